@@ -1,0 +1,1 @@
+"""What every solver stands on: parameter vectors, closure evaluation and the optimizer base."""

@@ -1,0 +1,150 @@
+"""Many tensors treated as one real vector, without flat copies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchopt2.core.ranks import Ranks, local, shard_count, widest_float
+
+Array = NDArray[np.float64]
+Scalars = float | Sequence[float]
+"""One factor for the whole vector, or one for each tensor."""
+
+_WIDER = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """At least single precision: squares and running sums do not survive in half."""
+    return _WIDER.get(dtype, dtype)
+
+
+def real_view(tensor: Tensor) -> Tensor:
+    """The local part of a tensor as real numbers outside autograd, sharing its memory."""
+    tensor = local(tensor.detach())
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+@dataclass(frozen=True)
+class Space:
+    """The inner product on vectors shaped like a list of parameters.
+
+    A sum over a tensor cut in k parts is k times the mean of the local sums. So one average
+    over the ranks is right for replicated and sharded tensors alike, and for losses too.
+    """
+
+    device: torch.device
+    shards: tuple[int, ...]
+    ranks: Ranks = field(default_factory=Ranks)
+
+    @classmethod
+    def of(cls, params: Sequence[Tensor], ranks: Ranks | None = None) -> Space:
+        return cls(params[0].device, tuple(map(shard_count, params)), ranks or Ranks())
+
+    def vector(self, tensors: Iterable[Tensor]) -> Vector:
+        """View tensors as a vector. Only sparse and half-precision ones are copied."""
+        dense = (t if t.layout is torch.strided else t.detach().to_dense() for t in tensors)
+        views = map(real_view, dense)
+        return Vector([t.to(_WIDER[t.dtype]) if t.dtype in _WIDER else t for t in views], self)
+
+    def total(self, terms: Sequence[Tensor]) -> Tensor:
+        """Add one scalar for each tensor. The result is local until it goes through `read`."""
+        terms = [t if k == 1 else t * k for t, k in zip(terms, self.shards, strict=True)]
+        terms = [t if t.device == self.device else t.to(self.device) for t in terms]
+        return torch.stack(terms).sum(dtype=widest_float(self.device))
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Bring local scalars to the host, reduced over ranks, in one synchronization."""
+        dtype = widest_float(self.device)
+        stacked = torch.stack([s.detach().reshape(()).to(self.device, dtype) for s in scalars])
+        return self.ranks.mean(stacked)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.stride() == b.stride() and not a.is_contiguous():
+        # Walk channels-last tensors in memory order, or flattening would copy them.
+        order = sorted(range(a.dim()), key=a.stride, reverse=True)
+        a, b = a.permute(order), b.permute(order)
+    return torch.dot(a.reshape(-1), b.reshape(-1))
+
+
+class Vector:
+    """A list of real, local tensors with the arithmetic of one vector.
+
+    Methods that end in an underscore work in place and return the vector.
+    """
+
+    __slots__ = ("space", "tensors")
+
+    def __init__(self, tensors: Sequence[Tensor], space: Space) -> None:
+        self.tensors = list(tensors)
+        self.space = space
+
+    def clone(self) -> Vector:
+        return Vector([t.clone() for t in self.tensors], self.space)
+
+    def scaled(self, factor: Scalars) -> Vector:
+        return Vector(torch._foreach_mul(self.tensors, factor), self.space)
+
+    def copy_(self, other: Vector) -> Vector:
+        torch._foreach_copy_(self.tensors, other.tensors)
+        return self
+
+    def scale_(self, factor: Scalars) -> Vector:
+        torch._foreach_mul_(self.tensors, factor)
+        return self
+
+    def add_(self, other: Vector, factor: Scalars = 1.0) -> Vector:
+        """self += factor * other"""
+        if not isinstance(factor, Sequence):
+            torch._foreach_add_(self.tensors, other.tensors, alpha=float(factor))
+            return self
+        for value in set(factor):
+            chosen = [i for i, f in enumerate(factor) if f == value]
+            mine, theirs = ([v.tensors[i] for i in chosen] for v in (self, other))
+            torch._foreach_add_(mine, theirs, alpha=value)
+        return self
+
+    def local_dot(self, other: Vector) -> Tensor:
+        """The inner product as a device scalar, so that several can share one `Space.read`."""
+        pairs = zip(self.tensors, other.tensors, strict=True)
+        return self.space.total([_dot(a, b) for a, b in pairs])
+
+    def local_square(self) -> Tensor:
+        """The squared norm as a device scalar."""
+        if self.space.device.type == "cpu":  # BLAS's dot is faster there than torch's norm
+            return self.local_dot(self)
+        norms = torch._foreach_norm(self.tensors)
+        return self.space.total(torch._foreach_mul(norms, norms))
+
+    def dot(self, other: Vector) -> float:
+        return self.space.read(self.local_dot(other))[0]
+
+    def norm(self) -> float:
+        return math.sqrt(self.space.read(self.local_square())[0])
+
+
+def inner(vectors: Sequence[Vector], other: Vector) -> Array:
+    """The inner product of each of `vectors` with `other`, in one synchronization."""
+    return np.array(other.space.read(*(v.local_dot(other) for v in vectors)))
+
+
+def gram(vectors: Sequence[Vector]) -> Array:
+    """The matrix of all inner products, in one synchronization."""
+    pairs = list(combinations_with_replacement(range(len(vectors)), 2))
+    values = vectors[0].space.read(*(vectors[i].local_dot(vectors[j]) for i, j in pairs))
+    matrix = np.zeros((len(vectors), len(vectors)))
+    for (i, j), value in zip(pairs, values, strict=True):
+        matrix[i, j] = matrix[j, i] = value
+    return matrix

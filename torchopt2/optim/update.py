@@ -1,0 +1,67 @@
+"""Applying a step: each group's multiplier and weight decay, and the bookkeeping."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from torchopt2.core.closure import Objective
+from torchopt2.core.interrupts import uninterrupted
+from torchopt2.core.optimizer import ClosureOptimizer
+from torchopt2.core.vector import Vector
+
+
+class Update:
+    """The write that ends one step.
+
+    Attributes:
+        step: The number of this step, from 1.
+        multiplier: The built-in decay.
+        factors: For each parameter, its group's `lr` times the multiplier.
+    """
+
+    def __init__(
+        self,
+        optimizer: ClosureOptimizer,
+        objective: Objective,
+        groups: Sequence[dict[str, Any]],
+        states: Sequence[dict[str, Any]],
+        multiplier: float,
+    ) -> None:
+        self._optimizer, self._objective = optimizer, objective
+        self._groups, self._states = groups, states
+        self.step: int = optimizer.options["step"] + 1
+        self.multiplier = multiplier
+        self.factors = lr_factors(groups, multiplier)
+
+    @contextmanager
+    def commit(self, memory: Any) -> Iterator[None]:
+        """Run the in-place writes of a step whole, then record it and the dataclass `memory`."""
+        with uninterrupted():
+            yield
+            for p, state in zip(self._objective.params, self._states, strict=True):
+                state["step"] += 1
+                self._optimizer.state[p] = state
+            self._optimizer.options.update(step=self.step, memory=dict(vars(memory)))
+
+    def move(self, step: Vector, rate: float) -> None:
+        """Add the step, after decaying the weights as AdamW would at the learning rate `rate`."""
+        point = self._objective.point
+        decays = [
+            (tensor, max(0.0, 1 - factor * rate * float(group["weight_decay"])))
+            for tensor, factor, group in zip(point.tensors, self.factors, self._groups, strict=True)
+            if group["weight_decay"]
+        ]
+        if decays:
+            torch._foreach_mul_([t for t, _ in decays], [kept for _, kept in decays])
+        point.add_(step, self.factors)
+        torch.clear_autocast_cache()
+
+
+def lr_factors(groups: Sequence[dict[str, Any]], multiplier: float) -> list[float]:
+    # A tensor `lr` is read once a group, since each read may synchronize.
+    rates = {key: float(g["lr"]) for key, g in {id(g): g for g in groups}.items()}
+    return [rates[id(group)] * multiplier for group in groups]
