@@ -91,10 +91,10 @@ def test_step_sizes_describe_the_step():
 def test_curvature_is_measured_on_few_steps():
     model, calls = mlp(), []
     opt = to2.DRSOM(model.parameters())
-    train(model, opt, 10)
-    for step in range(100):
+    train(model, opt, 100)
+    for step in range(200):
         opt.step(lambda: calls.append(step) or loss_on(model, step))
-    assert len(calls) <= 1 + 100 + 10 * 4 + 2  # a survey, the steps, 10 measurements, a check
+    assert len(calls) <= 1 + 200 + 10 * 4 + 2  # a survey, the steps, 10 measurements, a check
 
 
 def test_the_ratio_test_moves_the_radius():

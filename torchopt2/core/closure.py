@@ -352,13 +352,13 @@ def _find_ranks(context: Context, params: Sequence[Tensor]) -> Ranks:
     if context.process_group != "auto":
         return Ranks((context.process_group,))
     ranks = Ranks.detect(params, context.survey.modules())
-    if not ranks.groups and dist.is_available() and dist.is_initialized():
-        if dist.get_world_size() > 1:
-            warnings.warn(
-                "No DDP or FSDP2 model was found, so each process will choose its own steps. "
-                "Pass process_group=torch.distributed.group.WORLD if they train one model, "
-                "or process_group=None if they do not.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    several = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    if several and not ranks.groups:
+        warnings.warn(
+            "No DDP or FSDP2 model was found, so each process will choose its own steps. "
+            "Pass process_group=torch.distributed.group.WORLD if they train one model, "
+            "or process_group=None if they do not.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return ranks

@@ -43,7 +43,8 @@ class DRSOM(ClosureOptimizer):
         decay: False turns the built-in decay off, for use with a scheduler that decays.
         radius: The first trust-region radius. By default it follows the size of the model.
         momentum: Averaged variant: the inertia that the model then adjusts. Default 0.9.
-        interval: Averaged variant: steps between measurements of curvature. Default 10.
+        interval: Averaged variant: steps between measurements of curvature. Default 20. They
+            come twice as often during the warmup.
         warmup: Averaged variant: steps over which the step size rises. Default 100, or a fifth
             of `total_steps` if that is less.
         trust_region: Plain variant: "radius" bounds the step, "regularized" penalizes it.
@@ -99,7 +100,7 @@ class DRSOM(ClosureOptimizer):
             warmup = schedules.warmup_steps(total_steps) if warmup is None else warmup
             defaults.update(
                 momentum=0.9 if momentum is None else checks.number("momentum", momentum, below=1),
-                interval=10 if interval is None else checks.count("interval", interval),
+                interval=20 if interval is None else checks.count("interval", interval),
                 warmup=checks.count("warmup", warmup, minimum=0),
             )
             memory = drsom_averaged.Memory()
@@ -135,7 +136,7 @@ class DRSOM(ClosureOptimizer):
         if not self._averaged:
             return True
         memory = drsom_averaged.Memory(**options["memory"])
-        return memory.is_due(options["step"] + 1, options["interval"])
+        return memory.is_due(options["step"] + 1, options)
 
     def _multiplier(self, step: int) -> float:
         total_steps = self.options["total_steps"]

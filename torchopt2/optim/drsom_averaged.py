@@ -71,7 +71,10 @@ class Memory:
     cautious_until: int = 0
     """Up to this step, after a non-finite trial, every step is measured and tried first."""
 
-    def is_due(self, step: int, interval: int) -> bool:
+    def is_due(self, step: int, options: dict[str, Any]) -> bool:
+        interval = options["interval"]
+        if step <= options["warmup"]:
+            interval = max(1, interval // 2)
         early = self.measurements < FIRST_MEASUREMENTS
         return early or step % interval == 0 or step <= self.cautious_until
 
@@ -100,7 +103,7 @@ class AveragedStep:
         epsilon = max(EPSILON * math.sqrt(memory.mean_square), 1e-30)
 
         method, share = None, 1.0
-        if objective.gradient_norm > 0 and memory.is_due(step, self.options["interval"]):
+        if objective.gradient_norm > 0 and memory.is_due(step, self.options):
             outcome = self._measure(epsilon)
             objective.release()
             if outcome is None:

@@ -97,7 +97,7 @@ def measure(
     G, c = gram(directions), inner(directions, objective.true_gradient)
     if not (np.isfinite(G).all() and np.isfinite(c).all()):
         return None
-    live = np.flatnonzero(np.diag(G) > 0)
+    live = [i for i in range(len(G)) if G[i, i] > 0]
     chosen, lengths = [directions[i] for i in live], np.sqrt(np.diag(G)[live])
     rtol = 100 * max(torch.finfo(t.dtype).eps for t in directions[0].tensors)
     Q, edge = np.zeros_like(G), math.inf

@@ -1,0 +1,56 @@
+"""python -m experiments configs/NAME.toml [key=value ...]"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments import InputError, report, runner
+from experiments.config import Config, load
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.command()
+def main(
+    config: Annotated[Path, typer.Argument(help="A TOML file, such as configs/demo.toml.")],
+    overrides: Annotated[
+        list[str] | None, typer.Argument(help="Settings such as epochs=3 data.train_size=5000.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="An image folder, its zip, or torchvision's CIFAR-10 root.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option(help="Where to write. Default: runs/NAME.")] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(help="Run only the optimizer with this label. Repeatable.")
+    ] = None,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Discard the checkpoints instead of resuming.")
+    ] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")] = False,
+) -> None:
+    """Train with each optimizer of a config, and compare them. Run it again to resume."""
+    output = output or Path("runs") / config.stem
+    try:
+        settings = load(config, overrides or ())
+        if data is not None:
+            settings = _with_data(settings, data)
+        rows = runner.run(settings, output, only=only or (), restart=restart, bar=not quiet)
+    except (InputError, OSError) as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. Run the command again, without --restart, to resume.", err=True)
+        raise typer.Exit(130) from None
+    if rows:
+        typer.echo(f"{report.summary(rows)}\n\nMetrics, plot and checkpoints are in {output}")
+
+
+def _with_data(config: Config, path: Path) -> Config:
+    source = "cifar10" if (path / "cifar-10-batches-py").is_dir() else "folder"
+    section = config.data.model_copy(update={"source": source, "path": str(path)})
+    return config.model_copy(update={"data": section})
+
+
+if __name__ == "__main__":
+    app(prog_name="python -m experiments")

@@ -1,0 +1,29 @@
+"""The problems that the DRSOM benchmarks share."""
+
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from experiments.config import Config
+
+MODELS = ["mlp", "cnn", "resnet8", "transformer"]
+DataOption = Annotated[Path, typer.Option(help="The folder that holds cifar10-jpeg.zip.")]
+WorkersOption = Annotated[int, typer.Option(min=1, help="Processes, with one thread each.")]
+T = TypeVar("T")
+
+
+def cifar_config(
+    data: Path, model: str, optimizers: dict[str, Any], train_size: int = 25600, **settings: Any
+) -> Config:
+    source = {"source": "folder", "path": str(data / "cifar10-jpeg.zip"), "train_size": train_size}
+    fixed = {"model": model, "epochs": 4, "device": "cpu", "threads": 1, "data": source}
+    return Config.model_validate({**fixed, "optimizers": optimizers, **settings})
+
+
+def each_model(measure: Callable[[str], T], workers: int) -> list[T]:
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        return list(pool.map(measure, MODELS))
