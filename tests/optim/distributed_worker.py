@@ -1,0 +1,145 @@
+"""Run by torchrun: trains each scenario on two ranks and saves what each rank ends with."""
+
+import math
+import sys
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.functional import cross_entropy
+
+import torchopt2 as to2
+from tests.helpers import batch, mlp, noisy_net, with_backward
+
+STEPS = 60
+NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
+SCENARIOS = {
+    "ddp": {},
+    "ddp backward": {},
+    "ddp accumulation": {},
+    "ddp static_graph": {},
+    "ddp bucket_view": {},
+    "ddp find_unused": {},
+    "ddp exact": {"curvature": "exact"},
+    "ddp differences": {"curvature": "differences"},
+    "ddp plain": {"variant": "plain"},
+    "ddp nan": {},
+    "manual": {},
+    "fsdp": {"curvature": "differences"},
+    "fsdp auto": {},
+    "fsdp backward": {"curvature": "differences"},
+    "fsdp interpolation": {"curvature": "interpolation"},
+    "fsdp mesh": {"curvature": "differences"},
+    "fsdp resume": {"curvature": "differences"},
+    "fsdp nan": {"curvature": "differences"},
+}
+
+
+def build(name, options):
+    model = mlp().double()
+    if name.startswith("ddp"):
+        model = nn.parallel.DistributedDataParallel(
+            model,
+            static_graph="static_graph" in name,
+            gradient_as_bucket_view="bucket_view" in name,
+            find_unused_parameters="find_unused" in name,
+        )
+    elif name.startswith("fsdp"):
+        shape, names = ((1, 2), ("copies", "shards")) if "mesh" in name else ((2,), ("shards",))
+        mesh = init_device_mesh("cpu", shape, mesh_dim_names=names)
+        fully_shard(model[0], mesh=mesh)
+        fully_shard(model, mesh=mesh)
+    else:
+        options = {**options, "process_group": dist.group.WORLD}
+    return model, to2.DRSOM(model.parameters(), weight_decay=0.01, **options)
+
+
+def closure_for(name, model, opt, step):
+    rank = dist.get_rank()
+    x, y = (t.chunk(2)[rank] for t in batch(step, dtype=torch.float64))
+    spoiled = "nan" in name and rank == 1 and step in NAN_STEPS
+
+    def loss():
+        # At the last of them only the loss is NaN, so the gradients do not spread the word.
+        inputs = x * math.nan if spoiled and step != NAN_STEPS[-1] else x
+        return cross_entropy(model(inputs), y) + (math.nan if spoiled else 0)
+
+    def accumulating():
+        opt.zero_grad()
+        with model.no_sync():
+            (cross_entropy(model(x[:8]), y[:8]) / 2).backward()
+        last = cross_entropy(model(x[8:]), y[8:]) / 2
+        last.backward()
+        return last
+
+    def manual():
+        value = with_backward(opt, loss)()
+        for p in model.parameters():
+            dist.all_reduce(p.grad.div_(2))
+        return value
+
+    kinds = {"backward": with_backward(opt, loss), "accumulation": accumulating, "manual": manual}
+    return kinds.get(name.split()[-1], loss)
+
+
+def run(name, options, folder):
+    model, opt = build(name, options)
+    accepted = []
+    for step in range(STEPS):
+        if "resume" in name and step == 15:
+            weights, state = get_state_dict(model, opt)
+            dcp.save({"model": weights, "opt": state}, checkpoint_id=folder / "dcp")
+            model, opt = build(name, options)
+            weights, state = get_state_dict(model, opt)
+            dcp.load({"model": weights, "opt": state}, checkpoint_id=folder / "dcp")
+            set_state_dict(model, opt, model_state_dict=weights, optim_state_dict=state)
+        opt.step(closure_for(name, model, opt, step))
+        accepted.append(opt.last_step.accepted)
+    whole = [p.full_tensor() if name.startswith("fsdp") else p for p in model.parameters()]
+    weights = torch.cat([p.detach().flatten() for p in whole])
+    return {"weights": weights, "accepted": accepted, "memory": opt.param_groups[0]["memory"]}
+
+
+def traffic():
+    """The bytes of our own collectives on each step, for a model with buffers."""
+    model = nn.parallel.DistributedDataParallel(noisy_net().double())
+    opt, sent, all_reduce = to2.DRSOM(model.parameters()), [], dist.all_reduce
+
+    def counted(tensor, **options):
+        sent[-1] += tensor.nbytes
+        return all_reduce(tensor, **options)
+
+    dist.all_reduce = counted
+    for step in range(25):
+        sent.append(0)
+        opt.step(closure_for("ddp", model, opt, step))
+    dist.all_reduce = all_reduce
+    return {"bytes": sent, "batches": model.module[1].num_batches_tracked.item()}
+
+
+def independent():
+    """Only one rank steps, so any collective would hang."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for options in ({}, {"process_group": None}) if dist.get_rank() == 0 else ():
+            model = mlp().double()
+            opt = to2.DRSOM(model.parameters(), **options)
+            opt.step(closure_for("alone", model, opt, 0))
+    return [str(w.message) for w in caught]
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    results = {name: run(name, options, folder) for name, options in SCENARIOS.items()}
+    results.update(traffic=traffic(), independent=independent())
+    torch.save(results, folder / f"{dist.get_rank()}.pt")
+    dist.barrier()
+    dist.destroy_process_group()

@@ -1,0 +1,127 @@
+"""DRSOM under Lightning and Accelerate."""
+
+import lightning
+import pytest
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchopt2 as to2
+from tests.helpers import accuracy, assert_same, batch, flat, loss_on, mlp, noisy_net, train
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+def loader(size=32):
+    return DataLoader(TensorDataset(*batch(0, 1600)), size)
+
+
+class Classifier(lightning.LightningModule):
+    def __init__(self, net, skipped=None):
+        super().__init__()
+        self.net, self.skipped = net, skipped
+
+    def training_step(self, pair, index):
+        loss = cross_entropy(self.net(pair[0]), pair[1])
+        self.log("loss", loss)
+        return None if index == self.skipped else loss
+
+    def configure_optimizers(self):
+        return to2.DRSOM(self.parameters(), total_steps=self.trainer.estimated_stepping_batches)
+
+
+def trainer(**options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    checkpointing = "callbacks" in options
+    return lightning.Trainer(
+        accelerator="cpu", max_epochs=3, enable_checkpointing=checkpointing, **quiet, **options
+    )
+
+
+def test_lightning_takes_the_steps_of_a_plain_loop_and_resumes(tmp_path):
+    expected = mlp()
+    opt = to2.DRSOM(expected.parameters(), total_steps=150)
+    for _ in range(3):
+        for x, y in loader():
+            opt.step(lambda: cross_entropy(expected(x), y))
+
+    module = Classifier(mlp())
+    saver = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    trainer(callbacks=[saver]).fit(module, loader())
+    resumed = Classifier(mlp(seed=1))
+    trainer().fit(resumed, loader(), ckpt_path=tmp_path / "epoch=0.ckpt")
+    assert_same([flat(module), flat(resumed)], [flat(expected)] * 2)
+    assert accuracy(expected) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "size"),
+    [
+        ({"gradient_clip_val": 0.05}, 32),
+        ({"accumulate_grad_batches": 4}, 8),
+        ({"precision": "bf16-mixed"}, 32),
+    ],
+    ids=["clipping", "accumulation", "bf16"],
+)
+def test_lightning_options(options, size):
+    module = Classifier(noisy_net())
+    trainer(**options).fit(module, loader(size))
+    assert accuracy(module.net) > 0.92
+    assert module.net[1].num_batches_tracked == 3 * 1600 // size
+
+
+def test_lightning_may_skip_a_batch():
+    module, fitter = Classifier(mlp(), skipped=19), trainer()
+    fitter.fit(module, loader())
+    assert fitter.optimizers[0].param_groups[0]["step"] == 147
+    assert accuracy(module.net) > 0.95
+
+
+@pytest.fixture
+def accelerator():
+    yield lambda **options: Accelerator(cpu=True, **options)
+    AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def test_accelerate_takes_the_steps_of_a_plain_loop_and_resumes(accelerator, tmp_path):
+    expected = noisy_net()
+    train(expected, to2.DRSOM(expected.parameters(), total_steps=150), 150)
+    accelerator, model = accelerator(), noisy_net()
+    model, opt = accelerator.prepare(model, to2.DRSOM(model.parameters(), total_steps=150))
+
+    def run(steps):
+        for step in steps:
+
+            def closure():
+                opt.zero_grad()
+                loss = loss_on(model, step)
+                accelerator.backward(loss)
+                return loss
+
+            opt.step(closure)
+
+    run(range(15))
+    accelerator.save_state(tmp_path)
+    run(range(20))
+    accelerator.load_state(tmp_path)
+    run(range(15, 150))
+    assert_same(model.state_dict(), expected.state_dict())
+    assert accuracy(model) > 0.93
+
+
+def test_accelerate_with_bf16_and_accumulation(accelerator):
+    accelerator = accelerator(mixed_precision="bf16", gradient_accumulation_steps=2)
+    model = mlp()
+    model, opt = accelerator.prepare(model, to2.DRSOM(model.parameters(), total_steps=150))
+    for step in range(300):
+
+        def closure():
+            loss = loss_on(model, step, 16)
+            accelerator.backward(loss)
+            return loss
+
+        with accelerator.accumulate(model):
+            opt.step(closure) if accelerator.sync_gradients else closure()
+            opt.zero_grad()
+    assert accuracy(model) > 0.95
