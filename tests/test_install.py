@@ -43,9 +43,10 @@ def test_an_installed_copy_runs_the_first_example(clone, source, tmp_path):
     script = [
         f"import sys; sys.modules.update(dict.fromkeys({extras}))",  # importing one now fails
         python_blocks(ROOT / "README.md")[0],
+        "print(loss_fn(model(inputs), targets).item())",
         "print(to2.__file__)",
     ]
     output = run_python("-c", "\n".join(script), cwd=tmp_path, env={"PYTHONPATH": str(site)})
-    *_, last_loss, location = output.splitlines()
+    *_, loss, location = output.splitlines()
     assert location.startswith(str(site))
-    assert float(last_loss.split()[-1]) < 0.05
+    assert float(loss) < 0.05
