@@ -69,7 +69,7 @@ class DRSOM(Section):
     momentum: float | None = None
     interval: int | None = None
     warmup: int | None = None
-    trust_region: str = "radius"
+    trust_region: str | None = None
 
     def arguments(self) -> dict[str, Any]:
         return self.model_dump(exclude={"name", "known_horizon"})

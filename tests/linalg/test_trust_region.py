@@ -108,3 +108,15 @@ def test_absolute_curvature_does_not_depend_on_the_basis():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@given(seeds, radii, st.booleans())
+def test_cubic_form_meets_the_conditions_for_a_global_minimum(seed, weight, hard):
+    g, H, _ = projected(seed, 1)
+    values, vectors = np.linalg.eigh(H)
+    slopes = vectors.T @ g
+    slopes[0] *= not hard
+    step = Subproblem(slopes, np.diag(values)).solve_cubic(weight).step
+    shifted = values + weight * np.linalg.norm(step)
+    np.testing.assert_allclose(shifted * step, -slopes, atol=1e-9 * (1 + np.linalg.norm(step)))
+    assert shifted.min() >= -1e-9

@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument and what it accepts."""
 
+import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -29,7 +30,8 @@ def count(name: str, value: object, *, minimum: int = 1) -> int:
 def choice(name: str, value: object, choices: Collection[str]) -> str:
     """One of a few names."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}{_hint(value, choices)}")
     return value
 
 
@@ -37,3 +39,23 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return value
+
+
+def function(name: str, value: object) -> None:
+    """Something to call, or None."""
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function, got {type(value).__name__}")
+
+
+def known_options(owner: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            listed = ", ".join(known) or "none"
+            raise TypeError(
+                f"{owner} has no option {name!r} (it has: {listed}){_hint(name, known)}"
+            )
+
+
+def _hint(word: object, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(str(word).lower(), known, n=1)
+    return f". Did you mean {close[0]!r}?" if close else ""

@@ -22,8 +22,8 @@ from torchopt2.core.replay import Snapshot, Survey
 from torchopt2.core.vector import Scalars, Space, Vector, real_view, working_dtype
 
 Closure = Callable[[], Any]
-Move = Sequence[tuple[Scalars, Vector]]
-"""A displacement, as a sum of factor times direction."""
+Move = Sequence[tuple[Scalars, Vector]] | Vector
+"""A displacement, as a sum of factor times direction, or else the point to go to."""
 
 NEEDS_CLOSURE = """\
 {name} measures curvature, so step() needs a closure. Change
@@ -81,7 +81,7 @@ class Objective:
         self, closure: Closure | None, trainable: Sequence[Tensor], context: Context, probing: bool
     ) -> None:
         """`probing` announces further evaluations, which costs a snapshot before the first."""
-        self._closure = closure
+        self.closure = closure
         self._trainable = trainable
         self._context = context
         self._probing = probing and closure is not None
@@ -93,10 +93,10 @@ class Objective:
 
     def __enter__(self) -> Objective:
         context = self._context
-        if context.owns_gradients and self._closure is not None:
+        if context.owns_gradients and self.closure is not None:
             self._set_grads([None] * len(self._trainable))
         context.owns_gradients = False
-        code = getattr(self._closure, "__code__", None)
+        code = getattr(self.closure, "__code__", None)
         if context.ranks is None or (self._probing and code not in context.surveyed_code):
             self._run_survey()
             context.surveyed_code.add(code)
@@ -111,7 +111,7 @@ class Objective:
 
     def __exit__(self, *_: object) -> None:
         self._put_back()  # Ctrl-C may have cut short the one after the last evaluation
-        if self._closure is None:  # a gradient that holds its graph is a reference cycle
+        if self.closure is None:  # a gradient that holds its graph is a reference cycle
             grads = (p.grad for p in self._trainable)
             self._set_grads([g if g is None else g.detach() for g in grads])
 
@@ -121,7 +121,7 @@ class Objective:
 
     @property
     def has_closure(self) -> bool:
-        return self._closure is not None
+        return self.closure is not None
 
     @property
     def half_precision(self) -> bool:
@@ -150,6 +150,11 @@ class Objective:
     def gradient_at(self, move: Move) -> Vector:
         """The true gradient at a displaced point."""
         return self._gather(self._probe(move, "record")[1])
+
+    def evaluate_at(self, move: Move) -> tuple[float, Vector]:
+        """The loss and the true gradient at a displaced point."""
+        loss, gradients = self._probe(move, "record")
+        return self.space.read(loss)[0], self._gather(gradients)
 
     def graph(self) -> Tensor | None:
         """The loss at the current point with its autograd graph, if the closure has one."""
@@ -187,13 +192,13 @@ class Objective:
     def _first_call(self, watch: BackwardWatch | None) -> tuple[Tensor | None, bool]:
         """Run the closure, and the backward pass unless it did. Returns the loss, and whether
         the closure only changed existing gradients in place, perhaps just to zero them."""
-        if self._closure is None:
+        if self.closure is None:
             self.returned = None
             return _as_loss(0.0, self._trainable[0]), False
         # Holding the tensors would keep them in memory after the closure's zero_grad().
         marks = [_Mark(p.grad) for p in self._trainable]
         with torch.enable_grad(), watch or nullcontext():
-            self.returned = self._closure()
+            self.returned = self.closure()
         changes = {mark.change(p.grad) for mark, p in zip(marks, self._trainable, strict=True)}
         if self.returned is None and changes == {None}:
             return None, False
@@ -217,13 +222,13 @@ class Objective:
 
     def _again(self, action: Action) -> tuple[Tensor, dict[Tensor, Tensor]]:
         """Call the closure without touching `.grad`. Returns its loss and true gradients."""
-        assert self._closure is not None
+        assert self.closure is not None
         kept = [p.grad for p in self._trainable]
         watch = BackwardWatch(self._trainable, action)
         try:
             self._set_grads([None] * len(kept))
             with torch.enable_grad(), watch:
-                returned = self._closure()
+                returned = self.closure()
                 loss = watch.total()
             if loss is not None:
                 return loss, watch.gradients
@@ -245,8 +250,11 @@ class Objective:
         try:
             self._away, self._moved = True, bool(move)
             (self._before or self._after).restore()
-            for factor, direction in move:
-                point.add_(direction, factor)
+            if isinstance(move, Vector):
+                point.copy_(move)
+            else:
+                for factor, direction in move:
+                    point.add_(direction, factor)
             torch.clear_autocast_cache()
             return self._again(action)
         finally:
@@ -264,7 +272,7 @@ class Objective:
 
     def _run_survey(self) -> None:
         context = self._context
-        if self._closure is not None:
+        if self.closure is not None:
             with context.survey.watch({p.device for p in self._trainable}):
                 loss, gradients = self._again("run")
             torch.clear_autocast_cache()

@@ -7,7 +7,7 @@ forward passes. The last two need no second derivatives, so they work for every 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
 from torchopt2.core.closure import Objective
 from torchopt2.core.ranks import is_sharded
 from torchopt2.core.replay import eager
@@ -23,14 +24,14 @@ from torchopt2.core.vector import Array, Vector, inner
 METHODS = ("auto", "exact", "differences", "interpolation")
 
 
-class NoDoubleBackward(ValueError):
-    """The model cannot be differentiated twice."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"Exact curvature needs a second derivative, but {cause}. "
-            "Pass a closure to step() and use curvature='auto' or 'differences'."
-        )
+def loss_graph(objective: Objective) -> Tensor:
+    """The loss with a graph that can be differentiated twice, if the model allows it at all."""
+    # Neither compiled graphs nor fused attention kernels have a double backward.
+    with eager(), sdpa_kernel(SDPBackend.MATH):
+        loss = objective.graph()
+    if loss is None:
+        raise NoDoubleBackward("the closure keeps no autograd graph")
+    return loss
 
 
 class Hessian:
@@ -45,18 +46,12 @@ class Hessian:
             raise NoDoubleBackward("sharded parameters have none")
         gradients: Sequence[Tensor | None] = [p.grad for p in self._params]
         if objective.has_closure:
-            # Neither compiled graphs nor fused attention kernels have a double backward.
-            with eager(), sdpa_kernel(SDPBackend.MATH):
-                loss = objective.graph()
-                if loss is None:
-                    raise NoDoubleBackward("the closure keeps no autograd graph")
-                gradients = self._differentiate([loss], None, create_graph=True)
+            gradients = differentiate([loss_graph(objective)], self._params, create_graph=True)
         # A gradient without a graph is a constant.
         self._gradients = {
             i: g for i, g in enumerate(gradients) if g is not None and g.requires_grad
         }
-        if _has_error_node(list(self._gradients.values())):
-            raise NoDoubleBackward("the model has a function that is only once differentiable")
+        require_differentiable(list(self._gradients.values()))
 
     def __call__(self, direction: Vector) -> Vector:
         weights = []
@@ -64,42 +59,9 @@ class Hessian:
             part = direction.tensors[i]
             part = torch.view_as_complex(part) if gradient.is_complex() else part
             weights.append(part.to(gradient.dtype))
-        products = self._differentiate(list(self._gradients.values()), weights)
+        products = differentiate(list(self._gradients.values()), self._params, weights)
         pairs = zip(self._params, products, strict=True)
         return self._space.vector(torch.zeros_like(p) if h is None else h for p, h in pairs)
-
-    def _differentiate(
-        self, outputs: list[Tensor], weights: list[Tensor] | None, create_graph: bool = False
-    ) -> Sequence[Tensor | None]:
-        if not outputs:
-            return [None] * len(self._params)
-        try:
-            return torch.autograd.grad(
-                outputs,
-                self._params,
-                weights,
-                retain_graph=True,
-                create_graph=create_graph,
-                allow_unused=True,
-            )
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError as error:
-            raise NoDoubleBackward(f"torch reports: {str(error).splitlines()[0]}") from error
-
-
-def _has_error_node(tensors: Sequence[Tensor]) -> bool:
-    """`once_differentiable` leaves a node that autograd.grad would skip without a word."""
-    pending = [t.grad_fn for t in tensors]
-    seen = set()
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            if node.name() == "torch::autograd::Error":
-                return True
-            seen.add(node)
-            pending += [parent for parent, _ in node.next_functions]
-    return False
 
 
 def exact(objective: Objective, directions: Sequence[Vector]) -> Array:
@@ -123,13 +85,23 @@ def interpolation(
 ) -> Array:
     """Q of the quadratic with the given slopes that matches the loss at m(m+1)/2 points."""
 
-    def bend(*chosen: int) -> float:
-        value = objective.value_at([(float(spacing[i]), directions[i]) for i in chosen])
-        return value - objective.value - sum(float(spacing[i] * slopes[i]) for i in chosen)
+    def change(step: Array) -> float:
+        move = [(a, d) for a, d in zip(step.tolist(), directions, strict=True) if a]
+        return objective.value_at(move) - objective.value
 
-    bends = [bend(i) for i in range(len(directions))]
+    return fit_quadratic(change, spacing, slopes)
+
+
+def fit_quadratic(change: Callable[[Array], float], spacing: Array, slopes: Array) -> Array:
+    """The same fit, for any function that gives the loss's change for a vector of step sizes."""
+
+    def bend(*chosen: int) -> float:
+        step = np.where(np.isin(range(len(spacing)), chosen), spacing, 0.0)
+        return change(step) - float(slopes @ step)
+
+    bends = [bend(i) for i in range(len(spacing))]
     scaled = np.diag([2 * b for b in bends])
-    for i, j in combinations(range(len(directions)), 2):
+    for i, j in combinations(range(len(spacing)), 2):
         scaled[i, j] = scaled[j, i] = bend(i, j) - bends[i] - bends[j]
     return scaled / np.outer(spacing, spacing)
 

@@ -96,6 +96,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))
         if closure is not None and not callable(closure):
             raise TypeError(NEEDS_CLOSURE.format(name=type(self).__name__))
+        closure = self._as_loss(closure)
         # A dict, because a tied parameter may be listed twice.
         groups = {p: g for g in self.param_groups for p in g["params"] if p.requires_grad}
         if not groups:
@@ -117,6 +118,10 @@ class ClosureOptimizer(torch.optim.Optimizer):
             # Later on, None is how Lightning skips a batch.
         return objective.returned
 
+    def _as_loss(self, closure: Closure | None) -> Closure | None:
+        """A closure that returns the loss, for methods whose closures return something else."""
+        return closure
+
     def _will_probe(self) -> bool:
         """Whether the coming step means to evaluate the closure more than once."""
         return True
@@ -126,7 +131,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def _new_state(self, param: Tensor) -> dict[str, Any]:
-        raise NotImplementedError
+        return {}
 
     def _state_of(self, param: Tensor) -> dict[str, Any]:
         """A parameter's state. A new one is not stored until the step is sure to succeed."""
@@ -153,10 +158,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
         def restore(_: object) -> None:
             # torch shares the saved tensors, and rounds them to the parameter's dtype.
-            for p, state in saved.items():
-                for key, value in state.items():
-                    if isinstance(value, Tensor):
-                        self.state[p][key] = new_buffer(p).copy_(value)
+            self.state.update(saved)
 
         # As hooks, so that the user's own hooks come before the check and after the copy.
         with (
@@ -181,15 +183,22 @@ class ClosureOptimizer(torch.optim.Optimizer):
         matched = {}
         for saved_group, group in zip(groups, self.param_groups, strict=True):
             for key, p in zip(saved_group["params"], group["params"], strict=True):
-                state = state_dict["state"].get(key, {})
-                for value in state.values():
-                    if isinstance(value, Tensor) and value.shape != p.shape:
-                        raise ValueError(
-                            f"state_dict has shape {tuple(value.shape)} for parameter {key}, "
-                            f"which has shape {tuple(p.shape)}: it belongs to another model"
-                        )
-                matched[p] = state
+                if state := state_dict["state"].get(key):
+                    matched[p] = self._restored(p, state)
         return matched
+
+    def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+        """A checked copy of one parameter's saved state."""
+        for value in state.values():
+            if isinstance(value, Tensor) and value.shape != param.shape:
+                raise ValueError(
+                    f"state_dict has shape {tuple(value.shape)} for a parameter of shape "
+                    f"{tuple(param.shape)}: it belongs to another model"
+                )
+        return {
+            key: new_buffer(param).copy_(value) if isinstance(value, Tensor) else value
+            for key, value in state.items()
+        }
 
     @classmethod
     def _format_name(cls) -> str:
@@ -205,3 +214,9 @@ def new_buffer(param: Tensor) -> Tensor:
 def state_vector(space: Space, states: Sequence[dict[str, Any]], key: str) -> Vector:
     """One entry of each parameter's state, as a vector that shares its memory."""
     return space.vector(state[key] for state in states)
+
+
+def lr_factors(groups: Sequence[dict[str, Any]], multiplier: float) -> list[float]:
+    # A tensor `lr` is read once a group, since each read may synchronize.
+    rates = {key: float(g["lr"]) for key, g in {id(g): g for g in groups}.items()}
+    return [rates[id(group)] * multiplier for group in groups]

@@ -53,12 +53,15 @@ class Ranks:
                 return cls((module.process_group,))
         return cls()
 
+    def average(self, tensor: Tensor) -> Tensor:
+        for group in self.groups:
+            tensor = (tensor / dist.get_world_size(group)).contiguous()
+            dist.all_reduce(tensor, group=group)
+        return tensor
+
     def mean(self, scalars: Tensor) -> list[float]:
         """Average a small vector over the ranks and read it: one host synchronization."""
-        for group in self.groups:
-            scalars = scalars / dist.get_world_size(group)
-            dist.all_reduce(scalars, group=group)
-        return scalars.tolist()
+        return self.average(scalars).tolist()
 
 
 def widest_float(device: torch.device) -> torch.dtype:

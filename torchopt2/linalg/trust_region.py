@@ -1,8 +1,8 @@
 """The small dense trust-region subproblem, solved exactly.
 
-Both forms minimize the model m(a) = c·a + a·Qa/2 in the norm |a|² = a·Ga. When the columns
+Each form minimizes the model m(a) = c·a + a·Qa/2 in the norm |a|² = a·Ga. When the columns
 of D span a subspace, G = DᵀD makes |a| the length of the step Da. A basis in which G is the
-identity and Q is diagonal reduces either form to one equation in one multiplier. Directions
+identity and Q is diagonal reduces it to one equation in one multiplier. Directions
 in the null space of G do not move the point and are left out.
 
 The matrices have a handful of rows, so the work is done on the host in float64.
@@ -11,7 +11,7 @@ The matrices have a handful of rows, so the work is done on the host in float64.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,40 +32,11 @@ class Solution:
     """The decrease m(0) - m(a) that the model predicts."""
 
 
-class Subproblem:
-    """A quadratic model, diagonalized once and then solved for any radius or regularization.
+class Diagonal:
+    """A model in an orthonormal basis of its eigenvectors, with `curvatures` in ascending order."""
 
-    Args:
-        c: The linear term.
-        Q: The curvature. It may be indefinite; only its symmetric part counts.
-        G: The metric, positive semidefinite. The identity by default.
-        rtol: With the columns scaled to unit length, eigenvalues of G below this share of the
-            largest count as zero. Set it a little above the relative error of G's entries.
-    """
-
-    def __init__(
-        self, c: ArrayLike, Q: ArrayLike, G: ArrayLike | None = None, *, rtol: float = 1e-13
-    ) -> None:
-        c, Q = np.asarray(c, dtype=np.float64), np.asarray(Q, dtype=np.float64)
-        G = np.eye(c.size) if G is None else np.asarray(G, dtype=np.float64)
-        if c.ndim != 1 or not Q.shape == G.shape == (c.size, c.size):
-            raise ValueError(
-                f"c must have shape (m,), Q and G (m, m); got {c.shape}, {Q.shape}, {G.shape}"
-            )
-        for name, value in (("c", c), ("Q", Q), ("G", G)):
-            if not np.isfinite(value).all():
-                raise ValueError(f"{name} must be finite")
-        basis = _orthonormal_basis(G, rtol)
-        self.curvatures, rotation = np.linalg.eigh(basis.T @ (Q + Q.T) @ basis / 2)
-        """The model's eigenvalues in the G-norm, ascending."""
-        self._basis = basis @ rotation
-        self._slopes = self._basis.T @ c
-        self._metric = G
-
-    def absolute_curvature(self) -> Array:
-        """Q with its eigenvalues in the G-norm replaced by their absolute values."""
-        dual = self._metric @ self._basis
-        return (dual * np.abs(self.curvatures)) @ dual.T
+    def __init__(self, slopes: Array, curvatures: Array) -> None:
+        self._slopes, self.curvatures = slopes, curvatures
 
     def solve(self, radius: float) -> Solution:
         """The global minimizer subject to |a| <= radius.
@@ -115,6 +86,23 @@ class Subproblem:
         point = self._newton_point(self.curvatures + floor + regularization)
         return self._solution(point, floor + regularization)
 
+    def solve_cubic(self, weight: float) -> Solution:
+        """The global minimizer of m(a) + weight·|a|³/3."""
+        if not 0 < weight < math.inf:
+            raise ValueError(f"weight must be finite and above 0, got {weight!r}")
+        floor = -float(self.curvatures.min(initial=0.0))
+        gaps = self.curvatures + floor
+        # It solves the trust-region problem whose radius is multiplier/weight. Bisect on the
+        # logarithm of the multiplier's excess over the floor, which is at most `high`.
+        high = math.sqrt(weight) * math.sqrt(math.hypot(*self._slopes))
+        low = 1e-100 * high
+        for _ in range(60 if high else 0):
+            shift = math.sqrt(low) * math.sqrt(high)
+            too_long = weight * math.hypot(*self._newton_point(gaps + shift)) > floor + shift
+            low, high = (shift, high) if too_long else (low, shift)
+        radius = (floor + high) / weight
+        return self.solve(radius) if radius else self._solution(np.zeros_like(gaps), 0.0)
+
     def _newton_point(self, diagonal: Array) -> Array:
         point = np.zeros_like(diagonal)
         np.divide(-self._slopes, diagonal, out=point, where=diagonal > 0)
@@ -122,7 +110,45 @@ class Subproblem:
 
     def _solution(self, point: Array, multiplier: float) -> Solution:
         decrease = -float(point @ (self._slopes + self.curvatures * point / 2))
-        return Solution(self._basis @ point, multiplier, math.hypot(*point), decrease)
+        return Solution(point, multiplier, math.hypot(*point), decrease)
+
+
+class Subproblem(Diagonal):
+    """A quadratic model, diagonalized once and then solved for any radius or regularization.
+
+    Args:
+        c: The linear term.
+        Q: The curvature. It may be indefinite; only its symmetric part counts.
+        G: The metric, positive semidefinite. The identity by default.
+        rtol: With the columns scaled to unit length, eigenvalues of G below this share of the
+            largest count as zero. Set it a little above the relative error of G's entries.
+    """
+
+    def __init__(
+        self, c: ArrayLike, Q: ArrayLike, G: ArrayLike | None = None, *, rtol: float = 1e-13
+    ) -> None:
+        c, Q = np.asarray(c, dtype=np.float64), np.asarray(Q, dtype=np.float64)
+        G = np.eye(c.size) if G is None else np.asarray(G, dtype=np.float64)
+        if c.ndim != 1 or not Q.shape == G.shape == (c.size, c.size):
+            raise ValueError(
+                f"c must have shape (m,), Q and G (m, m); got {c.shape}, {Q.shape}, {G.shape}"
+            )
+        for name, value in (("c", c), ("Q", Q), ("G", G)):
+            if not np.isfinite(value).all():
+                raise ValueError(f"{name} must be finite")
+        basis = _orthonormal_basis(G, rtol)
+        curvatures, rotation = np.linalg.eigh(basis.T @ (Q + Q.T) @ basis / 2)
+        self._basis = basis @ rotation
+        self._metric = G
+        super().__init__(self._basis.T @ c, curvatures)
+
+    def absolute_curvature(self) -> Array:
+        """Q with its eigenvalues in the G-norm replaced by their absolute values."""
+        dual = self._metric @ self._basis
+        return (dual * np.abs(self.curvatures)) @ dual.T
+
+    def _solution(self, point: Array, multiplier: float) -> Solution:
+        return replace(super()._solution(point, multiplier), step=self._basis @ point)
 
 
 def _orthonormal_basis(G: Array, rtol: float) -> Array:

@@ -1,6 +1,27 @@
 """The `torch.optim.Optimizer` subclasses."""
 
+from torchopt2.optim.bfgs import BFGS
+from torchopt2.optim.block_coordinate import BlockCoordinateDescent
+from torchopt2.optim.cubic_newton import CubicNewton
 from torchopt2.optim.drsom import DRSOM
+from torchopt2.optim.gradient_descent import GradientDescent
+from torchopt2.optim.lbfgs import LBFGS
+from torchopt2.optim.levenberg_marquardt import LevenbergMarquardt
+from torchopt2.optim.newton import Newton
+from torchopt2.optim.nonlinear_cg import NonlinearCG
 from torchopt2.optim.subspace import StepInfo
+from torchopt2.optim.trust_region import TrustRegion
 
-__all__ = ["DRSOM", "StepInfo"]
+__all__ = [
+    "BFGS",
+    "DRSOM",
+    "LBFGS",
+    "BlockCoordinateDescent",
+    "CubicNewton",
+    "GradientDescent",
+    "LevenbergMarquardt",
+    "Newton",
+    "NonlinearCG",
+    "StepInfo",
+    "TrustRegion",
+]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -11,14 +12,15 @@ from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import checks
 from torchopt2.core.closure import Objective
-from torchopt2.core.curvature import METHODS
-from torchopt2.core.optimizer import ClosureOptimizer, new_buffer
-from torchopt2.optim import drsom_averaged, drsom_plain, schedules
+from torchopt2.core.optimizer import lr_factors, new_buffer
+from torchopt2.optim import drsom_averaged, schedules
+from torchopt2.optim.drsom_plain import DRSOMRule
+from torchopt2.optim.full_batch import RuleOptimizer
 from torchopt2.optim.subspace import StepInfo
-from torchopt2.optim.update import Update, lr_factors
+from torchopt2.optim.update import Update
 
 
-class DRSOM(ClosureOptimizer):
+class DRSOM(RuleOptimizer):
     """Chooses its own step sizes from a quadratic model of the loss on two directions.
 
     The directions are the gradient and the previous step. The model is minimized within a trust
@@ -34,7 +36,7 @@ class DRSOM(ClosureOptimizer):
             move it.
         total_steps: The number of steps in the run. The steps shrink to zero over it. Without
             it they shrink as 1/√step, which suits any length but ends a little worse.
-        weight_decay: Decoupled, on AdamW's scale.
+        weight_decay: Averaged variant: decoupled, on AdamW's scale.
         full_batch: The loss is the same function at every step. Selects the plain variant.
         variant: "averaged" measures curvature now and then, and averages it over batches.
             "plain" is the published method, which builds a new model at every step.
@@ -47,7 +49,14 @@ class DRSOM(ClosureOptimizer):
             come twice as often during the warmup.
         warmup: Averaged variant: steps over which the step size rises. Default 100, or a fifth
             of `total_steps` if that is less.
-        trust_region: Plain variant: "radius" bounds the step, "regularized" penalizes it.
+        trust_region: Plain variant: "radius" (the default) adapts a bound on the step, "fixed"
+            keeps `radius`, and "regularized" penalizes the step. `radius=math.inf` sets no bound.
+        directions: Plain variant: the gradient and this many less one earlier steps. Default 2.
+        extra_directions: Plain variant: a function of the point that gives more directions.
+        krylov_interval: Plain variant: steps between expansions of the subspace by Lanczos, or
+            0 for none. Default 10 with `full_batch` and a finite radius, otherwise 0.
+        hessian: Plain variant: a function of the point that gives the Hessian, or a product
+            with it.
         process_group: The processes that train this model together, or None for this one
             alone. "auto" takes them from DDP or FSDP2.
 
@@ -57,6 +66,7 @@ class DRSOM(ClosureOptimizer):
     Reference: Zhang, Ge, Jiang and Ye, "DRSOM: A Dimension Reduced Second-Order Method".
     """
 
+    rule = DRSOMRule
     last_step = StepInfo()
 
     def __init__(
@@ -74,62 +84,76 @@ class DRSOM(ClosureOptimizer):
         momentum: float | None = None,
         interval: int | None = None,
         warmup: int | None = None,
-        trust_region: str = "radius",
+        trust_region: str | None = None,
+        directions: int | None = None,
+        extra_directions: Callable[[Any], Sequence[Any]] | None = None,
+        krylov_interval: int | None = None,
+        hessian: Callable[[Any], Any] | None = None,
         process_group: Any = "auto",
     ) -> None:
         if total_steps is not None:
             total_steps = checks.count("total_steps", total_steps)
         if variant is None:
             variant = "plain" if full_batch else "averaged"
-        defaults: dict[str, Any] = {
-            "lr": lr,
-            "weight_decay": weight_decay,
-            "total_steps": total_steps,
-            "full_batch": checks.flag("full_batch", full_batch),
-            "variant": checks.choice("variant", variant, ("averaged", "plain")),
-            "curvature": checks.choice("curvature", curvature, METHODS),
-            "decay": checks.flag("decay", decay),
-            "radius": None if radius is None else checks.number("radius", radius, positive=True),
-            "trust_region": checks.choice("trust_region", trust_region, ("radius", "regularized")),
+        checks.choice("variant", variant, ("averaged", "plain"))
+        own: dict[str, dict[str, Any]] = {
+            "averaged": {"momentum": momentum, "interval": interval, "warmup": warmup},
+            "plain": {
+                "full_batch": checks.flag("full_batch", full_batch) or None,
+                "trust_region": trust_region,
+                "directions": directions,
+                "extra_directions": extra_directions,
+                "krylov_interval": krylov_interval,
+                "hessian": hessian,
+            },
         }
-        memory: object
-        if variant == "averaged":
-            if full_batch or trust_region != "radius":
-                name = "full_batch=True" if full_batch else f"trust_region={trust_region!r}"
-                raise ValueError(f"{name} needs variant='plain'")
-            warmup = schedules.warmup_steps(total_steps) if warmup is None else warmup
-            defaults.update(
-                momentum=0.9 if momentum is None else checks.number("momentum", momentum, below=1),
-                interval=20 if interval is None else checks.count("interval", interval),
-                warmup=checks.count("warmup", warmup, minimum=0),
-            )
-            memory = drsom_averaged.Memory()
-        else:
-            for name, value in {
-                "momentum": momentum,
-                "interval": interval,
-                "warmup": warmup,
-            }.items():
+        given = {name: value for name, value in own.pop(variant).items() if value is not None}
+        for other, options in own.items():
+            for name, value in options.items():
                 if value is not None:
-                    raise ValueError(f"{name} applies only to variant='averaged': leave it out")
-            memory = drsom_plain.Memory()
+                    raise ValueError(f"{name} needs variant={other!r}")
+
+        if variant == "plain":
+            if not given.pop("full_batch", False):  # a Newton step on one batch only overfits it
+                given.setdefault("krylov_interval", 0)
+            defaults = self._keep(DRSOMRule(curvature=curvature, radius=radius, **given))
+        else:
+            self._functions = {}
+            warmup = schedules.warmup_steps(total_steps) if warmup is None else warmup
+            defaults = {
+                "curvature": checks.choice("curvature", curvature, DRSOMRule.curvatures),
+                "radius": None
+                if radius is None
+                else checks.number("radius", radius, positive=True),
+                "momentum": checks.number("momentum", given.get("momentum", 0.9), below=1),
+                "interval": checks.count("interval", given.get("interval", 20)),
+                "warmup": checks.count("warmup", warmup, minimum=0),
+            }
+        defaults.update(
+            lr=lr,
+            weight_decay=weight_decay,
+            total_steps=total_steps,
+            variant=variant,
+            decay=checks.flag("decay", decay),
+        )
         super().__init__(params, defaults, process_group)
-        self.options.update(step=0, memory=vars(memory))
+        self.options["step"] = 0
+        if variant == "averaged":
+            self.options["memory"] = vars(drsom_averaged.Memory())
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        if group["full_batch"] and group["weight_decay"]:
-            raise ValueError("weight_decay cannot be used with full_batch=True: add it to the loss")
+        if group["variant"] == "plain" and group["weight_decay"]:
+            raise ValueError("weight_decay needs variant='averaged': add a penalty to the loss")
 
     @property
     def _averaged(self) -> bool:
         return bool(self.options["variant"] == "averaged")
 
     def _new_state(self, param: Tensor) -> dict[str, Any]:
-        state = {"step": 0, "direction": new_buffer(param)}
-        if self._averaged:
-            state["square_avg"] = new_buffer(param)
-        return state
+        if not self._averaged:
+            return {}
+        return {"step": 0, "direction": new_buffer(param), "square_avg": new_buffer(param)}
 
     def _will_probe(self) -> bool:
         options = self.options
@@ -146,13 +170,6 @@ class DRSOM(ClosureOptimizer):
 
     def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
         options, taken = self.options, self.options["step"]
-        states = [self._state_of(p) for p in objective.params]
-        if not objective.finite:
-            self.last_step = StepInfo()
-            if self._averaged and taken and not math.isfinite(objective.value):
-                factors = lr_factors(groups, self._multiplier(taken))
-                drsom_averaged.retreat(objective, states, options, factors)
-            return
         if options["decay"] and taken == options["total_steps"]:
             warnings.warn(
                 f"DRSOM has taken its total_steps={taken} steps, and further ones are tiny. "
@@ -160,6 +177,30 @@ class DRSOM(ClosureOptimizer):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        update = Update(self, objective, groups, states, self._multiplier(taken + 1))
-        rule = drsom_averaged.AveragedStep if self._averaged else drsom_plain.PlainStep
-        self.last_step = rule(objective, states, options, update).take()
+        multiplier = self._multiplier(taken + 1)
+        if not self._averaged:
+            self.last_step = self._plain_info(
+                self._iterate(objective, groups, multiplier), multiplier
+            )
+            return
+        states = [self._state_of(p) for p in objective.params]
+        if objective.finite:
+            update = Update(self, objective, groups, states, multiplier)
+            self.last_step = drsom_averaged.AveragedStep(objective, states, options, update).take()
+            return
+        self.last_step = StepInfo()
+        if taken and not math.isfinite(objective.value):
+            factors = lr_factors(groups, self._multiplier(taken))
+            drsom_averaged.retreat(objective, states, options, factors)
+
+    def _plain_info(self, state: dict[str, Any] | None, multiplier: float) -> StepInfo:
+        if state is None:
+            return StepInfo()
+        method = self.options["curvature"]
+        if method == "auto":
+            method = "differences" if state["differences"] else "exact"
+        # A step off a saddle point has no model behind it, and so none of these.
+        known = {key: state[key] for key in ("step_sizes", "ratio", "radius") if key in state}
+        return StepInfo(
+            True, multiplier=multiplier, length=state["length"], curvature=method, **known
+        )

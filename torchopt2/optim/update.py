@@ -10,7 +10,7 @@ import torch
 
 from torchopt2.core.closure import Objective
 from torchopt2.core.interrupts import uninterrupted
-from torchopt2.core.optimizer import ClosureOptimizer
+from torchopt2.core.optimizer import ClosureOptimizer, lr_factors
 from torchopt2.core.vector import Vector
 
 
@@ -59,9 +59,3 @@ class Update:
             torch._foreach_mul_([t for t, _ in decays], [kept for _, kept in decays])
         point.add_(step, self.factors)
         torch.clear_autocast_cache()
-
-
-def lr_factors(groups: Sequence[dict[str, Any]], multiplier: float) -> list[float]:
-    # A tensor `lr` is read once a group, since each read may synchronize.
-    rates = {key: float(g["lr"]) for key, g in {id(g): g for g in groups}.items()}
-    return [rates[id(group)] * multiplier for group in groups]

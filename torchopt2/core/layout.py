@@ -1,0 +1,101 @@
+"""The user's variables as one flat real vector, and back.
+
+Full-batch methods multiply their vectors by dense matrices and by each other many times for each
+gradient, so one flat copy pays for itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.vector import working_dtype
+
+
+class Layout:
+    """Describes a tensor, or a dict or list of tensors. A complex entry takes two places."""
+
+    def __init__(self, example: Any, name: str) -> None:
+        self.keys = list(example) if isinstance(example, Mapping) else None
+        self._single = isinstance(example, Tensor)
+        tensors = (
+            self.parts(example) if isinstance(example, Tensor | Mapping | list | tuple) else []
+        )
+        if not tensors or not all(isinstance(t, Tensor) for t in tensors):
+            raise TypeError(
+                f"{name} must be a tensor or a dict of tensors, got {_describe(example)}: "
+                "convert with torch.as_tensor"
+            )
+        for t in tensors:
+            if not (t.is_floating_point() or t.is_complex()) or t.layout is not torch.strided:
+                raise TypeError(f"{name} must be dense and floating-point, got {t.dtype}")
+        self.device = tensors[0].device
+        if any(t.device != self.device for t in tensors):
+            raise ValueError(f"{name} must be on one device")
+        self.shapes = [t.shape for t in tensors]
+        self.dtypes = [t.dtype for t in tensors]
+        self.sizes = [t.numel() * (2 if t.is_complex() else 1) for t in tensors]
+        self.size = sum(self.sizes)
+        if self.size == 0:
+            raise ValueError(f"{name} has no entries")
+        self.dtype = reduce(torch.promote_types, (working_dtype(d).to_real() for d in self.dtypes))
+        self.eps = max(torch.finfo(d).eps for d in self.dtypes)
+        self._complex = any(d.is_complex for d in self.dtypes)
+
+    def parts(self, value: Any) -> list[Tensor]:
+        if self.keys is not None:
+            return [value[key] for key in self.keys]
+        return [value] if self._single else list(value)
+
+    def assemble(self, parts: Sequence[Tensor]) -> Any:
+        if self.keys is not None:
+            return dict(zip(self.keys, parts, strict=True))
+        return parts[0] if self._single else list(parts)
+
+    def join(self, parts: Sequence[Tensor | None], rows: tuple[int, ...] = ()) -> Tensor:
+        """Flatten differentiably, keeping leading `rows`. None stands for zeros."""
+        pieces = []
+        for part, size in zip(parts, self.sizes, strict=True):
+            if part is None:
+                part = torch.zeros((*rows, size), dtype=self.dtype, device=self.device)
+            elif part.layout is not torch.strided:
+                part = part.to_dense()
+            if part.is_complex():
+                part = torch.stack((part.real, part.imag), -1)
+            part = part.reshape(*rows, size)
+            pieces.append(part if part.dtype == self.dtype else part.to(self.dtype))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """The parts of a flat vector, which may share its memory."""
+        pieces = [flat] if len(self.sizes) == 1 else flat.split(self.sizes)
+        parts = []
+        for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
+            if dtype.is_complex:
+                piece = torch.complex(piece[0::2], piece[1::2])
+            piece = piece.reshape(shape)
+            parts.append(piece if piece.dtype == dtype else piece.to(dtype))
+        return parts
+
+    def flatten(self, value: Any) -> Tensor:
+        return self.join(self.parts(value))
+
+    def unflatten(self, flat: Tensor) -> Any:
+        """A copy in the user's form, which they may keep or change."""
+        return self.assemble(self.split(flat.clone()))
+
+    def largest(self, flat: Tensor) -> float:
+        """The largest modulus of an entry; NaN if there is one."""
+        if self._complex:
+            flat = torch.cat([part.abs().reshape(-1) for part in self.split(flat)])
+        return float(flat.abs().max())
+
+
+def _describe(value: Any) -> str:
+    inside = list(value.values()) if isinstance(value, Mapping) else value
+    odd = [v for v in inside if not isinstance(v, Tensor)] if isinstance(inside, list) else []
+    return type(value).__name__ + (f" of {type(odd[0]).__name__}" if odd else "")

@@ -1,0 +1,210 @@
+"""A smooth function of a flat vector, as the full-batch methods see it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.core.layout import Layout
+from torchopt2.core.result import Status, Stop
+
+Operator = Callable[[Tensor], Tensor]
+_BATCH = 32
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, also where its square over- or underflows."""
+    square = float(vector.dot(vector))
+    if 1e-30 < square < math.inf:
+        return math.sqrt(square)
+    scale = float(vector.abs().max())
+    return scale * float((vector / scale).norm()) if 0 < scale < math.inf else scale
+
+
+@dataclass(slots=True)
+class Graph:
+    """A flat `output` with the autograd graph that leads to it from `inputs`."""
+
+    inputs: Sequence[Tensor]
+    output: Tensor
+
+
+@dataclass(slots=True)
+class Point:
+    """A point with its value and gradient. Its tensors are never changed in place."""
+
+    x: Tensor
+    value: float
+    gradient: Tensor
+    optimality: float
+    graph: Graph | None = None
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value) and math.isfinite(self.optimality)
+
+
+class Problem:
+    """Values, gradients and curvature, counted and kept within the limits.
+
+    Attributes:
+        curvature: "exact" or "differences", or "auto" for the first until it fails.
+        user_hessian: A function of the point that gives a matrix, or a product with one.
+        wants_curvature: Curvature will be asked for at most points, so graphs are worth keeping.
+        noise_floor: Changes of the value below this are not to be trusted.
+        shared: The function is a mean over several processes.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.size, self.eps = layout, layout.size, layout.eps
+        self.curvature = "auto"
+        self.user_hessian: Callable[[Any], Any] | None = None
+        self.wants_curvature = False
+        self.noise_floor = 0.0
+        self.shared = False
+        self.evaluations = 0
+        self.max_evaluations = self.deadline = math.inf
+        self._checked = False
+
+    def evaluate(self, x: Tensor) -> Point:
+        self._count()
+        return self._evaluate(x)
+
+    def value(self, x: Tensor) -> float:
+        return self.evaluate(x).value
+
+    def noise(self, value: float) -> float:
+        """The rounding error to expect in a difference of values of this size."""
+        return max(self.noise_floor, 50 * self.eps * abs(value))
+
+    def hessian(self, point: Point) -> Operator:
+        """The product with the Hessian."""
+        given = self._given_hessian(point)
+
+        def product(vector: Tensor) -> Tensor:
+            self.check_time()
+            if given is not None:
+                result = given @ vector if isinstance(given, Tensor) else given(vector)
+                return self.finite(result)
+            exact = self._exactly(point, lambda graph: self.pull(graph, vector))
+            return self._difference(point, vector) if exact is None else exact
+
+        return product
+
+    def dense_hessian(self, point: Point) -> Tensor:
+        matrix = self._given_hessian(point)
+        if matrix is None:
+            matrix = self._exactly(point, self.jacobian)
+        if not isinstance(matrix, Tensor):
+            product = self.hessian(point)
+            matrix = torch.stack([product(row) for row in _identity(point.x, 0, self.size)])
+        matrix = self.finite(matrix.to_dense())
+        return (matrix + matrix.T) / 2
+
+    def pull(self, graph: Graph, vector: Tensor) -> Tensor:
+        """vectorᵀ times the derivative of the graph's output."""
+        return self.layout.join(differentiate([graph.output], graph.inputs, [vector]))
+
+    def jacobian(self, graph: Graph, layout: Layout | None = None) -> Tensor:
+        """The derivative of the graph's output by its inputs, which `layout` describes."""
+        layout, blocks, size = layout or self.layout, [], len(graph.output)
+        for first in range(0, size, _BATCH):
+            self.check_time()
+            rows = _identity(graph.output, first, min(size, first + _BATCH))
+            try:
+                parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
+                blocks.append(layout.join(parts, (len(rows),)))
+            except NoDoubleBackward:  # not every backward function can be vectorized
+                each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
+                blocks.append(torch.stack([layout.join(parts) for parts in each]))
+        return torch.cat(blocks)
+
+    def average(self, tensor: Tensor) -> Tensor:
+        """The mean over the processes that share the problem."""
+        return tensor
+
+    def finite(self, curvature: Tensor) -> Tensor:
+        if not math.isfinite(curvature.sum()):
+            raise Stop(Status.numerical_error, "The curvature is not finite at this point.")
+        return curvature
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Stop(Status.time_limit, "Reached time_limit.")
+
+    def _count(self) -> None:
+        if self.evaluations >= self.max_evaluations:
+            raise Stop(Status.iteration_limit, "Reached max_evals.")
+        if self.evaluations:
+            self.check_time()
+        self.evaluations += 1
+
+    def _evaluate(self, x: Tensor) -> Point:
+        raise NotImplementedError
+
+    def _gradient_graph(self, point: Point) -> Graph:
+        raise NoDoubleBackward("the function has no autograd graph")
+
+    def _exactly(self, point: Point, compute: Callable[[Graph], Tensor]) -> Tensor | None:
+        """Differentiate the gradient by autograd. None if differences must serve instead."""
+        if self.curvature not in ("auto", "exact"):
+            return None
+        try:
+            graph = self._gradient_graph(point)
+            if not graph.output.requires_grad:  # linear, or with a backward pass outside autograd
+                return None
+            if not self._checked:
+                require_differentiable([graph.output])
+                self._checked = True
+            result = self.average(compute(graph))
+        except NoDoubleBackward:
+            if self.curvature == "exact":
+                raise
+            self.curvature = "differences"
+            return None
+        # Autograd gives NaN where, say, a norm is taken at zero.
+        return result if math.isfinite(result.sum()) else None
+
+    def _difference(self, point: Point, vector: Tensor) -> Tensor:
+        length = norm(vector)
+        if length == 0:
+            return vector
+        # Scaled to the coordinates that the vector moves, however large the others are.
+        step = math.sqrt(self.eps) * (1 + float(point.x.abs().dot(vector.abs())) / length) / length
+        for h in (step, -step, step / 100, -step / 100):
+            nearby = self.evaluate(point.x.add(vector, alpha=h))
+            if nearby.finite:
+                break
+        return self.finite((nearby.gradient - point.gradient) / h)
+
+    def _given_hessian(self, point: Point) -> Tensor | Operator | None:
+        if self.user_hessian is None:
+            return None
+        with torch.enable_grad():
+            given = self.user_hessian(self.layout.unflatten(point.x))
+        if callable(given):
+            layout = self.layout
+            return lambda v: layout.flatten(
+                torch.enable_grad()(given)(layout.unflatten(v))
+            ).detach()
+        if not isinstance(given, Tensor) or given.numel() != self.size**2:
+            raise ValueError(
+                f"hessian must return a {self.size} by {self.size} tensor, "
+                "or a function that multiplies by it"
+            )
+        given = given.detach().to(point.x.device, point.x.dtype)
+        return given.reshape(self.size, self.size) if given.layout is torch.strided else given
+
+
+def _identity(like: Tensor, first: int, last: int) -> Tensor:
+    """Some rows of the identity matrix."""
+    rows = like.new_zeros((last - first, len(like)))
+    rows.diagonal(first).fill_(1)
+    return rows

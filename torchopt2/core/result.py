@@ -1,0 +1,72 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+
+class Status(StrEnum):
+    """Why a solver stopped. Only `converged` says that the tolerance holds."""
+
+    converged = "converged"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    iteration_limit = "iteration_limit"
+    time_limit = "time_limit"
+    stalled = "stalled"
+    numerical_error = "numerical_error"
+    interrupted = "interrupted"
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state after an iteration. `x` is given to callbacks, and left out of the history."""
+
+    nit: int
+    fun: float
+    optimality: float
+    nfev: int
+    seconds: float
+    x: Any = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """The best point found, and why the search ended.
+
+    Attributes:
+        x: The point, in the form of `x0`.
+        fun: The objective there.
+        optimality: The largest entry of the gradient there, which `tol` bounds.
+        nit: Iterations.
+        nfev: Calls of the user's function.
+        violation: The largest violation of a constraint.
+        multipliers: Those of the constraints, if there are any.
+        history: The start, and every iteration.
+    """
+
+    x: Any = field(repr=False)
+    fun: float
+    status: Status
+    message: str
+    method: str
+    nit: int
+    nfev: int
+    optimality: float
+    violation: float = 0.0
+    multipliers: Any = field(default=None, repr=False)
+    history: list[Iterate] = field(default_factory=list, repr=False)
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.converged
+
+
+class Stop(Exception):
+    """Ends a solve from wherever the reason is found."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status

@@ -1,0 +1,139 @@
+"""When a solve ends, and the record kept on the way."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torchopt2.core import checks
+from torchopt2.core.problem import Point, Problem
+from torchopt2.core.result import Iterate, Result, Status, Stop
+
+DEFAULT_MAX_ITER = 50_000
+
+
+def default_tolerance(eps: float) -> float:
+    """1e-6 in float64, 1e-4 in float32, and the rounding unit in anything coarser."""
+    return 1e-6 if eps < 1e-10 else max(1e-4, eps)
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float | None = None
+    max_iter: int | None = None
+    max_evals: int | None = None
+    time_limit: float | None = None
+    callback: Callable[[Iterate], Any] | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            checks.number("tol", self.tol)
+        if self.max_iter is not None:
+            checks.count("max_iter", self.max_iter, minimum=0)
+        if self.max_evals is not None:
+            checks.count("max_evals", self.max_evals)
+        if self.time_limit not in (None, math.inf):
+            checks.number("time_limit", self.time_limit)
+        checks.function("callback", self.callback)
+        checks.flag("progress", self.progress)
+
+
+class Monitor:
+    """Follows the iterates: keeps the best one and the history, and raises `Stop` at a limit."""
+
+    def __init__(self, problem: Problem, limits: Limits, method: str) -> None:
+        self._problem, self._limits, self._method = problem, limits, method
+        self._started = time.perf_counter()
+        problem.max_evaluations = limits.max_evals or math.inf
+        if limits.time_limit is not None:
+            problem.deadline = self._started + limits.time_limit
+        self.history: list[Iterate] = []
+        self._lowest = self._flattest = math.inf
+        self._improved = 0
+        self._bar: Any = None
+
+    @property
+    def tol(self) -> float:
+        tol = self._limits.tol
+        return default_tolerance(self._problem.eps) if tol is None else tol
+
+    @property
+    def stuck(self) -> bool:
+        """Neither the value nor the gradient has reached a new low for a long while."""
+        return len(self.history) - self._improved > 50 + self._improved // 4
+
+    def forgive(self) -> None:
+        self._improved = len(self.history)
+
+    def record(self, point: Point) -> None:
+        problem, nit = self._problem, len(self.history)
+        noise = problem.noise(point.value)
+        if (
+            nit == 0
+            or point.value < self.best.value - noise
+            or (point.value <= self._lowest + noise and point.optimality < self.best.optimality)
+        ):
+            self.best: Point = Point(point.x, point.value, point.gradient, point.optimality)
+            self._improved = nit
+        elif point.optimality < self._flattest:
+            self._improved = nit
+        self._lowest = min(self._lowest, point.value)
+        self._flattest = min(self._flattest, point.optimality)
+        seconds = time.perf_counter() - self._started
+        self.history.append(
+            Iterate(nit, point.value, point.optimality, problem.evaluations, seconds)
+        )
+        if self._limits.progress:
+            self._show(self.history[-1])
+        if nit and self._limits.callback is not None:
+            self._call_back(self._limits.callback, point)
+
+    def check_limits(self, point: Point) -> None:
+        # No bounded problem falls this far: 1e20 times its first value, 1e15 in float32.
+        fall = (1e20 if self._problem.eps < 1e-10 else 1e15) * max(1.0, abs(self.history[0].fun))
+        if point.value < -fall:
+            raise Stop(
+                Status.unbounded, f"The objective fell to {point.value:.3g}: it is unbounded."
+            )
+        max_iter = self._limits.max_iter
+        if len(self.history) > (DEFAULT_MAX_ITER if max_iter is None else max_iter):
+            raise Stop(Status.iteration_limit, "Reached max_iter.")
+        self._problem.check_time()
+
+    def result(self, point: Point, status: Status, message: str) -> Result:
+        return Result(
+            x=self._problem.layout.unflatten(point.x),
+            fun=point.value,
+            status=status,
+            message=message,
+            method=self._method,
+            nit=len(self.history) - 1,
+            nfev=self._problem.evaluations,
+            optimality=point.optimality,
+            history=self.history,
+        )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _call_back(self, callback: Callable[[Iterate], Any], point: Point) -> None:
+        try:
+            answer = callback(replace(self.history[-1], x=self._problem.layout.unflatten(point.x)))
+        except StopIteration:
+            answer = True
+        # A comparison of tensors or NumPy values counts too, but not whatever else a lambda gives.
+        if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
+            raise Stop(Status.interrupted, "The callback asked to stop.")
+
+    def _show(self, iterate: Iterate) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc=self._method, total=self._limits.max_iter)
+        self._bar.set_postfix(fun=iterate.fun, optimality=iterate.optimality, refresh=False)
+        self._bar.update(iterate.nit - self._bar.n)

@@ -1,0 +1,129 @@
+"""Levenberg-Marquardt, in Moré's form: the Gauss-Newton model within a trust region."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import checks
+from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.core.closure import Closure
+from torchopt2.core.closure_problem import ResidualClosure
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Graph, Operator, Point, Problem, norm
+from torchopt2.optim.full_batch import FullBatchOptimizer
+from torchopt2.optim.rule import Rule, State, forcing, refuse_dense
+from torchopt2.optim.trust_step import Proposal, Spectral, first_radius, steihaug, trust_step
+
+_LARGEST_JACOBIAN = 10**8
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevenbergMarquardtRule(Rule):
+    solver: str = "auto"
+
+    def __post_init__(self) -> None:
+        checks.choice("solver", self.solver, ("auto", "dense", "cg"))
+
+    def check_size(self, size: int) -> None:
+        if self.solver == "dense":
+            refuse_dense(size, 10_000, "solver='dense'", "solver='cg'")
+
+    def iterate(self, problem: Any, point: Point, state: State) -> Point | None:
+        if self._is_dense(problem, len(problem.residual_graph(point).output)):
+            propose, radius = _dense_model(problem, problem.residual_graph(point), point, state)
+        else:
+            propose = steihaug(_gauss_newton(problem, point), point, forcing(point, state))
+            radius = first_radius(point)
+        return trust_step(problem, point, state, propose, state.get("radius") or radius)
+
+    def _is_dense(self, problem: Problem, residuals: int) -> bool:
+        entries = residuals * problem.size
+        if self.solver == "dense" and (entries > _LARGEST_JACOBIAN or problem.shared):
+            raise ValueError(
+                f"solver='dense' takes a Jacobian of at most {_LARGEST_JACOBIAN:,} entries on one "
+                f"process, and this one is {residuals:,} by {problem.size:,}: use solver='cg'"
+            )
+        small = problem.size <= 500 and entries <= 10**6 and not problem.shared
+        return self.solver == "dense" or (self.solver == "auto" and small)
+
+
+def _transposed(problem: Problem, graph: Graph) -> Graph:
+    """The map u → Jᵀu with its graph. Differentiating it gives products with J."""
+    with torch.enable_grad():
+        weights = torch.zeros_like(graph.output, requires_grad=True)
+        parts = differentiate([graph.output], graph.inputs, [weights], create_graph=True)
+        output = problem.layout.join(parts)
+    if not output.requires_grad:
+        raise NoDoubleBackward("the residual's backward pass is outside autograd")
+    require_differentiable([output])
+    return Graph([weights], output)
+
+
+def _gauss_newton(problem: Any, point: Point) -> Operator:
+    """The product with JᵀJ."""
+    graphs: list[Graph] = []
+
+    def product(vector: Tensor) -> Tensor:
+        problem.check_time()
+        graph = problem.residual_graph(point)
+        try:
+            if not graphs or graphs[0] is not graph:
+                graphs[:] = graph, _transposed(problem, graph)
+            (image,) = differentiate([graphs[1].output], graphs[1].inputs, [vector])
+        except NoDoubleBackward as error:
+            raise ValueError(
+                "solver='cg' needs a residual with a double backward: use solver='dense'"
+            ) from error
+        return problem.finite(problem.average(problem.pull(graph, image)))
+
+    return product
+
+
+def _jacobian(problem: Problem, graph: Graph) -> Tensor:
+    if len(graph.output) > problem.size:  # a pass for each column is cheaper, where it works
+        try:
+            return problem.jacobian(_transposed(problem, graph), Layout(graph.output, "residual")).T
+        except NoDoubleBackward:
+            pass
+    return problem.jacobian(graph)
+
+
+def _dense_model(
+    problem: Problem, graph: Graph, point: Point, state: State
+) -> tuple[Callable[[float], Proposal], float]:
+    """The model from the SVD of J, which unlike JᵀJ keeps all its digits, and a first radius.
+
+    Each variable is measured by the longest that its column has been, so units do not matter.
+    """
+    jacobian = problem.finite(_jacobian(problem, graph)).to(point.x.dtype)
+    lengths = jacobian.norm(dim=0)
+    lengths = state["lengths"] = torch.maximum(lengths, state.get("lengths", lengths))
+    scale = torch.where(lengths > 0, lengths, 1.0)
+    left, values, right = torch.linalg.svd(jacobian / scale, full_matrices=False)
+    rank = int((values > 4 * problem.eps * values[0]).sum())
+    residual = graph.output.detach().to(left.dtype)
+    parts = (right[:rank].T / scale[:, None], (residual @ left * values)[:rank], values[:rank] ** 2)
+    model = Spectral(*(part.flip(-1) for part in parts))
+    return model.within, norm(scale * point.x) or norm(residual)
+
+
+class LevenbergMarquardt(FullBatchOptimizer):
+    """Minimizes half the squared norm of the residual that the closure returns.
+
+    The residual is a real or complex tensor, or a list or dict of them. The closure does not call
+    `backward()`, and `step` returns the half squared norm.
+
+    Args:
+        solver: "dense", "cg" (matrix-free), or "auto": dense for up to 500 variables and a
+            million entries of the Jacobian.
+    """
+
+    rule = LevenbergMarquardtRule
+
+    def _as_loss(self, closure: Closure | None) -> Closure:
+        return ResidualClosure(closure)

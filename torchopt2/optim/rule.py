@@ -1,0 +1,115 @@
+"""What a full-batch method is: options, and a function from one point to the next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from torchopt2.core import checks
+from torchopt2.core.problem import Point, Problem, norm
+from torchopt2.linalg.lanczos import smallest_eigenpair
+
+State = dict[str, Any]
+"""A method's memory: tensors and plain Python values. It starts empty."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """Subclasses are dataclasses whose fields are the method's options."""
+
+    second_order: ClassVar[bool] = False
+    """Whether the method uses curvature, and so does not stop at a saddle point."""
+
+    @classmethod
+    def build(cls, name: str, options: dict[str, Any]) -> Self:
+        checks.known_options(name, options, [field.name for field in fields(cls)])
+        return cls(**options)
+
+    def check_size(self, size: int) -> None:
+        """Refuse a problem that is too large, before anything is allocated."""
+
+    def prepare(self, problem: Problem) -> None:
+        self.check_size(problem.size)
+
+    def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
+        """The next point, or None if no better one was found. Changes `state` in place."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvatureRule(Rule):
+    second_order: ClassVar[bool] = True
+    curvatures: ClassVar[tuple[str, ...]] = ("auto", "exact", "differences")
+
+    curvature: str = "auto"
+    hessian: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("curvature", self.curvature, self.curvatures)
+        checks.function("hessian", self.hessian)
+        if self.hessian is not None and self.curvature != "auto":
+            raise ValueError("hessian takes the place of curvature: give only one of them")
+
+    def prepare(self, problem: Problem) -> None:
+        super().prepare(problem)
+        problem.curvature, problem.user_hessian = self.curvature, self.hessian
+        problem.wants_curvature = self.hessian is None
+
+
+DENSE_BY_DEFAULT = 100
+"""Up to this many variables, forming the Hessian costs about as much as iterating on it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverRule(CurvatureRule):
+    """A method with a dense form and a matrix-free one."""
+
+    solvers: ClassVar[tuple[str, str]]
+
+    solver: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("solver", self.solver, ("auto", *self.solvers))
+
+    def is_dense(self, size: int) -> bool:
+        return size <= DENSE_BY_DEFAULT if self.solver == "auto" else self.solver == self.solvers[0]
+
+    def check_size(self, size: int) -> None:
+        if self.is_dense(size):
+            refuse_dense(size, 5_000, f"solver={self.solver!r}", f"solver={self.solvers[1]!r}")
+
+
+def refuse_dense(size: int, limit: int, method: str, instead: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{method} keeps a dense matrix and takes at most {limit:,} variables, "
+            f"got {size:,}: use {instead}"
+        )
+
+
+def forcing(point: Point, state: State) -> float:
+    """The relative accuracy for an inner solve. It falls with the gradient, which keeps the
+    outer convergence quadratic, and does not depend on the scale of the function."""
+    length = norm(point.gradient)
+    largest = state["largest_gradient"] = max(state.get("largest_gradient", 0.0), length)
+    previous, state["last_gradient"] = state.get("last_gradient", length), length
+    # While the gradient falls slowly the model is poor, and solving it well would be wasted.
+    return min(0.1, max(length / largest, 0.5 * (length / previous) ** 2, 1e-10))
+
+
+def escape(problem: Problem, point: Point, tol: float) -> Point | None:
+    """A lower point along negative curvature, if Lanczos finds an eigenvalue below -√tol."""
+    threshold = math.sqrt(tol)
+    lowest = smallest_eigenpair(problem.hessian(point), point.x, rtol=1e-3, below=-10 * threshold)
+    if lowest.value >= -max(threshold, 10 * problem.eps * lowest.spread):
+        return None
+    direction = lowest.vector if lowest.vector.dot(point.gradient) <= 0 else -lowest.vector
+    for halvings in range(40):
+        step = 0.5**halvings
+        trial = problem.evaluate(point.x.add(direction, alpha=step))
+        if trial.finite and trial.value < point.value + lowest.value * step**2 / 8:
+            return trial
+    return None
