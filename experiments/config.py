@@ -16,7 +16,6 @@ from pydantic import (
     ConfigDict,
     Field,
     NonNegativeFloat,
-    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     ValidationError,
@@ -106,7 +105,7 @@ class Config(Section):
     model: ModelName
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)] = 128
-    seeds: Annotated[list[NonNegativeInt], Field(min_length=1)] = [0]
+    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(min_length=1)] = [0]
     device: str = "auto"
     threads: PositiveInt | None = None
     checkpoint_steps: PositiveInt = 500

@@ -49,12 +49,19 @@ def run(
             for seed in config.seeds
             for label in config.optimizers
         }
-        settings = {label: vision.settings(config, dataset, label) for label in config.optimizers}
+        settings = {
+            label: vision.settings(config, dataset, label, place.size)
+            for label in (*config.optimizers, None)
+        }
         rows: dict[tuple[str, int], list[Row]] = {}
         for key, path in paths.items():
             discard = restart and key[0] in chosen
             saved = None if discard else storage.load_checkpoint(path, settings[key[0]])
             rows[key] = saved["progress"]["rows"] if saved else []
+        other_rows: list[Row] = []  # of seeds and optimizers that this config does not name
+        for path in sorted({*output.glob("checkpoints/*.pt")} - {*paths.values()}):
+            if saved := storage.load_checkpoint(path, settings[None]):
+                other_rows += saved["progress"]["rows"]
         paths = {key: path for key, path in paths.items() if key[0] in chosen}
         # Built before anything is deleted, since this checks the config against the data.
         vision.Run(config, dataset, *next(iter(paths)), place)
@@ -64,7 +71,7 @@ def run(
         place.wait()
 
         def record() -> None:
-            storage.write_metrics(output / "metrics.csv", list(chain(*rows.values())))
+            storage.write_metrics(output / "metrics.csv", list(chain(*rows.values(), other_rows)))
 
         for (label, seed), path in paths.items():
             if len(rows[label, seed]) == config.epochs:

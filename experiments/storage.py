@@ -43,7 +43,7 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | No
     """The checkpoint, if there is one. It must have been made with these settings."""
     if not path.exists():
         return None
-    mend = "Choose another --output, or start over with --restart."
+    mend = "Choose another --output, or delete the file, as --restart does for the runs it trains."
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
         version, earlier = saved["format_version"], saved["settings"]
@@ -59,10 +59,9 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | No
         raise InputError(f"{path} is damaged or is not a checkpoint. {mend}") from None
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}: upgrade torchopt2 to resume it.")
-    # Only the saved keys count, so that a setting added in a later release breaks nothing.
+    # Only keys on both sides count, so that a setting added in a later release breaks nothing.
     for key, value in earlier.items():
-        if settings.get(key) != value:
-            now = settings.get(key)
+        if (now := settings.get(key, value)) != value:
             raise InputError(f"{path} was made with {key} = {value!r}, not {now!r}. {mend}")
     return saved
 

@@ -30,13 +30,20 @@ class Progress:
     rows: list[Row] = field(default_factory=list)
 
 
-def settings(config: Config, dataset: data.Dataset, label: str) -> dict[str, Any]:
-    """What must stay the same for a run to resume. The data may move, but not change."""
+def settings(
+    config: Config, dataset: data.Dataset, label: str | None, processes: int
+) -> dict[str, Any]:
+    """What must stay the same for a run to resume, or with no label, for runs to be compared.
+
+    The data may move, but not change.
+    """
+    optimizer = {} if label is None else config.optimizers[label].model_dump()
     arrays = (t.numpy() for s in (dataset.train, dataset.test) for t in (s.images, s.labels))
     return {
         **config.model_dump(include={"model", "epochs", "batch_size"}),
         **{f"data.{k}": v for k, v in config.data.model_dump(exclude={"path"}).items()},
-        **{f"optimizer.{k}": v for k, v in config.optimizers[label].model_dump().items()},
+        **{f"optimizer.{k}": v for k, v in optimizer.items()},
+        "processes": processes,
         "data checksums": [zlib.crc32(array.data) for array in arrays],
     }
 
@@ -80,7 +87,10 @@ class Run:
             self.model.load_state_dict(saved["model"])
             self.stepper.load_state_dict(saved["stepper"])
             self.progress = Progress(**saved["progress"])
-        progress, fixed = self.progress, settings(self.config, self.dataset, self.label)
+        progress, fixed = (
+            self.progress,
+            settings(self.config, self.dataset, self.label, self.place.size),
+        )
         model = self.model
         if self.place.size > 1:
             model = nn.parallel.DistributedDataParallel(model)

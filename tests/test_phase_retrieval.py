@@ -61,7 +61,7 @@ def test_noise_single_precision_and_darkness():
     result = to2.phase_retrieval(A, noisy)
     assert result.success and result.x.dtype == torch.complex64 and error(result.x, truth) < 0.01
     assert result.fun == pytest.approx(
-        ((A @ result.x).abs() ** 2 - noisy).square().mean() / 4, rel=1e-3
+        ((A @ result.x).abs() ** 2 - noisy).square().mean().item() / 4, rel=1e-3
     )
     assert not to2.phase_retrieval(A, torch.zeros(400)).x.any()
 

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchopt2.core import curvature
-from torchopt2.core.closure import Context, Objective
+from torchopt2.core.closure import Objective
+from torchopt2.core.context import Context
 from torchopt2.core.vector import inner
 
 

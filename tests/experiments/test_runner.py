@@ -59,6 +59,7 @@ def test_earlier_results_are_not_overwritten_by_accident(tmp_path):
     for arguments, message in [
         (["epochs=3"], "epochs = 2, not 3"),
         (["optimizers.DRSOM.lr=2"], "optimizer.lr = 1.0, not 2.0"),
+        (["seeds=[1]", "model=mlp"], "model = 'cnn', not 'mlp'"),
         (["batch_size=5000", "--restart"], "exceeds"),
         (["device=abacus", "--restart"], "device 'abacus'"),
         (["--only", "adam"], "Did you mean 'Adam'"),
@@ -73,6 +74,8 @@ def test_earlier_results_are_not_overwritten_by_accident(tmp_path):
     assert len(metrics(tmp_path)) == 4
     assert invoke(tmp_path, "epochs=1", "--restart").exit_code == 0
     assert len(metrics(tmp_path)) == 3
+    assert invoke(tmp_path, "epochs=1", "seeds=[1]", "--only", "SGD").exit_code == 0
+    assert sorted(row["seed"] for row in metrics(tmp_path)) == ["0", "0", "0", "1"]
 
 
 @pytest.mark.parametrize("kept", [0, 3, 500])

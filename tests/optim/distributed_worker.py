@@ -21,11 +21,13 @@ from tests.helpers import batch, mlp, noisy_net, with_backward
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
 SCENARIOS = {
-    "ddp": {},
+    "ddp": {"weight_decay": 0.01},
     "ddp backward": {},
     "ddp accumulation": {},
     "ddp static_graph": {},
     "ddp bucket_view": {},
+    "ddp bucket_view differences": {"curvature": "differences"},
+    "ddp bucket_view backward": {"curvature": "differences"},
     "ddp find_unused": {},
     "ddp exact": {"curvature": "exact"},
     "ddp differences": {"curvature": "differences"},
@@ -33,7 +35,7 @@ SCENARIOS = {
     "ddp nan": {},
     "manual": {},
     "fsdp": {"curvature": "differences"},
-    "fsdp auto": {},
+    "fsdp auto": {"weight_decay": 0.01},
     "fsdp backward": {"curvature": "differences"},
     "fsdp interpolation": {"curvature": "interpolation"},
     "fsdp mesh": {"curvature": "differences"},
@@ -58,7 +60,7 @@ def build(name, options):
         fully_shard(model, mesh=mesh)
     else:
         options = {**options, "process_group": dist.group.WORLD}
-    return model, to2.DRSOM(model.parameters(), weight_decay=0.01, **options)
+    return model, to2.DRSOM(model.parameters(), **options)
 
 
 def closure_for(name, model, opt, step):

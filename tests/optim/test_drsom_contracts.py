@@ -149,7 +149,7 @@ def test_a_non_finite_batch_changes_nothing(make, steps, fault):
 
 
 @at_each_kind_of_step
-@pytest.mark.parametrize("error", [RuntimeError, TypeError, KeyboardInterrupt])
+@pytest.mark.parametrize("error", [RuntimeError, TypeError, ValueError, KeyboardInterrupt])
 def test_an_exception_in_any_evaluation_changes_nothing(make, steps, error):
     for failing in range(1, 40):
         model, opt = started(make, steps, mlp)
@@ -342,6 +342,7 @@ def test_an_ordinary_step_reads_from_the_device_twice(kind, monkeypatch):
         ({"interval": 5, "variant": "plain"}, ValueError),
         ({"warmup": -1}, ValueError),
         ({"trust_region": "regularized"}, ValueError),
+        ({"directions": 3}, ValueError),
         ({"process_group": 2}, TypeError),
     ],
 )

@@ -22,7 +22,7 @@ def test_ranks_agree_and_match_one_process(ranks, name):
     assert ranks[0][name]["accepted"] == [step not in skipped for step in range(STEPS)]
 
     model = mlp().double()
-    opt = to2.DRSOM(model.parameters(), weight_decay=0.01, **SCENARIOS[name])
+    opt = to2.DRSOM(model.parameters(), **SCENARIOS[name])
     for step in range(STEPS):
         if step not in skipped:
             train(model, opt, 1, step)

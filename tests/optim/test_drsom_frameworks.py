@@ -2,6 +2,7 @@
 
 import lightning
 import pytest
+import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from torch.nn.functional import cross_entropy
@@ -21,10 +22,13 @@ class Classifier(lightning.LightningModule):
     def __init__(self, net, skipped=None):
         super().__init__()
         self.net, self.skipped = net, skipped
+        self.register_buffer("seen", torch.zeros(()))
 
     def training_step(self, pair, index):
         loss = cross_entropy(self.net(pair[0]), pair[1])
-        self.log("loss", loss)
+        self.seen += 1
+        if not self.optimizers().probing:
+            self.log("loss", loss)
         return None if index == self.skipped else loss
 
     def configure_optimizers(self):
@@ -68,14 +72,35 @@ def test_lightning_options(options, size):
     module = Classifier(noisy_net())
     trainer(**options).fit(module, loader(size))
     assert accuracy(module.net) > 0.92
-    assert module.net[1].num_batches_tracked == 3 * 1600 // size
+    assert module.net[1].num_batches_tracked == module.seen == 3 * 1600 // size
 
 
-def test_lightning_may_skip_a_batch():
-    module, fitter = Classifier(mlp(), skipped=19), trainer()
+@pytest.mark.parametrize("skipped", [0, 19])
+def test_lightning_may_skip_a_batch(skipped):
+    module, fitter = Classifier(mlp(), skipped), trainer()
     fitter.fit(module, loader())
     assert fitter.optimizers[0].param_groups[0]["step"] == 147
     assert accuracy(module.net) > 0.95
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_lightnings_manual_optimization(create_graph):
+    class Manual(Classifier):
+        def training_step(self, pair, _):
+            self.optimizers().zero_grad()
+            self.manual_backward(
+                cross_entropy(self.net(pair[0]), pair[1]), create_graph=create_graph
+            )
+            self.optimizers().step()
+
+    module = Manual(mlp())
+    module.automatic_optimization = False
+    if create_graph:
+        trainer().fit(module, loader())
+        assert accuracy(module.net) > 0.93
+    else:
+        with pytest.raises(ValueError, match="lambda"):
+            trainer().fit(module, loader())
 
 
 @pytest.fixture

@@ -79,6 +79,8 @@ def test_a_closure_that_needs_the_gradient_of_its_input():
 
         opt.step(closure)
     assert accuracy(model) > 0.95
+    with pytest.raises(ValueError, match="its own backward pass"):
+        to2.DRSOM(model.parameters(), curvature="exact").step(closure)
 
 
 def test_a_closure_that_sets_the_gradients_itself():
@@ -97,10 +99,9 @@ def test_a_closure_that_sets_the_gradients_itself():
 
 
 @pytest.mark.filterwarnings("ignore:Using backward")
-@pytest.mark.parametrize("variant", ["averaged", "plain"])
-def test_backward_with_create_graph_needs_no_closure(variant):
+def test_backward_with_create_graph_needs_no_closure():
     model = mlp()
-    opt = to2.DRSOM(model.parameters(), total_steps=200, variant=variant)
+    opt = to2.DRSOM(model.parameters(), total_steps=200)
     for step in range(200):
         opt.zero_grad()
         loss_on(model, step, 128).backward(create_graph=True)
@@ -230,3 +231,12 @@ def test_grad_scaler_is_refused_with_the_alternative(with_closure):
     assert_same(flat(model), before)
     train(model, opt, 1)
     assert opt.last_step.accepted
+
+
+@pytest.mark.parametrize("lr", [0.0, 1e-4])
+def test_a_slow_group_does_not_hold_back_the_others(lr):
+    stiff, free = torch.ones(50, requires_grad=True), torch.full((50,), 3.0, requires_grad=True)
+    opt = to2.DRSOM([{"params": [stiff], "lr": lr}, {"params": [free]}], total_steps=200)
+    for _ in range(200):
+        opt.step(lambda: 1e3 * (stiff - 0.999).square().sum() + free.square().sum())
+    assert free.abs().max() < 0.05

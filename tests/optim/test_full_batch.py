@@ -150,7 +150,7 @@ def test_misuse_is_explained():
     model = mlp()
     with pytest.raises(ValueError, match="use LBFGS"):
         to2.BFGS(nn.Linear(200, 200).parameters())
-    with pytest.raises(TypeError, match="no option 'history_size'.*Did you mean 'history'"):
+    with pytest.raises(TypeError, match=r"no option 'history_size'.*Did you mean 'history'"):
         to2.LBFGS(model.parameters(), history_size=5)
     opt, before = to2.LBFGS(model.parameters()), flat(model)
     with pytest.raises(ValueError, match="needs a closure"):

@@ -4,62 +4,32 @@ from __future__ import annotations
 
 import math
 import warnings
-import weakref
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from torchopt2.core.autodiff import NoDoubleBackward
 from torchopt2.core.backward import Action, BackwardWatch
+from torchopt2.core.calls import Caller, Closure, Gradients, as_loss, reuses_graph, set_grads
+from torchopt2.core.context import Context
 from torchopt2.core.interrupts import uninterrupted
-from torchopt2.core.ranks import Ranks, is_sharded
-from torchopt2.core.replay import Snapshot, Survey
-from torchopt2.core.vector import Scalars, Space, Vector, real_view, working_dtype
+from torchopt2.core.ranks import is_sharded
+from torchopt2.core.replay import RunningStatistics, Snapshot
+from torchopt2.core.vector import Scalars, Space, Vector, real_view
 
-Closure = Callable[[], Any]
 Move = Sequence[tuple[Scalars, Vector]] | Vector
 """A displacement, as a sum of factor times direction, or else the point to go to."""
-
-NEEDS_CLOSURE = """\
-{name} measures curvature, so step() needs a closure. Change
-
-    loss = loss_fn(model(x), y); loss.backward(); opt.step()
-
-to
-
-    loss = opt.step(lambda: loss_fn(model(x), y))
-
-or call loss.backward(create_graph=True) before opt.step()."""
-
-
-@dataclass
-class Context:
-    """What is learned about a training loop. It is found again when lost, so it is not saved."""
-
-    process_group: Any = "auto"
-    ranks: Ranks | None = None
-    survey: Survey = field(default_factory=Survey)
-    surveyed_code: set[Any] = field(default_factory=set)
-    surveyed_params: set[Tensor] = field(default_factory=set)
-    needs_backward: bool = False
-    """The closure fails when its backward calls are left out."""
-    owns_gradients: bool = False
-    """The present `.grad`s come from our backward call, so the user will not clear them."""
 
 
 class Objective:
     """The loss of one step: evaluated at the current point, and then near it.
 
-    Use it as a context manager. Every evaluation sees the same random draws and module buffers.
-    On exit those, and `.grad`, are as the first evaluation left them.
+    Use it as a context manager. Every evaluation sees the same random draws and module state.
+    Between evaluations those, and `.grad`, are as the first one left them.
 
     Attributes:
-        returned: What the closure returned.
         params: The parameters that received a gradient. Vectors follow their order.
         value: The loss, averaged over ranks.
         gradient: The gradient as the closure left it, clipped or accumulated.
@@ -68,7 +38,6 @@ class Objective:
         resolution: The relative rounding error of `value`'s dtype.
     """
 
-    returned: Any
     params: list[Tensor]
     space: Space
     value: float
@@ -81,47 +50,64 @@ class Objective:
         self, closure: Closure | None, trainable: Sequence[Tensor], context: Context, probing: bool
     ) -> None:
         """`probing` announces further evaluations, which costs a snapshot before the first."""
-        self.closure = closure
+        self._caller = None if closure is None else Caller(closure, trainable, context)
         self._trainable = trainable
         self._context = context
         self._probing = probing and closure is not None
         self._before: Snapshot | None = None
         self._after: Snapshot | None = None
         self._origin: Vector | None = None
-        self._away = self._moved = False
+        self._away = self._moved = self._reached = False
+        self._domain_error: Exception | None = None
         self._surveyed_value: Tensor | None = None
 
     def __enter__(self) -> Objective:
-        context = self._context
-        if context.owns_gradients and self.closure is not None:
-            self._set_grads([None] * len(self._trainable))
-        context.owns_gradients = False
-        code = getattr(self.closure, "__code__", None)
-        if context.ranks is None or (self._probing and code not in context.surveyed_code):
-            self._run_survey()
-            context.surveyed_code.add(code)
-        if self._probing:
-            self._before = self._snapshot()
+        context, code = self._context, getattr(self.closure, "__code__", None)
         try:
+            if context.ranks is None or (self._probing and code not in context.surveyed_code):
+                self._run_survey()
+                context.surveyed_code.add(code)
+            if self._probing:
+                self._before = self._snapshot()
+            statistics = RunningStatistics(context.survey)
             self._evaluate()
-        except BaseException:
-            self.__exit__()
+            if self.params and not self.finite:
+                statistics.mend()
+        except BaseException as error:
+            self.__exit__(error)
+            if reuses_graph(error):
+                raise ValueError(
+                    "closure reuses a graph that was built outside it. Compute everything that "
+                    "depends on the parameters inside it, and detach the rest."
+                ) from error
             raise
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
         self._put_back()  # Ctrl-C may have cut short the one after the last evaluation
-        if self.closure is None:  # a gradient that holds its graph is a reference cycle
-            grads = (p.grad for p in self._trainable)
-            self._set_grads([g if g is None else g.detach() for g in grads])
+        self._context.zeroed = self._context.probing = False
+        if self._caller is None:  # a gradient that holds its graph is a reference cycle
+            grads = [p.grad for p in self._trainable]
+            set_grads(self._trainable, (g if g is None else g.detach() for g in grads))
+        if error is None and self._domain_error is not None and not self._reached:
+            raise self._domain_error
+
+    @property
+    def closure(self) -> Closure | None:
+        return None if self._caller is None else self._caller.closure
+
+    @property
+    def has_closure(self) -> bool:
+        return self._caller is not None
+
+    @property
+    def returned(self) -> Any:
+        """What the closure returned at the current point."""
+        return None if self._caller is None else self._caller.returned
 
     @property
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.gradient_norm)
-
-    @property
-    def has_closure(self) -> bool:
-        return self.closure is not None
 
     @property
     def half_precision(self) -> bool:
@@ -141,9 +127,9 @@ class Objective:
         try:
             loss = self._probe(move, "skip" if forward_only else "run")[0]
         except (AttributeError, TypeError) as error:
-            if not forward_only or "NoneType" not in str(error):
+            if not (forward_only and _reads_missing_gradient(error)):
                 raise
-            context.needs_backward = True  # it reads a gradient that was left uncomputed
+            context.needs_backward = True
             return self.value_at(move)
         return self.space.read(loss)[0]
 
@@ -156,10 +142,17 @@ class Objective:
         loss, gradients = self._probe(move, "record")
         return self.space.read(loss)[0], self._gather(gradients)
 
-    def graph(self) -> Tensor | None:
-        """The loss at the current point with its autograd graph, if the closure has one."""
-        loss = self._probe((), "keep")[0]
-        return loss if loss.requires_grad else None
+    def graph(self) -> Tensor:
+        """The loss at the current point, with its autograd graph."""
+        try:
+            loss = self._probe((), "keep")[0]
+        except (AttributeError, TypeError) as error:
+            if not _reads_missing_gradient(error):
+                raise
+            raise NoDoubleBackward("the closure needs its own backward pass") from error
+        if not loss.requires_grad:
+            raise NoDoubleBackward("the closure keeps no autograd graph")
+        return loss
 
     def release(self) -> None:
         """Free what only further evaluations need."""
@@ -167,8 +160,12 @@ class Objective:
 
     def _evaluate(self) -> None:
         watch = BackwardWatch(self._trainable, "record") if self._probing else None
-        loss, maybe_zeroed = self._first_call(watch)
+        loss = None if self._caller is None else self._caller.first(watch)
         self.params = [p for p in self._trainable if p.grad is not None]
+        if loss is None and any(g.requires_grad for g in _grads(self.params)):
+            # The gradient carries its graph. A framework may pass an idle closure along with it.
+            self._caller, self._probing = None, False
+            loss = as_loss(0.0, self.params[0])
         if loss is None or not self.params:
             self.params = []
             return
@@ -178,7 +175,9 @@ class Objective:
             loss, self.true_gradient = total, self._gather(watch.gradients)
         self.resolution = torch.finfo(loss.dtype).eps
         self.value, square = self.space.read(loss, self.gradient.local_square())
-        if maybe_zeroed and square == 0 and self._late_backward():
+        caller = self._caller
+        if square == 0 and caller and caller.maybe_zeroed and caller.late_backward():
+            self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
             self.value, square = self.space.read(loss, self.gradient.local_square())
         self.gradient_norm = math.sqrt(square)
 
@@ -189,59 +188,34 @@ class Objective:
             elif self._surveyed_value is not None:
                 self._check_repeatable(self.space.read(self._surveyed_value)[0])
 
-    def _first_call(self, watch: BackwardWatch | None) -> tuple[Tensor | None, bool]:
-        """Run the closure, and the backward pass unless it did. Returns the loss, and whether
-        the closure only changed existing gradients in place, perhaps just to zero them."""
-        if self.closure is None:
-            self.returned = None
-            return _as_loss(0.0, self._trainable[0]), False
-        # Holding the tensors would keep them in memory after the closure's zero_grad().
-        marks = [_Mark(p.grad) for p in self._trainable]
-        with torch.enable_grad(), watch or nullcontext():
-            self.returned = self.closure()
-        changes = {mark.change(p.grad) for mark, p in zip(marks, self._trainable, strict=True)}
-        if self.returned is None and changes == {None}:
-            return None, False
-        loss = _as_loss(self.returned, self._trainable[0])
-        if changes == {None}:
-            self._set_grads([None] * len(self._trainable))
-            self._context.owns_gradients = True
-            _backward(loss)
-        return loss, "edited" in changes and "new" not in changes and loss.requires_grad
-
-    def _late_backward(self) -> bool:
-        """Serve a closure that zeroes the gradients in place and leaves backward() to us."""
+    def _probe(self, move: Move, action: Action) -> tuple[Tensor, Gradients]:
+        """Evaluate at a displaced point. Outside the loss's domain the result is NaN."""
         try:
-            self.returned.backward()
-        except RuntimeError as error:
-            if "second time" not in str(error):
+            result = self._visit(move, action)
+        except Exception as error:
+            # Other ranks could not follow the extra evaluations that tell the two cases apart.
+            alone = not self.space.ranks.groups
+            if not (
+                move and alone and _is_domain_error(error) and self._fails_only_at(move, action)
+            ):
                 raise
-            return False  # it did call backward(), and the gradient is zero
-        self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
-        return True
+            self._domain_error = error
+            nan = as_loss(math.nan, self.params[0])
+            return nan, {self.params[0]: torch.full_like(self.params[0], math.nan)}
+        self._reached = self._reached or bool(move)
+        return result
 
-    def _again(self, action: Action) -> tuple[Tensor, dict[Tensor, Tensor]]:
-        """Call the closure without touching `.grad`. Returns its loss and true gradients."""
-        assert self.closure is not None
-        kept = [p.grad for p in self._trainable]
-        watch = BackwardWatch(self._trainable, action)
+    def _fails_only_at(self, move: Move, action: Action) -> bool:
+        """Whether an error comes from the point, and not from a passing or a lasting fault."""
         try:
-            self._set_grads([None] * len(kept))
-            with torch.enable_grad(), watch:
-                returned = self.closure()
-                loss = watch.total()
-            if loss is not None:
-                return loss, watch.gradients
-            untouched = all(p.grad is None for p in self._trainable)
-            loss = _as_loss(math.nan if returned is None else returned, self._trainable[0])
-            if untouched and action in ("run", "record") and loss.requires_grad:
-                loss.backward()
-            return loss, {p: p.grad for p in self._trainable if p.grad is not None}
-        finally:
-            self._set_grads(kept)
+            self._visit(move, action)
+        except Exception as error:
+            self._visit((), action)
+            return _is_domain_error(error)
+        return False
 
-    def _probe(self, move: Move, action: Action) -> tuple[Tensor, dict[Tensor, Tensor]]:
-        """Evaluate at a displaced point, and leave no trace."""
+    def _visit(self, move: Move, action: Action) -> tuple[Tensor, Gradients]:
+        assert self._caller is not None
         if self._after is None:
             self._after = self._snapshot()
         point = self.point
@@ -256,7 +230,7 @@ class Objective:
                 for factor, direction in move:
                     point.add_(direction, factor)
             torch.clear_autocast_cache()
-            return self._again(action)
+            return self._caller.again(action)
         finally:
             self._put_back()
 
@@ -272,14 +246,14 @@ class Objective:
 
     def _run_survey(self) -> None:
         context = self._context
-        if self.closure is not None:
-            with context.survey.watch({p.device for p in self._trainable}):
-                loss, gradients = self._again("run")
+        if self._caller is not None:
+            with context.survey.watch(self._trainable):
+                loss, gradients = self._caller.again("run")
             torch.clear_autocast_cache()
-            self._surveyed_value = loss.detach()
+            self._surveyed_value = loss.detach().clone()
             context.surveyed_params.update(gradients)
         if context.ranks is None:
-            context.ranks = _find_ranks(context, self._trainable)
+            context.ranks = context.find_ranks(self._trainable)
 
     def _check_repeatable(self, earlier: float) -> None:
         def differs(other: float) -> bool:
@@ -295,7 +269,7 @@ class Objective:
                 stacklevel=2,
             )
 
-    def _gather(self, gradients: dict[Tensor, Tensor]) -> Vector:
+    def _gather(self, gradients: Gradients) -> Vector:
         return self.space.vector(
             gradients[p] if p in gradients else torch.zeros_like(p) for p in self.params
         )
@@ -303,70 +277,17 @@ class Objective:
     def _snapshot(self) -> Snapshot:
         return Snapshot(self._context.survey, {p.device for p in self._trainable})
 
-    def _set_grads(self, grads: Sequence[Tensor | None]) -> None:
-        for p, grad in zip(self._trainable, grads, strict=True):
-            p.grad = grad
-
-
-class _Mark:
-    """Tells later whether a `.grad` was replaced or edited."""
-
-    __slots__ = ("_grad", "_version")
-
-    def __init__(self, grad: Tensor | None) -> None:
-        self._grad = None if grad is None else weakref.ref(grad)
-        self._version = 0 if grad is None else grad._version
-
-    def change(self, grad: Tensor | None) -> str | None:
-        if grad is None:
-            return None
-        if self._grad is None or self._grad() is not grad:
-            return "new"
-        return "edited" if grad._version != self._version else None
-
 
 def _grads(params: Sequence[Tensor]) -> list[Tensor]:
     return [p.grad for p in params if p.grad is not None]
 
 
-def _as_loss(returned: object, param: Tensor) -> Tensor:
-    if isinstance(returned, Real):  # it is no more precise than the parameters it came from
-        dtype = working_dtype(param.dtype).to_real()
-        return torch.tensor(float(returned), dtype=dtype, device=param.device)
-    if not isinstance(returned, Tensor):
-        raise TypeError(f"closure must return the loss as a tensor, got {type(returned).__name__}")
-    if returned.numel() != 1:
-        raise ValueError(
-            f"closure must return one number, got shape {tuple(returned.shape)}: "
-            "reduce the loss with .mean() or .sum()"
-        )
-    if not returned.is_floating_point():
-        raise TypeError(f"closure must return a real floating-point loss, got {returned.dtype}")
-    return returned
+def _reads_missing_gradient(error: Exception) -> bool:
+    return "NoneType" in str(error)
 
 
-def _backward(loss: Tensor) -> None:
-    if not loss.requires_grad:
-        raise ValueError(
-            "closure returned a loss without a gradient: compute it from the parameters inside "
-            "the closure, with no .item(), .detach() or torch.no_grad()"
-        )
-    loss.backward()
-
-
-def _find_ranks(context: Context, params: Sequence[Tensor]) -> Ranks:
-    if context.process_group is None:
-        return Ranks()
-    if context.process_group != "auto":
-        return Ranks((context.process_group,))
-    ranks = Ranks.detect(params, context.survey.modules())
-    several = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-    if several and not ranks.groups:
-        warnings.warn(
-            "No DDP or FSDP2 model was found, so each process will choose its own steps. "
-            "Pass process_group=torch.distributed.group.WORLD if they train one model, "
-            "or process_group=None if they do not.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return ranks
+def _is_domain_error(error: Exception) -> bool:
+    """How torch's distributions, factorizations and binary cross entropy refuse a value."""
+    return isinstance(error, ValueError | torch.linalg.LinAlgError) or "between 0 and 1" in str(
+        error
+    )

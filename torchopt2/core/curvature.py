@@ -28,10 +28,7 @@ def loss_graph(objective: Objective) -> Tensor:
     """The loss with a graph that can be differentiated twice, if the model allows it at all."""
     # Neither compiled graphs nor fused attention kernels have a double backward.
     with eager(), sdpa_kernel(SDPBackend.MATH):
-        loss = objective.graph()
-    if loss is None:
-        raise NoDoubleBackward("the closure keeps no autograd graph")
-    return loss
+        return objective.graph()
 
 
 class Hessian:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,8 +12,21 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import checks
-from torchopt2.core.closure import NEEDS_CLOSURE, Closure, Context, Objective
+from torchopt2.core.calls import Closure
+from torchopt2.core.closure import Objective
+from torchopt2.core.context import Context
 from torchopt2.core.vector import Space, Vector, working_dtype
+
+NEEDS_CLOSURE = """\
+{name} evaluates the loss itself, so step() needs a closure that returns it. Change
+
+    loss = loss_fn(model(x), y); loss.backward(); opt.step()
+
+to
+
+    loss = opt.step(lambda: loss_fn(model(x), y))
+
+Minibatch DRSOM also accepts loss.backward(create_graph=True) before opt.step()."""
 
 NO_GRAD_SCALER = """\
 {name} cannot be stepped through a GradScaler. Use bfloat16 autocast, which needs no scaler
@@ -96,7 +110,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))
         if closure is not None and not callable(closure):
             raise TypeError(NEEDS_CLOSURE.format(name=type(self).__name__))
-        closure = self._as_loss(closure)
+        closure = self._begin(closure)
         # A dict, because a tied parameter may be listed twice.
         groups = {p: g for g in self.param_groups for p in g["params"] if p.requires_grad}
         if not groups:
@@ -111,15 +125,42 @@ class ClosureOptimizer(torch.optim.Optimizer):
         with Objective(closure, list(groups), self._context, self._will_probe()) as objective:
             if objective.params:
                 self._step(objective, [groups[p] for p in objective.params])
+                self._count_skip(objective)
             elif objective.returned is not None:
                 raise ValueError("the closure's loss does not depend on any tensor in params")
-            elif not any(self.state.values()):
-                raise TypeError("closure must return the loss, got None")
-            # Later on, None is how Lightning skips a batch.
+            elif not any(self.state.values()):  # later on, None skips a batch
+                self._refuse_none(closure, any(p.grad is not None for p in groups))
         return objective.returned
 
-    def _as_loss(self, closure: Closure | None) -> Closure | None:
-        """A closure that returns the loss, for methods whose closures return something else."""
+    @property
+    def probing(self) -> bool:
+        """True inside the extra calls of a closure, which should not log or count anything."""
+        return self._context.probing
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._context.zeroed = True
+        super().zero_grad(set_to_none)
+
+    def _refuse_none(self, closure: object, has_gradients: bool) -> None:
+        name = type(self).__name__
+        if has_gradients:  # Lightning's manual optimization passes a closure that does nothing
+            raise ValueError(NEEDS_CLOSURE.format(name=name))
+        # Lightning's training_step may skip any batch, the first included.
+        if "lightning" not in getattr(getattr(closure, "func", None), "__module__", ""):
+            raise TypeError("closure must return the loss, got None")
+
+    def _count_skip(self, objective: Objective) -> None:
+        self._context.skipped = 0 if objective.finite else self._context.skipped + 1
+        if self._context.skipped == 20:
+            warnings.warn(
+                f"{type(self).__name__} has skipped 20 steps in a row, because the loss or its "
+                "gradient was not finite.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _begin(self, closure: Closure | None) -> Closure | None:
+        """Called first in a step. Gives a closure that returns the loss."""
         return closure
 
     def _will_probe(self) -> bool:

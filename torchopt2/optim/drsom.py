@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import checks
+from torchopt2.core.calls import Closure
 from torchopt2.core.closure import Objective
-from torchopt2.core.optimizer import lr_factors, new_buffer
+from torchopt2.core.optimizer import new_buffer
 from torchopt2.optim import drsom_averaged, schedules
 from torchopt2.optim.drsom_plain import DRSOMRule
 from torchopt2.optim.full_batch import RuleOptimizer
@@ -155,6 +156,10 @@ class DRSOM(RuleOptimizer):
             return {}
         return {"step": 0, "direction": new_buffer(param), "square_avg": new_buffer(param)}
 
+    def _begin(self, closure: Closure | None) -> Closure | None:
+        self.last_step = StepInfo()
+        return closure
+
     def _will_probe(self) -> bool:
         options = self.options
         if not self._averaged:
@@ -188,14 +193,14 @@ class DRSOM(RuleOptimizer):
             update = Update(self, objective, groups, states, multiplier)
             self.last_step = drsom_averaged.AveragedStep(objective, states, options, update).take()
             return
-        self.last_step = StepInfo()
         if taken and not math.isfinite(objective.value):
-            factors = lr_factors(groups, self._multiplier(taken))
-            drsom_averaged.retreat(objective, states, options, factors)
+            last = Update(self, objective, groups, states, self._multiplier(taken))
+            drsom_averaged.retreat(objective, states, options, last.factors)
 
     def _plain_info(self, state: dict[str, Any] | None, multiplier: float) -> StepInfo:
         if state is None:
-            return StepInfo()
+            saved = self.state.get(self._all_params()[0], {})
+            return StepInfo(radius=saved.get("radius", math.nan))
         method = self.options["curvature"]
         if method == "auto":
             method = "differences" if state["differences"] else "exact"

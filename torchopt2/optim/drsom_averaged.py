@@ -119,7 +119,7 @@ class AveragedStep:
                 self.previous.tensors,
                 objective.gradient.tensors,
                 _root_(squares, epsilon).tensors,
-                value=-descent,
+                [-descent * share for share in self.update.shares],
             )
             length = self.previous.norm()
             cut = self._cut(length / share)
@@ -164,14 +164,15 @@ class AveragedStep:
         descent = _root_(self._new_squares(), epsilon)
         torch._foreach_reciprocal_(descent.tensors)
         torch._foreach_mul_(descent.tensors, objective.gradient.tensors)
-        directions = [descent.scale_(-1.0), self.previous]
+        directions = [descent.scale_([-share for share in self.update.shares]), self.previous]
 
         radius = memory.radius or self.options["radius"] or FIRST_RADIUS * math.sqrt(self.size)
         size = subspace.point_norm(objective)
-        least = subspace.precision(objective) ** (2 / 3) * size  # below it, moves round away
+        eps = subspace.precision(objective)
+        least = eps ** (2 / 3) * size  # closer probes would drown in rounding
         distance = max(PROBE_SHARE * min(radius, memory.model_length or radius), least)
         method = self._method(directions[0], distance)
-        found = subspace.measure(objective, directions, method, distance)
+        found = subspace.measure(objective, directions, method, distance, 4 * eps * size)
         if found is None:
             return None
 

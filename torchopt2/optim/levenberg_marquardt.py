@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
-from torchopt2.core.closure import Closure
+from torchopt2.core.calls import Closure
 from torchopt2.core.closure_problem import ResidualClosure
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Graph, Operator, Point, Problem, norm
@@ -125,5 +125,5 @@ class LevenbergMarquardt(FullBatchOptimizer):
 
     rule = LevenbergMarquardtRule
 
-    def _as_loss(self, closure: Closure | None) -> Closure:
+    def _begin(self, closure: Closure | None) -> Closure:
         return ResidualClosure(closure)

@@ -56,8 +56,9 @@ def search(
         step = min(step, longest)
         point = problem.evaluate(start.x.add(direction, alpha=step))
         trial = Trial(step, float(point.gradient.dot(direction)), point)
-        if abs(point.value - start.value) > noise or not point.finite:
-            enough = point.finite and point.value <= reference + decrease * step * slope
+        wanted = -decrease * step * slope
+        if max(abs(point.value - start.value), wanted) > noise or not point.finite:
+            enough = point.finite and point.value <= reference - wanted
         elif not torch.equal(point.x, start.x):
             enough = trial.slope <= (2 * decrease - 1) * slope
         elif high is None:  # the step has rounded away

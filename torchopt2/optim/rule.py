@@ -97,7 +97,8 @@ def forcing(point: Point, state: State) -> float:
     largest = state["largest_gradient"] = max(state.get("largest_gradient", 0.0), length)
     previous, state["last_gradient"] = state.get("last_gradient", length), length
     # While the gradient falls slowly the model is poor, and solving it well would be wasted.
-    return min(0.1, max(length / largest, 0.5 * (length / previous) ** 2, 1e-10))
+    fall = length / largest
+    return max(1e-10, min(0.1, math.sqrt(fall), max(fall, 0.5 * (length / previous) ** 2)))
 
 
 def escape(problem: Problem, point: Point, tol: float) -> Point | None:

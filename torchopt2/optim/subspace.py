@@ -87,9 +87,10 @@ def point_norm(objective: Objective) -> float:
 
 
 def measure(
-    objective: Objective, directions: Sequence[Vector], method: str, distance: float
+    objective: Objective, directions: Sequence[Vector], method: str, distance: float, least: float
 ) -> Measurement | None:
-    """Build the model, probing the loss `distance` away, or closer where it is not finite.
+    """Build the model, probing the loss `distance` away, or closer where it is not finite,
+    but not closer than `least`.
 
     `auto` interpolates, the cheapest way, unless rounding would swamp the differences of values.
     Returns None if no finite model can be had.
@@ -118,7 +119,7 @@ def measure(
         if np.isfinite(block).all():
             Q[np.ix_(live, live)] = block
             return Measurement(Model(c, Q, G, rtol), used, edge)
-        if used == "exact":
+        if used == "exact" or distance / 8 < least:
             break
         edge, distance = distance, distance / 8
     return None

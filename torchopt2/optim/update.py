@@ -20,7 +20,10 @@ class Update:
     Attributes:
         step: The number of this step, from 1.
         multiplier: The built-in decay.
-        factors: For each parameter, its group's `lr` times the multiplier.
+        shares: For each parameter, the part of its group's `lr` that goes into the directions.
+            A group that is slowed down must count for less in the model too, or its curvature
+            would hold back the other groups.
+        factors: For each parameter, the rest of `lr`, times the multiplier.
     """
 
     def __init__(
@@ -35,7 +38,10 @@ class Update:
         self._groups, self._states = groups, states
         self.step: int = optimizer.options["step"] + 1
         self.multiplier = multiplier
-        self.factors = lr_factors(groups, multiplier)
+        self._full_factors = lr_factors(groups, multiplier)
+        self.shares = _shares(groups, self._full_factors)
+        pairs = zip(self._full_factors, self.shares, strict=True)
+        self.factors = [factor / share if share else 0.0 for factor, share in pairs]
 
     @contextmanager
     def commit(self, memory: Any) -> Iterator[None]:
@@ -52,10 +58,22 @@ class Update:
         point = self._objective.point
         decays = [
             (tensor, max(0.0, 1 - factor * rate * float(group["weight_decay"])))
-            for tensor, factor, group in zip(point.tensors, self.factors, self._groups, strict=True)
+            for tensor, factor, group in zip(
+                point.tensors, self._full_factors, self._groups, strict=True
+            )
             if group["weight_decay"]
         ]
         if decays:
             torch._foreach_mul_([t for t, _ in decays], [kept for _, kept in decays])
         point.add_(step, self.factors)
         torch.clear_autocast_cache()
+
+
+def _shares(groups: Sequence[dict[str, Any]], factors: Sequence[float]) -> list[float]:
+    """Each group's `lr`, before any scheduler, relative to the fastest group's or to 1."""
+    if not any(factors) or all(group is groups[0] for group in groups):
+        return [1.0] * len(groups)
+    pairs = zip(groups, factors, strict=True)
+    rates = [float(g.get("initial_lr") or g["lr"]) if factor else 0.0 for g, factor in pairs]
+    full = min(1.0, max(rates))
+    return [min(1.0, rate / full) for rate in rates]
