@@ -1,12 +1,13 @@
 """python -m experiments configs/NAME.toml [key=value ...]"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from experiments import InputError, report, runner
 from experiments.config import Config, load
+from experiments.smooth import runner as smooth_runner
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -25,25 +26,30 @@ def main(
         list[str] | None, typer.Option(help="Run only the optimizer with this label. Repeatable.")
     ] = None,
     restart: Annotated[
-        bool, typer.Option("--restart", help="Discard the checkpoints instead of resuming.")
+        bool, typer.Option("--restart", help="Discard earlier results instead of resuming.")
     ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")] = False,
 ) -> None:
-    """Train with each optimizer of a config, and compare them. Run it again to resume."""
+    """Run each optimizer of a config, and compare them. Training resumes when run again."""
     output = output or Path("runs") / config.stem
     try:
         settings = load(config, overrides or ())
-        if data is not None:
-            settings = _with_data(settings, data)
-        rows = runner.run(settings, output, only=only or (), restart=restart, bar=not quiet)
+        options: dict[str, Any] = {"only": only or (), "restart": restart, "bar": not quiet}
+        if isinstance(settings, Config):
+            rows = runner.run(_with_data(settings, data) if data else settings, output, **options)
+            table = report.summary(rows) if rows else None
+        elif data is not None:
+            raise InputError(f"--data does not apply to the task {settings.task!r}")
+        else:
+            table = smooth_runner.run(settings, output, **options)
     except (InputError, OSError) as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        typer.echo("Interrupted. Run the command again, without --restart, to resume.", err=True)
+        typer.echo("Interrupted. Training resumes when run again without --restart.", err=True)
         raise typer.Exit(130) from None
-    if rows:
-        typer.echo(f"{report.summary(rows)}\n\nMetrics, plot and checkpoints are in {output}")
+    if table:
+        typer.echo(f"{table}\n\nThe metrics and the plot are in {output}")
 
 
 def _with_data(config: Config, path: Path) -> Config:

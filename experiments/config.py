@@ -6,12 +6,13 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -97,7 +98,21 @@ class SGD(Section):
 
 
 Optimizer = Annotated[DRSOM | Adam | SGD, Field(discriminator="name")]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ModelName = Literal["mlp", "cnn", "resnet8", "resnet18", "transformer"]
+
+
+def _plain_labels(optimizers: dict[str, Any]) -> dict[str, Any]:
+    # A label becomes a file name, a CSV cell and a legend, and must stay text in each.
+    for label in optimizers:
+        if not re.fullmatch(r"[^\W\d_][\w .,+()-]{0,59}", label):
+            raise ValueError(
+                f"the label {label!r} must start with a letter, and hold at most 60 letters, "
+                "digits, spaces and _.,+-()"
+            )
+    if len({label.casefold() for label in optimizers}) < len(optimizers):
+        raise ValueError("two labels differ only in case")
+    return optimizers
 
 
 class Config(Section):
@@ -105,12 +120,12 @@ class Config(Section):
     model: ModelName
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)] = 128
-    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(min_length=1)] = [0]
+    seeds: Annotated[list[Seed], Field(min_length=1)] = [0]
     device: str = "auto"
     threads: PositiveInt | None = None
     checkpoint_steps: PositiveInt = 500
     data: Data
-    optimizers: Annotated[dict[str, Optimizer], Field(min_length=1)]
+    optimizers: Annotated[dict[str, Optimizer], Field(min_length=1), AfterValidator(_plain_labels)]
 
     @field_validator("seeds")
     @classmethod
@@ -119,22 +134,62 @@ class Config(Section):
             raise ValueError("a seed is listed twice")
         return seeds
 
-    @field_validator("optimizers")
-    @classmethod
-    def _plain_labels(cls, optimizers: dict[str, Any]) -> dict[str, Any]:
-        # A label becomes a file name, a CSV cell and a legend, and must stay text in each.
-        for label in optimizers:
-            if not re.fullmatch(r"[^\W\d_][\w .,+()-]{0,59}", label):
-                raise ValueError(
-                    f"the label {label!r} must start with a letter, and hold at most 60 letters, "
-                    "digits, spaces and _.,+-()"
-                )
-        if len({label.casefold() for label in optimizers}) < len(optimizers):
-            raise ValueError("two labels differ only in case")
-        return optimizers
+
+class Method(Section):
+    """`options` go to `minimize`, or to `least_squares` if the method is "lm"."""
+
+    method: str
+    options: dict[str, Any] = {}
 
 
-def load(path: Path, overrides: Sequence[str] = ()) -> Config:
+class Smooth(Section):
+    """What the full-batch tasks share."""
+
+    task: str
+    seed: Seed = 0
+    tol: NonNegativeFloat | None = None
+    max_iter: PositiveInt | None = None
+    time_limit: PositiveFloat | None = None
+    threads: PositiveInt | None = None
+    optimizers: Annotated[dict[str, Method], Field(min_length=1), AfterValidator(_plain_labels)]
+
+
+class Localization(Smooth):
+    sensors: Annotated[int, Field(gt=0, le=10**6)]
+    anchors: Annotated[int, Field(gt=0, le=10**6)]
+    radio_range: PositiveFloat
+    degree: Annotated[int, Field(gt=0, le=1000)] = 25
+    noise: NonNegativeFloat = 0.0
+
+
+class Pinn(Smooth):
+    width: PositiveInt = 32
+    points: PositiveInt = 256
+
+
+class Phase(Smooth):
+    path: str | None = None
+    size: Annotated[int, Field(gt=0, le=4096)] = 128
+    patterns: PositiveInt = 12
+
+
+TASKS: dict[str, type[Config | Smooth]] = {
+    "vision": Config,
+    "localization": Localization,
+    "pinn": Pinn,
+    "phase": Phase,
+}
+
+
+def chosen(labels: Collection[str], only: Collection[str]) -> list[str]:
+    """The labels that `--only` names, or all of them."""
+    for label in only:
+        if label not in labels:
+            raise InputError(f"no optimizer is labelled {label!r}. {suggest(label, list(labels))}")
+    return list(only or labels)
+
+
+def load(path: Path, overrides: Sequence[str] = ()) -> Config | Smooth:
     """Read a config, with `key=value` overrides such as `data.train_size=5000` applied."""
     try:
         values = tomllib.loads(_read_text(path))
@@ -142,8 +197,11 @@ def load(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     for override in overrides:
         _apply(values, override)
+    task = str(values.get("task", "vision"))
+    if task not in TASKS:
+        raise InputError(f"{path}: unknown task {task!r}. {suggest(task, list(TASKS))}")
     try:
-        return Config.model_validate(values)
+        return TASKS[task].model_validate(values)
     except ValidationError as error:
         problems = "\n".join(f"  {_describe(problem)}" for problem in error.errors())
         raise InputError(f"{path}:\n{problems}") from None
@@ -173,7 +231,11 @@ def _apply(values: dict[str, Any], override: str) -> None:
         raise InputError(f"an override has the form key=value, as in epochs=3; got {override!r}")
     table = values
     for depth, part in enumerate(parts[:-1]):
-        if parts[:depth] == ["optimizers"] and part not in table and parts[-1] != "name":
+        if (
+            parts[:depth] == ["optimizers"]
+            and part not in table
+            and parts[-1] not in ("name", "method")
+        ):
             raise InputError(f"no optimizer is labelled {part!r}. {suggest(part, list(table))}")
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
@@ -186,7 +248,7 @@ def _apply(values: dict[str, Any], override: str) -> None:
 
 def _describe(problem: Any) -> str:
     where = [str(part) for part in problem["loc"]]
-    if where[:1] == ["optimizers"]:
+    if where[:1] == ["optimizers"] and where[2:3] not in (["method"], ["options"]):
         del where[2:3]  # pydantic names the union's member here
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "union_tag_not_found":

@@ -53,6 +53,10 @@ def plot(rows: Sequence[Row], title: str, path: Path) -> None:
         panels[0].set_yscale("log")
     panels[0].legend()
     figure.suptitle(title, parse_math=False)
+    save(figure, path)
+
+
+def save(figure: Figure, path: Path) -> None:
     with storage.atomic(path) as file:
         figure.savefig(file, format="png", dpi=110)
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import torch
 
-from experiments import InputError, data, processes, report, storage, vision
-from experiments.config import Config, suggest
+from experiments import data, processes, report, storage, vision
+from experiments.config import Config
+from experiments.config import chosen as labels_chosen
 from experiments.optimizers import peer_class
 from experiments.storage import Row
 
@@ -26,11 +27,7 @@ def run(
 
     Returns the rows of every finished run, on the first rank.
     """
-    for label in only:
-        if label not in config.optimizers:
-            hint = suggest(label, list(config.optimizers))
-            raise InputError(f"no optimizer is labelled {label!r}. {hint}")
-    chosen = only or list(config.optimizers)
+    chosen = labels_chosen(config.optimizers, only)
     if config.threads is not None:
         torch.set_num_threads(config.threads)
     for name in {config.optimizers[label].name for label in chosen} - {"drsom"}:

@@ -39,7 +39,7 @@ def test_an_installed_copy_runs_the_first_example(clone, source, tmp_path):
         assert all(name.startswith("torchopt2") for name in names)
     run_python(*PIP, "install", *OFFLINE, "--target", site, requirement)
 
-    extras = ["sklearn", "pydantic", "matplotlib", "torchvision", "typer", "scipy"]
+    extras = ["sklearn", "pydantic", "matplotlib", "torchvision", "typer", "scipy", "tqdm"]
     script = [
         f"import sys; sys.modules.update(dict.fromkeys({extras}))",  # importing one now fails
         python_blocks(ROOT / "README.md")[0],

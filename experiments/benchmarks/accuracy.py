@@ -12,7 +12,7 @@ from experiments.benchmarks.common import (
     DataOption,
     WorkersOption,
     cifar_config,
-    each_model,
+    in_parallel,
 )
 from experiments.storage import Row
 
@@ -38,7 +38,7 @@ def main(
     data: DataOption, output: Path = Path("runs/accuracy"), workers: WorkersOption = 1
 ) -> None:
     """Finished runs in the output folder are not repeated."""
-    results = each_model(partial(train, data, output), workers)
+    results = in_parallel(partial(train, data, output), MODELS, workers)
     lines = [
         [label, *(report.spread(report.curves(r, label, "test_accuracy")[:, -1]) for r in results)]
         for label in OPTIMIZERS

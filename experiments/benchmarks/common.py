@@ -1,6 +1,7 @@
-"""The problems that the DRSOM benchmarks share."""
+"""What the benchmarks share."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -24,6 +25,8 @@ def cifar_config(
     return Config.model_validate({**fixed, "optimizers": optimizers, **settings})
 
 
-def each_model(measure: Callable[[str], T], workers: int) -> list[T]:
+def in_parallel(measure: Callable[[Any], T], cases: Iterable[Any], workers: int) -> list[T]:
+    # The workers read these as they start, so NumPy and SciPy get one thread like torch.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        return list(pool.map(measure, MODELS))
+        return list(pool.map(measure, cases))

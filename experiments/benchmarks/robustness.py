@@ -14,7 +14,7 @@ from experiments.benchmarks.common import (
     DataOption,
     WorkersOption,
     cifar_config,
-    each_model,
+    in_parallel,
 )
 from experiments.processes import Place
 from experiments.vision import Run
@@ -46,7 +46,7 @@ def column(data: Path, seed: int, model: str) -> list[str]:
 
 def main(data: DataOption, seed: int = 0, workers: WorkersOption = 1) -> None:
     """Each cell is DRSOM / Adam after two epochs. A run that diverges shows as nan."""
-    columns = each_model(partial(column, data, seed), workers)
+    columns = in_parallel(partial(column, data, seed), MODELS, workers)
     lines = [[str(n), f"{s:g}", *cells] for (n, s), *cells in zip(CASES, *columns, strict=True)]
     typer.echo(report.table(["Batch", "Loss scale", *MODELS], lines))
 

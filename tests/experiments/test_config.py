@@ -8,7 +8,7 @@ DEMO = ROOT / "configs" / "demo.toml"
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.name)
 def test_shipped_configs_load(path):
-    assert config.load(path).optimizers["DRSOM"].name == "drsom"
+    assert len(config.load(path).optimizers) >= 2
 
 
 def test_overrides():
@@ -33,6 +33,7 @@ def test_overrides():
         ("optimizers.Adam.learning_rate=1", "optimizers.Adam: unknown key .* mean 'lr'"),
         ("optimizers.adam.lr=1", "Did you mean 'Adam'"),
         ("zzz=1", "Choose from task, model"),
+        ("task=pin", "Did you mean 'pinn'"),
         ("epochs=0", "epochs: .* greater than 0"),
         ("epochs=true", "epochs: .* integer"),
         ("model=vgg", "model: .*'resnet18'"),

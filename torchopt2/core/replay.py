@@ -44,7 +44,7 @@ class Survey:
     def watch(self, params: Sequence[Tensor]) -> Iterator[None]:
         """Note what runs inside the block, then undo its effects."""
         snapshot = Snapshot(self, {p.device for p in params})
-        ours, grads = set(map(id, params)), []
+        ours, grads = set(map(id, params)), ExitStack()
         created: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
         def note_module(module: nn.Module, *_: Any) -> None:
@@ -64,7 +64,7 @@ class Survey:
                 snapshot.add_generator(value)
             elif _gets_grad(value) and id(value) not in ours and id(value) not in self._leaves:
                 self._leaves[id(value)] = value
-                grads.append((value, value.grad))
+                grads.callback(setattr, value, "grad", value.grad)
                 value.grad = None
 
         def note_call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -75,9 +75,8 @@ class Survey:
                 self.half_precision |= result.dtype in (torch.float16, torch.bfloat16)
             return result
 
-        with ExitStack() as stack:
+        with grads, ExitStack() as stack:
             stack.callback(snapshot.restore, created)
-            stack.callback(lambda: [setattr(leaf, "grad", grad) for leaf, grad in grads])
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", message=".*global hooks on modules")
             stack.enter_context(eager())  # compiled code would hide its modules

@@ -26,19 +26,19 @@ from torchopt2.core.closure import Objective
 from torchopt2.core.interrupts import uninterrupted
 from torchopt2.core.optimizer import state_vector
 from torchopt2.core.vector import Array, Vector
-from torchopt2.optim import subspace
+from torchopt2.optim import schedules, subspace
 from torchopt2.optim.subspace import Model, StepInfo
 from torchopt2.optim.update import Update
 
-OVERRELAXATION = 1.8  # κ: a one-batch optimum is short-sighted
-NOISE_SHARE = 0.6  # θ: of the loss's scale, which bounds rate·|g·u|
+OVERRELAXATION = 2.0  # κ: a one-batch optimum is short-sighted
+NOISE_SHARE = 0.9  # θ: of the loss's scale, which bounds rate·|g·u|
 MOMENTUM_GAIN = 0.2  # γ
 MODEL_WEIGHT = 0.2  # of a new measurement in the average
 SQUARE_DECAY = 0.99  # Adam's β₂
 EPSILON = 1e-5  # Adam's ε, relative to a typical gradient entry so that the loss has no scale
 FIRST_MEASUREMENTS = 10
 FIRST_RADIUS = 1e-3  # per coordinate
-STEP_SHARE = 0.2  # of `reach`: about the length at which momentum settles on pure noise
+STEP_SHARES = (0.17, 0.3)  # of `reach`, in the warmup and later. On pure noise steps settle at 0.23
 PROBE_SHARE = 0.25  # of the model's step
 SETTLING_STEPS = 400  # later measurements count for less in the peaks, which bounds them
 OVERSHOOT = 4.0  # a step this many times the model's best along it lowers the peaks
@@ -155,7 +155,9 @@ class AveragedStep:
         """The factor that keeps a step within its limit."""
         # The length at which momentum settles on noise goes as √((1 - β)/(1 + β)).
         beta = self.options["momentum"]
-        limit = STEP_SHARE * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
+        warmup = max(1, self.options["warmup"])
+        share = float(np.interp(self.update.step, (warmup, 2 * warmup), STEP_SHARES))
+        limit = share * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
         return limit / length if length > limit else 1.0
 
     def _measure(self, epsilon: float) -> tuple[str, float] | None:
@@ -239,7 +241,8 @@ class AveragedStep:
         its fall so far if that is more, as it is when the loss passes through zero.
         """
         memory = self.memory
-        allowed = NOISE_SHARE * max(abs(memory.loss), memory.first_loss - memory.loss)
+        share = NOISE_SHARE * schedules.noise_allowance(self.options["total_steps"])
+        allowed = share * max(abs(memory.loss), memory.first_loss - memory.loss)
         wanted = abs(memory.model_step[0] * memory.c[0])
         return allowed / wanted if 0 < allowed < OVERRELAXATION * wanted else OVERRELAXATION
 

@@ -56,10 +56,9 @@ class DRSOMRule(CurvatureRule):
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         count = state["count"] = state.get("count", 0) + 1
-        fixed = self.trust_region == "fixed" or self.radius == math.inf
-        radius = (
-            (None if fixed else state.get("radius")) or self.radius or 0.1 * first_radius(point)
-        )
+        radius = self.radius or 0.1 * first_radius(point)
+        if self.trust_region != "fixed" and radius < math.inf:
+            radius = state.get("radius", radius)
         steps = list(state.get("steps", ()))
         others = [(d, norm(d)) for d in (*steps, *self._extra(problem, point))]
         rows = [d / length for d, length in others if 0 < length < math.inf]
@@ -78,11 +77,9 @@ class DRSOMRule(CurvatureRule):
             return Proposal(basis.new_tensor(found.step) @ basis, found.length, found.decrease)
 
         if radius == math.inf and not model.curvatures[0] > 0:  # no minimizer without a radius
-            radius = state.get("radius") if state.get("radius", radius) < radius else None
+            radius = first_radius(point)
         soft = self.trust_region == "regularized"
-        following = trust_step(
-            problem, point, state, propose, radius or first_radius(point), soft=soft
-        )
+        following = trust_step(problem, point, state, propose, radius, soft=soft)
         if following is not None:
             sizes, moved = solutions[-1].step, following.x - point.x
             inertia = sizes[len(basis) - len(rows)] / norm(steps[0]) if steps else 0.0

@@ -18,3 +18,8 @@ def decay(step: int, total_steps: int | None) -> float:
         return 1 / math.sqrt(1 + step / _HALF_LIFE)
     remaining = max(1, total_steps - step + 1) / total_steps
     return min(1.0, remaining / (1 - _HOLD))
+
+
+def noise_allowance(total_steps: int | None) -> float:
+    """A long run has less need to hurry, and ends better with less noise."""
+    return min(1.0, (1000 / (total_steps or 2000)) ** (1 / 3))

@@ -1,0 +1,113 @@
+"""Unconstrained CUTEst problems, in their S2MPJ translation: how many each solver solves."""
+
+from __future__ import annotations
+
+import time
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import typer
+from matplotlib.figure import Figure
+from optiprofiler.problem_libs.s2mpj import s2mpj_collect_info, s2mpj_load
+from torch import Tensor
+
+from experiments import report
+from experiments.benchmarks import peers
+from experiments.benchmarks.common import WorkersOption, in_parallel
+
+SOLVERS = {
+    "torchopt2 default": peers.ours(None),
+    "torchopt2 drsom": peers.ours("drsom"),
+    "torchopt2 lbfgs": peers.ours("lbfgs"),
+    **peers.PEERS,
+    **peers.SMALL_PEERS,
+}
+TOL = 1e-6
+
+
+def as_torch(problem: Any) -> peers.Function:
+    """A twice differentiable torch function, from the problem's own derivatives."""
+
+    def cached(function: Any) -> Any:
+        at = lru_cache(4)(
+            lambda key: torch.tensor(function(np.frombuffer(key)), dtype=torch.float64)
+        )
+        return lambda x: at(x.detach().numpy().tobytes()).clone()
+
+    value, gradient, hessian = map(cached, (problem.fun, problem.grad, problem.hess))
+
+    def node(forward: Any, backward: Any) -> Any:
+        class Node(torch.autograd.Function):
+            @staticmethod
+            def forward(ctx: Any, x: Tensor) -> Tensor:
+                ctx.save_for_backward(x)
+                return forward(x)
+
+            @staticmethod
+            def backward(ctx: Any, weight: Tensor) -> Tensor:
+                return backward(ctx.saved_tensors[0], weight)
+
+        return Node.apply
+
+    differentiable_gradient = node(gradient, lambda x, v: hessian(x) @ v)
+    return node(value, lambda x, weight: weight * differentiable_gradient(x))
+
+
+def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
+    torch.set_num_threads(1)
+    problem = s2mpj_load(name)
+    start = time.process_time()
+    for _ in range(3):
+        problem.grad(problem.x0)
+    if time.process_time() - start > 3 * time_limit / 1000:
+        return None  # the limit would allow fewer than 1,000 gradients
+    x0 = torch.tensor(problem.x0)
+    return [peers.race(s, as_torch(problem), x0, TOL, time_limit) for s in SOLVERS.values()]
+
+
+def profile(costs: Any, path: Path) -> None:
+    """The share of problems that each solver solves within a factor of the fastest."""
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes, factors = figure.subplots(), np.geomspace(1, 64, 300)
+    with np.errstate(invalid="ignore"):
+        ratios = costs / costs.min(1, keepdims=True)
+    for name, own in zip(SOLVERS, ratios.T, strict=True):
+        style: dict[str, Any] = {"lw": 2} if name.startswith("torchopt2") else {"lw": 1, "ls": "--"}
+        axes.semilogx(factors, (own[:, None] <= factors).mean(0), base=2, label=name, **style)
+    axes.set(
+        xlabel="Time, relative to the fastest solver",
+        ylabel="Share of problems solved",
+        ylim=(0, 1),
+    )
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8, loc="lower right")
+    report.save(figure, path)
+
+
+def main(
+    time_limit: float = 3.0,
+    every: int = 1,
+    first: int = 0,
+    plot: Path = Path("runs/cutest.png"),
+    workers: WorkersOption = 1,
+) -> None:
+    """Takes `every` n-th problem of at most 100 variables, beginning with number `first`."""
+    small = (p for p in s2mpj_collect_info() if p["ptype"] == "u" and p["dim"] <= 100)
+    names = [p["problem_name"] for p in small][first::every]
+    outcomes = in_parallel(partial(run, time_limit), names, workers)
+    kept = {name: row for name, row in zip(names, outcomes, strict=True) if row}
+    costs = np.array([[o.seconds if o.solved else np.inf for o in row] for row in kept.values()])
+    profile(costs, plot)
+    lines = [[s, str(n)] for s, n in zip(SOLVERS, np.isfinite(costs).sum(0), strict=True)]
+    typer.echo(report.table(["Solver", f"Solved of {len(kept)}"], lines))
+    missed = (
+        name + "*" * any(o.solved for o in row) for name, row in kept.items() if not row[0].solved
+    )
+    typer.echo(f"\nThe default misses (* if another solves it): {' '.join(missed)}")
+
+
+if __name__ == "__main__":
+    typer.run(main)

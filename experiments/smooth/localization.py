@@ -1,0 +1,66 @@
+"""Sensor network localization: positions from noisy distances to neighbours and anchors."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from experiments import InputError
+
+
+class Localization:
+    """Sensors and anchors lie uniformly in a unit square. The anchors' positions are known.
+
+    Each sensor measures its distance to at most `degree` nearest points within `radio_range`,
+    with Gaussian relative noise. The loss is the sum of (|xᵢ - xⱼ|² - dᵢⱼ²)² over those pairs.
+    """
+
+    def __init__(
+        self, sensors: int, anchors: int, radio_range: float, degree: int, noise: float, seed: int
+    ) -> None:
+        rng = np.random.default_rng(seed)
+        points = rng.uniform(-0.5, 0.5, (sensors + anchors, 2))
+        ranks = list(range(2, degree + 2))  # the nearest point is the sensor itself
+        lengths, others = KDTree(points).query(
+            points[:sensors], ranks, distance_upper_bound=radio_range
+        )
+        rows, columns = np.nonzero(np.isfinite(lengths))
+        if len(rows) == 0:
+            raise InputError("radio_range is so short that no sensor has a neighbour")
+        pairs = np.unique(np.sort(np.stack([rows, others[rows, columns]]), axis=0), axis=1)
+        distances = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)
+        distances *= 1 + noise * rng.normal(size=len(distances))
+        self.truth, self.anchors = torch.from_numpy(points).split([sensors, anchors])
+        self._first, self._second = torch.from_numpy(pairs).contiguous()
+        self._squares = torch.from_numpy(distances**2)
+        self.x0 = torch.zeros_like(self.truth)
+
+    def residual(self, x: Tensor) -> Tensor:
+        # A coordinate at a time: gathering from a vector is several times faster than rows.
+        gaps = (
+            c.index_select(0, self._first) - c.index_select(0, self._second)
+            for c in torch.cat([x, self.anchors]).T.contiguous()
+        )
+        return sum((gap * gap for gap in gaps), -self._squares)
+
+    def loss(self, x: Tensor) -> Tensor:
+        residual = self.residual(x)
+        return residual.dot(residual)
+
+    def error(self, x: Tensor) -> float:
+        """The root mean square distance from the true positions."""
+        return (x - self.truth).square().sum(1).mean().sqrt().item()
+
+    def draw(self, axes: Axes, x: Tensor) -> None:
+        size = min(30.0, 6000 / len(x))
+        axes.plot(*torch.stack([x, self.truth]).permute(2, 0, 1), color="tab:red", lw=0.6)
+        axes.scatter(self.truth[:, 0], self.truth[:, 1], s=size, c="0.7", lw=0, label="true")
+        axes.scatter(x[:, 0], x[:, 1], s=size / 2, c="tab:blue", lw=0, zorder=3, label="found")
+        axes.scatter(self.anchors[:, 0], self.anchors[:, 1], s=2 * size, c="black", marker="s", lw=0, label="anchors")
+        axes.set_aspect("equal")
+        axes.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.07), ncols=3, markerscale=(30 / size) ** 0.5
+        )

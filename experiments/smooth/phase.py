@@ -1,0 +1,45 @@
+"""Recovering a photograph from the intensities of its coded diffraction patterns."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from PIL import Image, ImageOps
+from torch import Tensor
+
+import torchopt2 as to2
+from experiments import InputError
+
+
+class Photograph:
+    def __init__(self, path: str | None, size: int, patterns: int, seed: int) -> None:
+        """Without a path, it is the temple photograph that scikit-learn ships (china.jpg, by
+        danielbuechele, CC BY 2.0)."""
+        if path is None:
+            from sklearn.datasets import load_sample_image
+
+            image = Image.fromarray(load_sample_image("china.jpg"))
+        else:
+            try:
+                image = ImageOps.exif_transpose(Image.open(path))
+            except (OSError, ValueError, Image.DecompressionBombError) as error:
+                raise InputError(f"cannot read the image {path}: {error}") from None
+        grey = np.asarray(ImageOps.fit(image.convert("F"), (size, size)), dtype=np.float64)
+        if not grey.max() > 0:
+            raise InputError(f"the image {path} is black")
+        self.truth = torch.from_numpy(grey / grey.max()) + 0j
+        generator = torch.Generator().manual_seed(seed)
+        self.operator = to2.CodedDiffraction.random((size, size), patterns, generator=generator)
+        self.intensities = self.operator.forward(self.truth).abs() ** 2
+
+    def aligned(self, x: Tensor) -> Tensor:
+        return x * torch.vdot(x.flatten(), self.truth.flatten()).sgn()
+
+    def error(self, x: Tensor) -> float:
+        """The relative error, up to the global phase."""
+        return ((self.aligned(x) - self.truth).norm() / self.truth.norm()).item()
+
+    def draw(self, axes: Axes, x: Tensor) -> None:
+        axes.imshow(self.aligned(x).real, "gray", vmin=0, vmax=1)
+        axes.set_axis_off()
