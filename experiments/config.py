@@ -160,6 +160,7 @@ class Localization(Smooth):
     radio_range: PositiveFloat
     degree: Annotated[int, Field(gt=0, le=1000)] = 25
     noise: NonNegativeFloat = 0.0
+    start: Literal["paths", "origin"] = "paths"
 
 
 class Pinn(Smooth):

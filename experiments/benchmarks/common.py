@@ -7,6 +7,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import torch
 import typer
 
 from experiments.config import Config
@@ -25,8 +26,14 @@ def cifar_config(
     return Config.model_validate({**fixed, "optimizers": optimizers, **settings})
 
 
+def one_thread() -> None:
+    torch.set_num_threads(1)
+    # Adam's moments decay into denormal numbers, which would slow it severalfold on a CPU.
+    torch.set_flush_denormal(True)
+
+
 def in_parallel(measure: Callable[[Any], T], cases: Iterable[Any], workers: int) -> list[T]:
     # The workers read these as they start, so NumPy and SciPy get one thread like torch.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+    with ProcessPoolExecutor(workers, get_context("spawn"), one_thread) as pool:
         return list(pool.map(measure, cases))

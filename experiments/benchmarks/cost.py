@@ -11,7 +11,7 @@ from torch.profiler import ProfilerActivity, profile
 
 from experiments import data as datasets
 from experiments import report
-from experiments.benchmarks.common import MODELS, DataOption, cifar_config
+from experiments.benchmarks.common import MODELS, DataOption, cifar_config, one_thread
 from experiments.processes import Place
 from experiments.vision import Run
 
@@ -57,7 +57,7 @@ def main(
     curvature: str = "auto",
 ) -> None:
     """The two optimizers take turns, so that a busy machine slows both alike."""
-    torch.set_num_threads(1)
+    one_thread()
     optimizers = {"DRSOM": {"name": "drsom", "curvature": curvature}, "Adam": {"name": "adam"}}
     dataset = datasets.load(cifar_config(data, "mlp", optimizers).data)
     epochs = 1 + (steps + WINDOW) * 128 // len(dataset.train)

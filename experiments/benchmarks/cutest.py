@@ -57,7 +57,6 @@ def as_torch(problem: Any) -> peers.Function:
 
 
 def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
-    torch.set_num_threads(1)
     problem = s2mpj_load(name)
     start = time.process_time()
     for _ in range(3):

@@ -82,7 +82,6 @@ CASES: list[tuple[Callable[[int, int], Problem], int]] = [
 def run(
     solvers: list[str], seed: int, time_limit: float, case: int
 ) -> tuple[str, list[peers.Outcome]]:
-    torch.set_num_threads(1)
     torch.manual_seed(seed)
     build, size = CASES[case]
     fun, x0, tol = build(size, seed)

@@ -33,7 +33,6 @@ def accuracy(run: Run, scale: float) -> float:
 
 
 def column(data: Path, seed: int, model: str) -> list[str]:
-    torch.set_num_threads(1)
     dataset = datasets.load(cifar_config(data, model, OPTIMIZERS).data)
     cells, place = [], Place(torch.device("cpu"))
     for size, scale in CASES:

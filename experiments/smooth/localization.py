@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -16,10 +19,18 @@ class Localization:
 
     Each sensor measures its distance to at most `degree` nearest points within `radio_range`,
     with Gaussian relative noise. The loss is the sum of (|xᵢ - xⱼ|² - dᵢⱼ²)² over those pairs.
+    It has many local minima, so the default start is a rough guess from path lengths.
     """
 
     def __init__(
-        self, sensors: int, anchors: int, radio_range: float, degree: int, noise: float, seed: int
+        self,
+        sensors: int,
+        anchors: int,
+        radio_range: float,
+        degree: int,
+        noise: float,
+        seed: int,
+        start: str = "paths",
     ) -> None:
         rng = np.random.default_rng(seed)
         points = rng.uniform(-0.5, 0.5, (sensors + anchors, 2))
@@ -37,6 +48,9 @@ class Localization:
         self._first, self._second = torch.from_numpy(pairs).contiguous()
         self._squares = torch.from_numpy(distances**2)
         self.x0 = torch.zeros_like(self.truth)
+        if start == "paths":
+            graph = coo_array((np.abs(distances), tuple(pairs)), (len(points),) * 2).tocsr()
+            self.x0 = torch.from_numpy(_from_paths(graph, points[sensors:], radio_range))
 
     def residual(self, x: Tensor) -> Tensor:
         # A coordinate at a time: gathering from a vector is several times faster than rows.
@@ -59,8 +73,38 @@ class Localization:
         axes.plot(*torch.stack([x, self.truth]).permute(2, 0, 1), color="tab:red", lw=0.6)
         axes.scatter(self.truth[:, 0], self.truth[:, 1], s=size, c="0.7", lw=0, label="true")
         axes.scatter(x[:, 0], x[:, 1], s=size / 2, c="tab:blue", lw=0, zorder=3, label="found")
-        axes.scatter(self.anchors[:, 0], self.anchors[:, 1], s=2 * size, c="black", marker="s", lw=0, label="anchors")
+        axes.scatter(
+            self.anchors[:, 0],
+            self.anchors[:, 1],
+            s=2 * size,
+            c="black",
+            marker="s",
+            lw=0,
+            label="anchors",
+        )
         axes.set_aspect("equal")
         axes.legend(
             loc="upper center", bbox_to_anchor=(0.5, -0.07), ncols=3, markerscale=(30 / size) ** 0.5
         )
+
+
+def _from_paths(
+    graph: csr_array, anchors: NDArray[np.float64], reach: float
+) -> NDArray[np.float64]:
+    """Take the shortest paths to its eight nearest anchors for a sensor's distances to them."""
+    sensors = graph.shape[0] - len(anchors)
+    lengths, nearest = np.empty((sensors, 0)), np.empty((sensors, 0), dtype=int)
+    for chunk in np.array_split(np.arange(len(anchors)), 1 + len(anchors) // 64):
+        paths = dijkstra(graph, False, sensors + chunk, limit=10 * reach)[:, :sensors].T
+        lengths = np.hstack([lengths, paths])
+        nearest = np.hstack([nearest, np.broadcast_to(chunk, paths.shape)])
+        order = lengths.argsort(1)[:, :8]
+        lengths, nearest = (np.take_along_axis(a, order, 1) for a in (lengths, nearest))
+    known, places = np.isfinite(lengths)[..., None], anchors[nearest]
+    lengths, count = np.where(known, lengths[..., None], 0), np.maximum(known.sum(1), 1)
+    x = (known * places).sum(1) / count
+    for _ in range(50):  # majorization: the mean of where each anchor would put the sensor
+        away = x[:, None] - places
+        unit = away / (np.linalg.norm(away, axis=2, keepdims=True) + 1e-12)
+        x = (known * (places + lengths * unit)).sum(1) / count
+    return x

@@ -16,10 +16,11 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
-from tests.helpers import batch, mlp, noisy_net, with_backward
+from tests.helpers import batch, flat, mlp, noisy_net, with_backward
 
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
+FULL_BATCH = ["LBFGS", "TrustRegion"]
 SCENARIOS = {
     "ddp": {"weight_decay": 0.01},
     "ddp backward": {},
@@ -106,7 +107,25 @@ def run(name, options, folder):
         accepted.append(opt.last_step.accepted)
     whole = [p.full_tensor() if name.startswith("fsdp") else p for p in model.parameters()]
     weights = torch.cat([p.detach().flatten() for p in whole])
-    return {"weights": weights, "accepted": accepted, "memory": opt.param_groups[0]["memory"]}
+    return {"weights": weights, "accepted": accepted, "memory": opt.options.get("memory")}
+
+
+def full_batch(name, shards=2):
+    """Each rank holds half of the data."""
+    model = mlp().double()
+    if shards > 1:
+        model = nn.parallel.DistributedDataParallel(model)
+    x, y = (
+        t.chunk(shards)[dist.get_rank() if shards > 1 else 0] for t in batch(0, 64, torch.float64)
+    )
+    opt = getattr(to2, name)(model.parameters())
+
+    def closure():
+        return cross_entropy(model(x), y) + 0.01 * sum(p.square().sum() for p in model.parameters())
+
+    for _ in range(4):
+        opt.step(closure)
+    return flat(model)
 
 
 def traffic():
@@ -119,7 +138,7 @@ def traffic():
         return all_reduce(tensor, **options)
 
     dist.all_reduce = counted
-    for step in range(25):
+    for step in range(30):
         sent.append(0)
         opt.step(closure_for("ddp", model, opt, step))
     dist.all_reduce = all_reduce
@@ -141,6 +160,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     results = {name: run(name, options, folder) for name, options in SCENARIOS.items()}
+    results.update({name: full_batch(name) for name in FULL_BATCH})
     results.update(traffic=traffic(), independent=independent())
     torch.save(results, folder / f"{dist.get_rank()}.pt")
     dist.barrier()

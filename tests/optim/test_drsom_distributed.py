@@ -5,7 +5,7 @@ import torch
 
 import torchopt2 as to2
 from tests.helpers import accuracy, assert_same, flat, mlp, torchrun, train
-from tests.optim.distributed_worker import NAN_STEPS, SCENARIOS, STEPS
+from tests.optim.distributed_worker import FULL_BATCH, NAN_STEPS, SCENARIOS, STEPS, full_batch
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +30,19 @@ def test_ranks_agree_and_match_one_process(ranks, name):
     assert accuracy(model) > 0.85
 
 
+@pytest.mark.parametrize("name", FULL_BATCH)
+def test_full_batch_methods_share_the_data(ranks, name):
+    assert_same(ranks[0][name], ranks[1][name])
+    torch.testing.assert_close(ranks[0][name], full_batch(name, shards=1), atol=1e-8, rtol=0)
+    assert (ranks[0][name] - flat(mlp())).norm() > 1
+
+
 def test_an_ordinary_step_sends_three_scalars(ranks):
     traffic = ranks[0]["traffic"]
-    assert traffic["bytes"][20:] == [24] * 5
-    assert traffic["bytes"][19] == 104
-    assert traffic["batches"] == 25
+    assert traffic["bytes"][20:29] == [24] * 9
+    assert traffic["bytes"][29] == 104
+    assert traffic["bytes"][19] == 136  # this measurement also compares values with gradients
+    assert traffic["batches"] == 30
 
 
 def test_processes_with_their_own_models_are_left_alone(ranks):

@@ -63,7 +63,7 @@ def test_lightning_takes_the_steps_of_a_plain_loop_and_resumes(tmp_path):
     ("options", "size"),
     [
         ({"gradient_clip_val": 0.05}, 32),
-        ({"accumulate_grad_batches": 4}, 8),
+        ({"accumulate_grad_batches": 4}, 16),
         ({"precision": "bf16-mixed"}, 32),
     ],
     ids=["clipping", "accumulation", "bf16"],

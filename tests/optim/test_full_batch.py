@@ -113,8 +113,9 @@ def test_levenberg_marquardt_fits_a_network(solver):
         y = teacher(x)
     opt = to2.LevenbergMarquardt(student.parameters(), solver=solver)
     first = (student(x) - y).square().sum() / 2
-    losses = [opt.step(lambda: student(x) - y).item() for _ in range(15)]
-    assert losses[0] == pytest.approx(first.item()) and losses[-1] < 1e-6 * losses[0]
+    losses = [opt.step(lambda: student(x) - y).item() for _ in range(30)]
+    assert losses[0] == pytest.approx(first.item()) and losses[-1] < 1e-24 * losses[0]
+    assert solver == "cg" or losses[14] < 1e-6 * losses[0]
 
 
 def test_lr_groups_and_a_change_of_parameters():

@@ -32,6 +32,7 @@ from torchopt2.optim.update import Update
 
 OVERRELAXATION = 2.0  # κ: a one-batch optimum is short-sighted
 NOISE_SHARE = 0.9  # θ: of the loss's scale, which bounds rate·|g·u|
+FALL_SHARE = 0.5  # of the fall so far, which stands in for a loss that has become small
 MOMENTUM_GAIN = 0.2  # γ
 MODEL_WEIGHT = 0.2  # of a new measurement in the average
 SQUARE_DECAY = 0.99  # Adam's β₂
@@ -242,7 +243,7 @@ class AveragedStep:
         """
         memory = self.memory
         share = NOISE_SHARE * schedules.noise_allowance(self.options["total_steps"])
-        allowed = share * max(abs(memory.loss), memory.first_loss - memory.loss)
+        allowed = share * max(abs(memory.loss), FALL_SHARE * (memory.first_loss - memory.loss))
         wanted = abs(memory.model_step[0] * memory.c[0])
         return allowed / wanted if 0 < allowed < OVERRELAXATION * wanted else OVERRELAXATION
 

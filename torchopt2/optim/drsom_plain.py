@@ -119,7 +119,10 @@ class DRSOMRule(CurvatureRule):
         slope = norm(point.gradient)
         if self.curvature == "interpolation":
             basis = torch.stack([point.gradient / slope, *rows])
-            return basis, _interpolate(problem, point, basis)
+            # Between nearly parallel directions the values' rounding would pass for curvature.
+            frame, R = torch.linalg.qr(basis.T)
+            with np.errstate(invalid="ignore"):
+                return basis, _host(R).T @ _interpolate(problem, point, frame.T) @ _host(R)
         hessian = problem.hessian(point)
         for space in lanczos(hessian, point.gradient, 1 if rtol is None else _KRYLOV_SIZE):
             if rtol is not None:
