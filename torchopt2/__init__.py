@@ -1,5 +1,6 @@
 """Second-order optimizers for PyTorch that are as easy to use as Adam."""
 
+from torchopt2.core.constraints import Constrained, Multipliers
 from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.interop.scipy import scipy_method
 from torchopt2.minimize import least_squares, minimize
@@ -7,12 +8,14 @@ from torchopt2.optim import (
     BFGS,
     DRSOM,
     LBFGS,
+    AugmentedLagrangian,
     BlockCoordinateDescent,
     CubicNewton,
     GradientDescent,
     LevenbergMarquardt,
     Newton,
     NonlinearCG,
+    PenaltySQP,
     StepInfo,
     TrustRegion,
 )
@@ -22,14 +25,18 @@ __all__ = [
     "BFGS",
     "DRSOM",
     "LBFGS",
+    "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CodedDiffraction",
+    "Constrained",
     "CubicNewton",
     "GradientDescent",
     "Iterate",
     "LevenbergMarquardt",
+    "Multipliers",
     "Newton",
     "NonlinearCG",
+    "PenaltySQP",
     "Result",
     "Status",
     "StepInfo",

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 from torchopt2 import optim
 from torchopt2.core import checks
+from torchopt2.core.constrained_problem import ConstrainedProblem
+from torchopt2.core.constraints import Constrained
 from torchopt2.core.function_problem import FunctionProblem, ResidualProblem
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Iterate, Result
 from torchopt2.core.stopping import Limits
+from torchopt2.optim.constrained_driver import solve_constrained
+from torchopt2.optim.constrained_rule import ConstrainedRule
 from torchopt2.optim.driver import solve
 from torchopt2.optim.rule import DENSE_BY_DEFAULT, Rule
 
@@ -24,6 +29,10 @@ METHODS: dict[str, type[Rule]] = {
     "trust-region": optim.TrustRegion.rule,
     "cubic": optim.CubicNewton.rule,
     "bcd": optim.BlockCoordinateDescent.rule,
+}
+CONSTRAINED: dict[str, type[ConstrainedRule]] = {
+    "sqp": optim.PenaltySQP.rule,
+    "pdal": optim.AugmentedLagrangian.rule,
 }
 
 
@@ -63,26 +72,26 @@ def minimize(
             otherwise follow it. On by default for the methods that use curvature.
         options: Those of the method's Optimizer class.
     """
-    structure = {
-        "ineq": ineq,
-        "eq": eq,
-        "bounds": bounds,
-        "regularizer": regularizer,
-        "manifold": manifold,
-    }
-    for name, value in structure.items():
+    for name, value in (("regularizer", regularizer), ("manifold", manifold)):
         if value is not None:
-            raise ValueError(
-                f"{name} cannot be honoured: every method is for unconstrained, smooth problems"
-            )
+            raise ValueError(f"{name} cannot be honoured: no method takes one")
     if second_order is not None:
         checks.flag("second_order", second_order)
     limits, layout = (
         Limits(tol, max_iter, max_evals, time_limit, callback, progress),
         Layout(x0, "x0"),
     )
+    _required("fun", fun)
+    given = [name for name, v in (("ineq", ineq), ("eq", eq), ("bounds", bounds)) if v is not None]
+    if given or (isinstance(method, str) and method in CONSTRAINED):
+        method, constrained = _choose_constrained(method, given, options, second_order)
+        joint = ConstrainedProblem(_joined(fun, ineq, eq), layout, bounds, tol)
+        start = layout.flatten(x0).detach()
+        return solve_constrained(
+            joint, constrained, start, limits, method, second_order is not False
+        )
     method, rule = choose(method, layout.size, options)
-    problem = FunctionProblem(_required("fun", fun), layout)
+    problem = FunctionProblem(fun, layout)
     return solve(problem, rule, layout.flatten(x0).detach(), limits, method, second_order)
 
 
@@ -90,8 +99,37 @@ def choose(method: str | None, size: int, options: dict[str, Any]) -> tuple[str,
     if method is None:
         curved = size <= DENSE_BY_DEFAULT or not options.keys().isdisjoint({"hessian", "curvature"})
         method = "trust-region" if curved else "lbfgs"
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, [*METHODS, *CONSTRAINED])
     return method, METHODS[method].build(f"method={method!r}", options)
+
+
+def _choose_constrained(
+    method: str | None, given: list[str], options: dict[str, Any], second_order: bool | None
+) -> tuple[str, ConstrainedRule]:
+    if method is None:
+        own = {field.name for field in fields(CONSTRAINED["sqp"])}
+        method = "sqp" if options.keys() <= own and not second_order else "pdal"
+    checks.choice("method", method, [*METHODS, *CONSTRAINED])
+    if method not in CONSTRAINED:
+        raise ValueError(f"{given[0]} cannot be honoured by method={method!r}: use 'sqp' or 'pdal'")
+    if second_order and method == "sqp":
+        raise ValueError("second_order cannot be honoured by method='sqp': use 'pdal'")
+    return method, CONSTRAINED[method].build(f"method={method!r}", options)
+
+
+def _joined(fun: Callable[[Any], Any], ineq: Any, eq: Any) -> Callable[[Any], Constrained]:
+    checks.function("ineq", ineq)
+    checks.function("eq", eq)
+
+    def joined(x: Any) -> Constrained:
+        result = fun(x)
+        if not isinstance(result, Constrained):
+            return Constrained(result, ineq and ineq(x), eq and eq(x))
+        if ineq is not None or eq is not None:
+            raise ValueError("fun returns the constraints already: leave out ineq and eq")
+        return result
+
+    return joined
 
 
 def least_squares(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from functools import lru_cache, partial
+from functools import partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ import torch
 import typer
 from matplotlib.figure import Figure
 from optiprofiler.problem_libs.s2mpj import s2mpj_collect_info, s2mpj_load
-from torch import Tensor
 
 from experiments import report
 from experiments.benchmarks import peers
 from experiments.benchmarks.common import WorkersOption, in_parallel
+from experiments.benchmarks.s2mpj import as_torch
 
 SOLVERS = {
     "torchopt2 default": peers.ours(None),
@@ -26,37 +27,14 @@ SOLVERS = {
     **peers.SMALL_PEERS,
 }
 TOL = 1e-6
-
-
-def as_torch(problem: Any) -> peers.Function:
-    """A twice differentiable torch function, from the problem's own derivatives."""
-
-    def cached(function: Any) -> Any:
-        at = lru_cache(4)(
-            lambda key: torch.tensor(function(np.frombuffer(key)), dtype=torch.float64)
-        )
-        return lambda x: at(x.detach().numpy().tobytes()).clone()
-
-    value, gradient, hessian = map(cached, (problem.fun, problem.grad, problem.hess))
-
-    def node(forward: Any, backward: Any) -> Any:
-        class Node(torch.autograd.Function):
-            @staticmethod
-            def forward(ctx: Any, x: Tensor) -> Tensor:
-                ctx.save_for_backward(x)
-                return forward(x)
-
-            @staticmethod
-            def backward(ctx: Any, weight: Tensor) -> Tensor:
-                return backward(ctx.saved_tensors[0], weight)
-
-        return Node.apply
-
-    differentiable_gradient = node(gradient, lambda x, v: hessian(x) @ v)
-    return node(value, lambda x, weight: weight * differentiable_gradient(x))
+LONGEST_SOURCE = 50_000
+"""Longer files hold thousands of data points, take minutes to load, and fail the test of speed."""
 
 
 def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
+    source = files("optiprofiler") / f"problem_libs/s2mpj/src/python_problems/{name}.py"
+    if len(source.read_bytes()) > LONGEST_SOURCE:
+        return None
     problem = s2mpj_load(name)
     start = time.process_time()
     for _ in range(3):
@@ -64,7 +42,8 @@ def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
     if time.process_time() - start > 3 * time_limit / 1000:
         return None  # the limit would allow fewer than 1,000 gradients
     x0 = torch.tensor(problem.x0)
-    return [peers.race(s, as_torch(problem), x0, TOL, time_limit) for s in SOLVERS.values()]
+    functions = (problem.fun, problem.grad, problem.hess)
+    return [peers.race(s, as_torch(*functions), x0, TOL, time_limit) for s in SOLVERS.values()]
 
 
 def profile(costs: Any, path: Path) -> None:

@@ -84,7 +84,7 @@ class Objective:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        self._put_back()  # Ctrl-C may have cut short the one after the last evaluation
+        self.come_back()  # Ctrl-C may have cut short the one after the last evaluation
         self._context.zeroed = self._context.probing = False
         if self._caller is None:  # a gradient that holds its graph is a reference cycle
             grads = [p.grad for p in self._trainable]
@@ -154,6 +154,11 @@ class Objective:
             raise NoDoubleBackward("the closure keeps no autograd graph")
         return loss
 
+    def stay_at(self, point: Vector) -> None:
+        """Call the closure at a point, with its backward calls left out, and stay there so that
+        its graph can be used. `come_back` or the end of the step returns."""
+        self._visit(point, "keep", stay=True)
+
     def release(self) -> None:
         """Free what only further evaluations need."""
         self._origin = None
@@ -196,7 +201,7 @@ class Objective:
             # Other ranks could not follow the extra evaluations that tell the two cases apart.
             alone = not self.space.ranks.groups
             if not (
-                move and alone and _is_domain_error(error) and self._fails_only_at(move, action)
+                move and alone and is_domain_error(error) and self._fails_only_at(move, action)
             ):
                 raise
             self._domain_error = error
@@ -211,10 +216,10 @@ class Objective:
             self._visit(move, action)
         except Exception as error:
             self._visit((), action)
-            return _is_domain_error(error)
+            return is_domain_error(error)
         return False
 
-    def _visit(self, move: Move, action: Action) -> tuple[Tensor, Gradients]:
+    def _visit(self, move: Move, action: Action, stay: bool = False) -> tuple[Tensor, Gradients]:
         assert self._caller is not None
         if self._after is None:
             self._after = self._snapshot()
@@ -232,9 +237,10 @@ class Objective:
             torch.clear_autocast_cache()
             return self._caller.again(action)
         finally:
-            self._put_back()
+            if not stay:
+                self.come_back()
 
-    def _put_back(self) -> None:
+    def come_back(self) -> None:
         if not self._away or self._after is None:
             return
         with uninterrupted():
@@ -286,7 +292,7 @@ def _reads_missing_gradient(error: Exception) -> bool:
     return "NoneType" in str(error)
 
 
-def _is_domain_error(error: Exception) -> bool:
+def is_domain_error(error: Exception) -> bool:
     """How torch's distributions, factorizations and binary cross entropy refuse a value."""
     return isinstance(error, ValueError | torch.linalg.LinAlgError) or "between 0 and 1" in str(
         error

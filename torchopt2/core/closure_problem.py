@@ -15,6 +15,14 @@ from torchopt2.core.ranks import is_sharded
 from torchopt2.core.vector import Vector
 
 
+def whole_layout(params: Tensor | list[Tensor]) -> Layout:
+    if any(map(is_sharded, [params] if isinstance(params, Tensor) else params)):
+        raise ValueError(
+            "params are sharded, and this method needs them whole: use DDP, or minibatch DRSOM"
+        )
+    return Layout(params, "params")
+
+
 class ResidualClosure:
     """Turns a closure that returns a residual into one that returns half its squared norm."""
 
@@ -34,11 +42,7 @@ class ClosureProblem(Problem):
 
     def __init__(self, objective: Objective) -> None:
         params = objective.params
-        if any(map(is_sharded, params)):
-            raise ValueError(
-                "params are sharded, and this method needs them whole: use DDP, or minibatch DRSOM"
-            )
-        super().__init__(Layout(params[0] if len(params) == 1 else params, "params"))
+        super().__init__(whole_layout(params[0] if len(params) == 1 else params))
         self._objective = objective
         self.eps = max(self.eps, objective.resolution)
         self.shared = bool(objective.space.ranks.groups)

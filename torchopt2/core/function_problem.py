@@ -61,18 +61,7 @@ class FunctionProblem(Problem):
         return self.layout.join(gradients)
 
     def _loss(self, leaves: Sequence[Tensor]) -> Tensor:
-        loss = self._function(self.layout.assemble(leaves))
-        if isinstance(loss, float) and not math.isfinite(loss):  # `return math.inf` off the domain
-            return leaves[0].new_full((), loss).real
-        if not isinstance(loss, Tensor) or not loss.is_floating_point():
-            kind = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
-            raise TypeError(f"fun must return a real floating-point tensor, got {kind}")
-        if loss.numel() != 1:
-            raise ValueError(
-                f"fun must return one number, got shape {tuple(loss.shape)}: "
-                "reduce it with .sum(), or use least_squares"
-            )
-        _require_graph("fun", loss)
+        loss = checked_loss(self._function(self.layout.assemble(leaves)), leaves[0])
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         return loss
 
@@ -91,7 +80,7 @@ class ResidualProblem(FunctionProblem):
         leaves = self._leaves(x)
         with torch.enable_grad():
             residual = flat_residual(self._function(self.layout.assemble(leaves)))
-        _require_graph("residual", residual)
+        require_graph("residual", residual)
         values = residual.detach()
         value = float(values.dot(values)) / 2
         if not math.isfinite(value):
@@ -101,11 +90,29 @@ class ResidualProblem(FunctionProblem):
         return Point(x, value, gradient, self.layout.largest(gradient), Graph(leaves, residual))
 
 
+def checked_loss(loss: Any, like: Tensor, *, constant: bool = False) -> Tensor:
+    """What `fun` returned. With `constant`, a zero may stand for no objective."""
+    # `return math.inf` off the domain
+    if isinstance(loss, int | float) and (not math.isfinite(loss) or (constant and loss == 0)):
+        return like.new_full((), loss).real
+    if not isinstance(loss, Tensor) or not loss.is_floating_point():
+        kind = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
+        raise TypeError(f"fun must return a real floating-point tensor, got {kind}")
+    if loss.numel() != 1:
+        raise ValueError(
+            f"fun must return one number, got shape {tuple(loss.shape)}: "
+            "reduce it with .sum(), or use least_squares"
+        )
+    if not (constant and loss.item() == 0):
+        require_graph("fun", loss)
+    return loss
+
+
 def flat_residual(residual: Any) -> Tensor:
     return Layout(residual, "the residual").flatten(residual)
 
 
-def _require_graph(name: str, result: Tensor) -> None:
+def require_graph(name: str, result: Tensor) -> None:
     if not result.requires_grad and bool(result.isfinite().all()):
         raise ValueError(
             f"{name} returned a tensor without a gradient: compute it from the argument with "

@@ -21,7 +21,7 @@ class Layout:
 
     def __init__(self, example: Any, name: str) -> None:
         self.keys = list(example) if isinstance(example, Mapping) else None
-        self._single = isinstance(example, Tensor)
+        self.single = isinstance(example, Tensor)
         tensors = (
             self.parts(example) if isinstance(example, Tensor | Mapping | list | tuple) else []
         )
@@ -49,12 +49,12 @@ class Layout:
     def parts(self, value: Any) -> list[Tensor]:
         if self.keys is not None:
             return [value[key] for key in self.keys]
-        return [value] if self._single else list(value)
+        return [value] if self.single else list(value)
 
     def assemble(self, parts: Sequence[Tensor]) -> Any:
         if self.keys is not None:
             return dict(zip(self.keys, parts, strict=True))
-        return parts[0] if self._single else list(parts)
+        return parts[0] if self.single else list(parts)
 
     def join(self, parts: Sequence[Tensor | None], rows: tuple[int, ...] = ()) -> Tensor:
         """Flatten differentiably, keeping leading `rows`. None stands for zeros."""

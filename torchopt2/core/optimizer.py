@@ -130,7 +130,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
                 raise ValueError("the closure's loss does not depend on any tensor in params")
             elif not any(self.state.values()):  # later on, None skips a batch
                 self._refuse_none(closure, any(p.grad is not None for p in groups))
-        return objective.returned
+        return self._returned(objective)
 
     @property
     def probing(self) -> bool:
@@ -162,6 +162,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _begin(self, closure: Closure | None) -> Closure | None:
         """Called first in a step. Gives a closure that returns the loss."""
         return closure
+
+    def _returned(self, objective: Objective) -> Any:
+        return objective.returned
 
     def _will_probe(self) -> bool:
         """Whether the coming step means to evaluate the closure more than once."""

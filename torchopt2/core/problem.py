@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,12 @@ def norm(vector: Tensor) -> float:
         return math.sqrt(square)
     scale = float(vector.abs().max())
     return scale * float((vector / scale).norm()) if 0 < scale < math.inf else scale
+
+
+def noise_like(x: Tensor, seed: int) -> Tensor:
+    """Normal numbers that leave torch's global generator alone."""
+    generator = torch.Generator(x.device).manual_seed(seed)
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
 
 
 @dataclass(slots=True)
@@ -118,13 +125,37 @@ class Problem:
         for first in range(0, size, _BATCH):
             self.check_time()
             rows = _identity(graph.output, first, min(size, first + _BATCH))
-            try:
-                parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
-                blocks.append(layout.join(parts, (len(rows),)))
-            except NoDoubleBackward:  # not every backward function can be vectorized
-                each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
-                blocks.append(torch.stack([layout.join(parts) for parts in each]))
+            if len(rows) > 2:
+                with suppress(NoDoubleBackward):  # not every backward function can be vectorized
+                    parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
+                    blocks.append(layout.join(parts, (len(rows),)))
+                    continue
+            each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
+            blocks.append(torch.stack([layout.join(parts) for parts in each]))
         return torch.cat(blocks)
+
+    def transposed(self, graph: Graph) -> Graph:
+        """The map u → Jᵀu with its graph. Differentiating it gives products with J."""
+        with torch.enable_grad():
+            weights = torch.zeros_like(graph.output, requires_grad=True)
+            parts = differentiate([graph.output], graph.inputs, [weights], create_graph=True)
+            output = self.layout.join(parts)
+        if not output.requires_grad:
+            raise NoDoubleBackward("the function's backward pass is outside autograd")
+        require_differentiable([output])
+        return Graph([weights], output)
+
+    def cheapest_jacobian(self, graph: Graph) -> Tensor:
+        """By rows, or by columns where those are fewer and a double backward exists."""
+        if len(graph.output) > max(self.size, _BATCH):
+            with suppress(NoDoubleBackward):
+                return self.jacobian(self.transposed(graph), Layout(graph.output, "output")).T
+        return self.jacobian(graph)
+
+    def difference_step(self, x: Tensor, vector: Tensor) -> float:
+        """Scaled to the coordinates that the vector moves, however large the others are."""
+        length = norm(vector)
+        return math.sqrt(self.eps) * (1 + float(x.abs().dot(vector.abs())) / length) / length
 
     def average(self, tensor: Tensor) -> Tensor:
         """The mean over the processes that share the problem."""
@@ -173,11 +204,9 @@ class Problem:
         return result if math.isfinite(result.sum()) else None
 
     def _difference(self, point: Point, vector: Tensor) -> Tensor:
-        length = norm(vector)
-        if length == 0:
+        if norm(vector) == 0:
             return vector
-        # Scaled to the coordinates that the vector moves, however large the others are.
-        step = math.sqrt(self.eps) * (1 + float(point.x.abs().dot(vector.abs())) / length) / length
+        step = self.difference_step(point.x, vector)
         for h in (step, -step, step / 100, -step / 100):
             nearby = self.evaluate(point.x.add(vector, alpha=h))
             if nearby.finite:

@@ -30,6 +30,7 @@ class Iterate:
     nfev: int
     seconds: float
     x: Any = None
+    violation: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,14 @@ class Result:
     Attributes:
         x: The point, in the form of `x0`.
         fun: The objective there.
-        optimality: The largest entry of the gradient there, which `tol` bounds.
+        optimality: The largest entry of the gradient or KKT residual there, which `tol` bounds.
         nit: Iterations.
         nfev: Calls of the user's function.
         violation: The largest violation of a constraint.
         multipliers: Those of the constraints, if there are any.
         history: The start, and every iteration.
+        final, best, most_feasible: With constraints: the last iterate, the lowest of those that
+            are feasible within `tol` (None if none is), and the one of least violation.
     """
 
     x: Any = field(repr=False)
@@ -58,6 +61,9 @@ class Result:
     violation: float = 0.0
     multipliers: Any = field(default=None, repr=False)
     history: list[Iterate] = field(default_factory=list, repr=False)
+    final: Iterate | None = field(default=None, repr=False)
+    best: Iterate | None = field(default=None, repr=False)
+    most_feasible: Iterate | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+
 from torchopt2.core import checks
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.result import Iterate, Result, Status, Stop
@@ -43,7 +45,7 @@ class Limits:
 
 
 class Monitor:
-    """Follows the iterates: keeps the best one and the history, and raises `Stop` at a limit."""
+    """Keeps the history, reports to the user, and raises `Stop` at a limit."""
 
     def __init__(self, problem: Problem, limits: Limits, method: str) -> None:
         self._problem, self._limits, self._method = problem, limits, method
@@ -52,8 +54,6 @@ class Monitor:
         if limits.time_limit is not None:
             problem.deadline = self._started + limits.time_limit
         self.history: list[Iterate] = []
-        self._lowest = self._flattest = math.inf
-        self._improved = 0
         self._bar: Any = None
 
     @property
@@ -61,69 +61,50 @@ class Monitor:
         tol = self._limits.tol
         return default_tolerance(self._problem.eps) if tol is None else tol
 
-    @property
-    def stuck(self) -> bool:
-        """Neither the value nor the gradient has reached a new low for a long while."""
-        return len(self.history) - self._improved > 50 + self._improved // 4
-
-    def forgive(self) -> None:
-        self._improved = len(self.history)
-
-    def record(self, point: Point) -> None:
-        problem, nit = self._problem, len(self.history)
-        noise = problem.noise(point.value)
-        if (
-            nit == 0
-            or point.value < self.best.value - noise
-            or (point.value <= self._lowest + noise and point.optimality < self.best.optimality)
-        ):
-            self.best: Point = Point(point.x, point.value, point.gradient, point.optimality)
-            self._improved = nit
-        elif point.optimality < self._flattest:
-            self._improved = nit
-        self._lowest = min(self._lowest, point.value)
-        self._flattest = min(self._flattest, point.optimality)
-        seconds = time.perf_counter() - self._started
-        self.history.append(
-            Iterate(nit, point.value, point.optimality, problem.evaluations, seconds)
-        )
+    def log(self, x: Tensor, value: float, optimality: float, violation: float = 0.0) -> None:
+        nit, seconds = len(self.history), time.perf_counter() - self._started
+        nfev = self._problem.evaluations
+        self.history.append(Iterate(nit, value, optimality, nfev, seconds, violation=violation))
         if self._limits.progress:
             self._show(self.history[-1])
         if nit and self._limits.callback is not None:
-            self._call_back(self._limits.callback, point)
+            self._call_back(self._limits.callback, x)
 
-    def check_limits(self, point: Point) -> None:
+    def check_unbounded(self, value: float) -> None:
         # No bounded problem falls this far: 1e20 times its first value, 1e15 in float32.
         fall = (1e20 if self._problem.eps < 1e-10 else 1e15) * max(1.0, abs(self.history[0].fun))
-        if point.value < -fall:
-            raise Stop(
-                Status.unbounded, f"The objective fell to {point.value:.3g}: it is unbounded."
-            )
+        if value < -fall:
+            raise Stop(Status.unbounded, f"The objective fell to {value:.3g}: it is unbounded.")
+
+    def check_limits(self) -> None:
         max_iter = self._limits.max_iter
         if len(self.history) > (DEFAULT_MAX_ITER if max_iter is None else max_iter):
             raise Stop(Status.iteration_limit, "Reached max_iter.")
         self._problem.check_time()
 
-    def result(self, point: Point, status: Status, message: str) -> Result:
+    def result(
+        self, x: Tensor, value: float, optimality: float, status: Status, message: str, **more: Any
+    ) -> Result:
         return Result(
-            x=self._problem.layout.unflatten(point.x),
-            fun=point.value,
+            x=self._problem.layout.unflatten(x),
+            fun=value,
             status=status,
             message=message,
             method=self._method,
             nit=len(self.history) - 1,
             nfev=self._problem.evaluations,
-            optimality=point.optimality,
+            optimality=optimality,
             history=self.history,
+            **more,
         )
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def _call_back(self, callback: Callable[[Iterate], Any], point: Point) -> None:
+    def _call_back(self, callback: Callable[[Iterate], Any], x: Tensor) -> None:
         try:
-            answer = callback(replace(self.history[-1], x=self._problem.layout.unflatten(point.x)))
+            answer = callback(replace(self.history[-1], x=self._problem.layout.unflatten(x)))
         except StopIteration:
             answer = True
         # A comparison of tensors or NumPy values counts too, but not whatever else a lambda gives.
@@ -137,3 +118,37 @@ class Monitor:
             self._bar = tqdm(desc=self._method, total=self._limits.max_iter)
         self._bar.set_postfix(fun=iterate.fun, optimality=iterate.optimality, refresh=False)
         self._bar.update(iterate.nit - self._bar.n)
+
+
+class Descent:
+    """Follows an unconstrained solve: its best point, and whether it still gets anywhere."""
+
+    best: Point
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._lowest = self._flattest = math.inf
+        self._seen = self._improved = 0
+
+    @property
+    def stuck(self) -> bool:
+        """Neither the value nor the gradient has reached a new low for a long while."""
+        return self._seen - self._improved > 50 + self._improved // 4
+
+    def forgive(self) -> None:
+        self._improved = self._seen
+
+    def record(self, point: Point) -> None:
+        noise = self._problem.noise(point.value)
+        if (
+            self._seen == 0
+            or point.value < self.best.value - noise
+            or (point.value <= self._lowest + noise and point.optimality < self.best.optimality)
+        ):
+            self.best = Point(point.x, point.value, point.gradient, point.optimality)
+            self._improved = self._seen
+        elif point.optimality < self._flattest:
+            self._improved = self._seen
+        self._lowest = min(self._lowest, point.value)
+        self._flattest = min(self._flattest, point.optimality)
+        self._seen += 1

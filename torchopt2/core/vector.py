@@ -25,6 +25,10 @@ _WIDER = {
 }
 
 
+def host(tensor: Tensor) -> Array:
+    return tensor.cpu().double().numpy()
+
+
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """At least single precision: squares and running sums do not survive in half."""
     return _WIDER.get(dtype, dtype)

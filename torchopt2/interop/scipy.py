@@ -84,7 +84,7 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
 
         if bounds is not None or constraints:
             raise ValueError(
-                "bounds and constraints cannot be honoured: the methods are unconstrained"
+                "bounds and constraints cannot be honoured here: give them to torchopt2.minimize"
             )
         options = {**defaults, **given}
         options.update(

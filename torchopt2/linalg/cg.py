@@ -22,20 +22,29 @@ class CGResult:
 
 
 def conjugate_gradient(
-    apply: Operator, b: Tensor, *, rtol: float, max_iter: int, radius: float = math.inf
+    apply: Operator,
+    b: Tensor,
+    *,
+    rtol: float,
+    max_iter: int,
+    radius: float = math.inf,
+    precondition: Operator | None = None,
 ) -> CGResult:
     """Solve Ax = b for symmetric A, until the residual is at most `rtol` times |b|.
 
     With a finite radius, a step that would leave it, or one of negative curvature, ends on the
     boundary. With none, negative curvature ends the solve at the iterate before it.
+    `precondition` applies an approximate inverse of A. The residual is then measured in its norm;
+    the radius stays Euclidean.
     """
     x, scale = torch.zeros_like(b), norm(b)
     if scale == 0:
         return CGResult(x, 0.0, 0, "converged")
     # Solved for b/|b|, so that squares neither overflow nor underflow.
     residual = b / scale
-    direction, radius = residual, radius / scale
-    square, decrease = 1.0, 0.0
+    direction = residual if precondition is None else precondition(residual)
+    square = first = 1.0 if precondition is None else float(residual.dot(direction))
+    radius, decrease = radius / scale, 0.0
     xx, xd, dd = 0.0, 0.0, 1.0  # inner products of x and the direction, kept by recurrence
 
     def result(iterations: int, reason: str) -> CGResult:
@@ -47,6 +56,8 @@ def conjugate_gradient(
         step = square / curvature if curvature > 0 else math.inf
         edge = math.inf
         if radius < math.inf:
+            if precondition is not None:  # the recurrence holds in the preconditioner's norm
+                xx, xd, dd = float(x.dot(x)), float(x.dot(direction)), norm(direction) ** 2
             room, along = max(0.0, 1 - xx / radius / radius), xd / radius
             edge = radius * room / (along + math.sqrt(along * along + dd * room)) if room else 0.0
         if step == edge == math.inf:
@@ -57,11 +68,12 @@ def conjugate_gradient(
         if edge <= step:
             return result(iteration, "boundary" if curvature > 0 else "negative curvature")
         residual = residual.add(product, alpha=-step)
-        previous, square = square, float(residual.dot(residual))
-        if square <= rtol * rtol:
+        mapped = residual if precondition is None else precondition(residual)
+        previous, square = square, float(residual.dot(mapped))
+        if square <= rtol * rtol * first:
             return result(iteration, "converged")
         beta = square / previous
-        direction = residual.add(direction, alpha=beta)
+        direction = mapped.add(direction, alpha=beta)
         xx, xd = xx + step * (2 * xd + step * dd), beta * (xd + step * dd)
         dd = square + beta * beta * dd
     return result(max_iter, "iteration limit")

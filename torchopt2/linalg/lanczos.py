@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.problem import Operator, norm
+from torchopt2.core.problem import Operator, noise_like, norm
 from torchopt2.core.vector import Array
 
 _MOST_ENTRIES = 1 << 25
@@ -68,9 +68,7 @@ def smallest_eigenpair(
 
     Stops once the residual is `rtol` times that eigenvalue, or the estimate is under `below`.
     """
-    generator = torch.Generator(like.device).manual_seed(0)
-    start = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
-    for space in lanczos(apply, start, max_size):
+    for space in lanczos(apply, noise_like(like, 0), max_size):
         values, vectors = np.linalg.eigh(space.T)
         # A few steps can settle on a cluster before a lone eigenvalue below it has shown itself.
         settled = len(values) >= 10 and space.residual * abs(vectors[-1, 0]) <= rtol * abs(

@@ -1,5 +1,6 @@
 """The `torch.optim.Optimizer` subclasses."""
 
+from torchopt2.optim.augmented_lagrangian import AugmentedLagrangian
 from torchopt2.optim.bfgs import BFGS
 from torchopt2.optim.block_coordinate import BlockCoordinateDescent
 from torchopt2.optim.cubic_newton import CubicNewton
@@ -9,6 +10,7 @@ from torchopt2.optim.lbfgs import LBFGS
 from torchopt2.optim.levenberg_marquardt import LevenbergMarquardt
 from torchopt2.optim.newton import Newton
 from torchopt2.optim.nonlinear_cg import NonlinearCG
+from torchopt2.optim.penalty_sqp import PenaltySQP
 from torchopt2.optim.subspace import StepInfo
 from torchopt2.optim.trust_region import TrustRegion
 
@@ -16,12 +18,14 @@ __all__ = [
     "BFGS",
     "DRSOM",
     "LBFGS",
+    "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CubicNewton",
     "GradientDescent",
     "LevenbergMarquardt",
     "Newton",
     "NonlinearCG",
+    "PenaltySQP",
     "StepInfo",
     "TrustRegion",
 ]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.result import Result, Status, Stop
-from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.core.stopping import Descent, Limits, Monitor
 from torchopt2.optim.rule import Rule, State, escape
 
 
@@ -27,30 +27,41 @@ def solve(
     rule.prepare(problem)
     if not bool(x0.isfinite().all()):
         raise ValueError("x0 must be finite")
-    monitor = Monitor(problem, limits, method)
+    monitor, descent = Monitor(problem, limits, method), Descent(problem)
     start = problem.evaluate(x0.clone())
     try:
-        monitor.record(start)
+        _record(start, monitor, descent)
         if not start.finite:
             what = "gradient" if math.isfinite(start.value) else "objective"
             raise Stop(Status.numerical_error, f"The {what} is not finite at x0: start elsewhere.")
         checked = rule.second_order if second_order is None else second_order
-        point = _iterate(problem, rule, start, monitor, checked)
+        point = _iterate(problem, rule, start, monitor, descent, checked)
         message = f"The gradient is within {monitor.tol:.3g}"
         message += ", and no negative curvature was found." if checked else "."
-        return monitor.result(point, Status.converged, message)
+        status = Status.converged
     except Stop as stop:
-        return monitor.result(monitor.best, stop.status, str(stop))
+        point, status, message = descent.best, stop.status, str(stop)
     except KeyboardInterrupt:
         if not monitor.history:
             raise
-        return monitor.result(monitor.best, Status.interrupted, "Interrupted by Ctrl-C.")
+        point, status, message = descent.best, Status.interrupted, "Interrupted by Ctrl-C."
     finally:
         monitor.close()
+    return monitor.result(point.x, point.value, point.optimality, status, message)
+
+
+def _record(point: Point, monitor: Monitor, descent: Descent) -> None:
+    descent.record(point)
+    monitor.log(point.x, point.value, point.optimality)
 
 
 def _iterate(
-    problem: Problem, rule: Rule, point: Point, monitor: Monitor, second_order: bool
+    problem: Problem,
+    rule: Rule,
+    point: Point,
+    monitor: Monitor,
+    descent: Descent,
+    second_order: bool,
 ) -> Point:
     state: State = {}
     while True:
@@ -58,23 +69,25 @@ def _iterate(
             following = escape(problem, point, monitor.tol) if second_order else None
             if following is None:
                 return point
-            monitor.check_limits(point)
+            monitor.check_unbounded(point.value)
+            monitor.check_limits()
             state = {}
         else:
-            monitor.check_limits(point)
-            following = None if monitor.stuck else rule.iterate(problem, point, state)
+            monitor.check_unbounded(point.value)
+            monitor.check_limits()
+            following = None if descent.stuck else rule.iterate(problem, point, state)
         if following is not None:
             point.graph, point = None, following
-            monitor.record(point)
+            _record(point, monitor, descent)
         elif problem.noise_floor == 0:
             # Cancellation can make values noisier than their size suggests. Start afresh once,
             # and judge small steps by the gradient alone.
             scale = max(abs(point.value), min(1.0, abs(monitor.history[0].fun)), 1e-300)
             problem.noise_floor, state = problem.eps ** (2 / 3) * scale, {}
-            monitor.forgive()
+            descent.forgive()
         else:
             raise Stop(
                 Status.stalled,
-                f"No step improves on this point, whose gradient is {monitor.best.optimality:.3g}. "
+                f"No step improves on this point, whose gradient is {descent.best.optimality:.3g}. "
                 "The tolerance may be finer than rounding allows, or the function not smooth.",
             )

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchopt2.core import checks
 from torchopt2.core.curvature import METHODS, fit_quadratic
 from torchopt2.core.problem import Point, Problem, norm
-from torchopt2.core.vector import Array
+from torchopt2.core.vector import Array, host
 from torchopt2.linalg.lanczos import lanczos
 from torchopt2.linalg.trust_region import Solution, Subproblem
 from torchopt2.optim.rule import CurvatureRule, State, forcing
@@ -67,7 +67,7 @@ class DRSOMRule(CurvatureRule):
         basis, Q = self._curvature(problem, point, rows, radius, rtol if expand else None)
         if not np.isfinite(Q).all():
             return None
-        c, G = _host(basis @ point.gradient), _host(basis @ basis.T)
+        c, G = host(basis @ point.gradient), host(basis @ basis.T)
         model = Subproblem(c, Q, G, rtol=100 * torch.finfo(basis.dtype).eps)
         solutions: list[Solution] = []
 
@@ -122,7 +122,7 @@ class DRSOMRule(CurvatureRule):
             # Between nearly parallel directions the values' rounding would pass for curvature.
             frame, R = torch.linalg.qr(basis.T)
             with np.errstate(invalid="ignore"):
-                return basis, _host(R).T @ _interpolate(problem, point, frame.T) @ _host(R)
+                return basis, host(R).T @ _interpolate(problem, point, frame.T) @ host(R)
         hessian = problem.hessian(point)
         for space in lanczos(hessian, point.gradient, 1 if rtol is None else _KRYLOV_SIZE):
             if rtol is not None:
@@ -134,7 +134,7 @@ class DRSOMRule(CurvatureRule):
         Q = np.zeros((len(basis), len(basis)))
         Q[:k, :k] = space.T
         for i, row in enumerate(rows, k):
-            Q[i] = Q[:, i] = _host(basis @ hessian(row))
+            Q[i] = Q[:, i] = host(basis @ hessian(row))
         return basis, Q
 
 
@@ -143,13 +143,9 @@ def _interpolate(problem: Problem, point: Point, basis: Tensor) -> Array:
         return problem.value(point.x + basis.new_tensor(step) @ basis) - point.value
 
     # The distance at which truncation and rounding errors balance, or less inside the domain.
-    distance, slopes = problem.eps ** (1 / 3) * first_radius(point), _host(basis @ point.gradient)
+    distance, slopes = problem.eps ** (1 / 3) * first_radius(point), host(basis @ point.gradient)
     for shrink in range(8):
         Q = fit_quadratic(change, np.full(len(basis), distance / 8**shrink), slopes)
         if np.isfinite(Q).all():
             break
     return Q
-
-
-def _host(tensor: Tensor) -> Array:
-    return tensor.cpu().double().numpy()

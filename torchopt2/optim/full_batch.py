@@ -14,7 +14,7 @@ from torchopt2.core.closure import Objective
 from torchopt2.core.closure_problem import ClosureProblem
 from torchopt2.core.interrupts import uninterrupted
 from torchopt2.core.optimizer import ClosureOptimizer, lr_factors
-from torchopt2.core.problem import norm
+from torchopt2.core.problem import Problem, norm
 from torchopt2.core.result import Stop
 from torchopt2.core.stopping import default_tolerance
 from torchopt2.optim.rule import Rule, State, escape
@@ -48,11 +48,9 @@ class RuleOptimizer(ClosureOptimizer):
             )
         if not objective.finite:
             return None
-        saved = {field.name: self.options[field.name] for field in fields(self.rule)}
-        rule, problem = self.rule(**{**saved, **self._functions}), ClosureProblem(objective)
+        rule, problem = self._rule(), ClosureProblem(objective)
         rule.prepare(problem)
-        owner, active = self._all_params()[0], self._positions(objective.params)
-        state = {k: v.clone() if isinstance(v, Tensor) else v for k, v in self._memory(active)}
+        state = self._copy_memory(objective.params)
         if state.get("differences"):
             problem.curvature = "differences"
 
@@ -72,19 +70,35 @@ class RuleOptimizer(ClosureOptimizer):
         if point is None:
             return None
 
-        state.update(params=active, size=problem.size, length=norm(point.x - start.x))
+        state["length"] = norm(point.x - start.x)
+        self._commit(problem, objective.params, lr_factors(groups, multiplier), point.x, state)
+        return state
+
+    def _rule(self) -> Rule:
+        saved = {field.name: self.options[field.name] for field in fields(self.rule)}
+        return self.rule(**{**saved, **self._functions})
+
+    def _commit(
+        self,
+        problem: Problem,
+        params: list[Tensor],
+        factors: Sequence[float],
+        x: Tensor,
+        state: State,
+    ) -> None:
+        """Move each parameter its factor's share of the way to x, and keep the state."""
+        state.update(params=self._positions(params), size=problem.size)
         state["differences"] = problem.curvature == "differences"
-        targets, factors = problem.layout.split(point.x), lr_factors(groups, multiplier)
+        targets = problem.layout.split(x)
         moved = [
             target if factor == 1 else p + factor * (target - p)
-            for p, target, factor in zip(objective.params, targets, factors, strict=True)
+            for p, target, factor in zip(params, targets, factors, strict=True)
         ]
         with uninterrupted():
-            torch._foreach_copy_(objective.params, moved)
+            torch._foreach_copy_(params, moved)
             torch.clear_autocast_cache()
-            self.state[owner] = state
+            self.state[self._all_params()[0]] = state
             self.options["step"] += 1
-        return state
 
     def _all_params(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
@@ -93,10 +107,12 @@ class RuleOptimizer(ClosureOptimizer):
         chosen = set(params)
         return [i for i, p in enumerate(self._all_params()) if p in chosen]
 
-    def _memory(self, active: list[int]) -> list[tuple[str, Any]]:
+    def _copy_memory(self, params: Sequence[Tensor]) -> State:
         """The saved memory, unless it is about other parameters than those now in the loss."""
         state = self.state.get(self._all_params()[0], {})
-        return list(state.items()) if state.get("params") == active else []
+        if state.get("params") != self._positions(params):
+            return {}
+        return {k: v.clone() if isinstance(v, Tensor) else v for k, v in state.items()}
 
     def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
         if "params" not in state:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.core.autodiff import NoDoubleBackward, differentiate
 from torchopt2.core.calls import Closure
 from torchopt2.core.closure_problem import ResidualClosure
-from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Graph, Operator, Point, Problem, norm
 from torchopt2.optim.full_batch import FullBatchOptimizer
 from torchopt2.optim.rule import Rule, State, forcing, refuse_dense
@@ -52,18 +51,6 @@ class LevenbergMarquardtRule(Rule):
         return self.solver == "dense" or (self.solver == "auto" and small)
 
 
-def _transposed(problem: Problem, graph: Graph) -> Graph:
-    """The map u → Jᵀu with its graph. Differentiating it gives products with J."""
-    with torch.enable_grad():
-        weights = torch.zeros_like(graph.output, requires_grad=True)
-        parts = differentiate([graph.output], graph.inputs, [weights], create_graph=True)
-        output = problem.layout.join(parts)
-    if not output.requires_grad:
-        raise NoDoubleBackward("the residual's backward pass is outside autograd")
-    require_differentiable([output])
-    return Graph([weights], output)
-
-
 def _gauss_newton(problem: Any, point: Point) -> Operator:
     """The product with JᵀJ."""
     graphs: list[Graph] = []
@@ -73,7 +60,7 @@ def _gauss_newton(problem: Any, point: Point) -> Operator:
         graph = problem.residual_graph(point)
         try:
             if not graphs or graphs[0] is not graph:
-                graphs[:] = graph, _transposed(problem, graph)
+                graphs[:] = graph, problem.transposed(graph)
             (image,) = differentiate([graphs[1].output], graphs[1].inputs, [vector])
         except NoDoubleBackward as error:
             raise ValueError(
@@ -84,15 +71,6 @@ def _gauss_newton(problem: Any, point: Point) -> Operator:
     return product
 
 
-def _jacobian(problem: Problem, graph: Graph) -> Tensor:
-    if len(graph.output) > problem.size:  # a pass for each column is cheaper, where it works
-        try:
-            return problem.jacobian(_transposed(problem, graph), Layout(graph.output, "residual")).T
-        except NoDoubleBackward:
-            pass
-    return problem.jacobian(graph)
-
-
 def _dense_model(
     problem: Problem, graph: Graph, point: Point, state: State
 ) -> tuple[Callable[[float], Proposal], float]:
@@ -100,7 +78,7 @@ def _dense_model(
 
     Each variable is measured by the longest that its column has been, so units do not matter.
     """
-    jacobian = problem.finite(_jacobian(problem, graph)).to(point.x.dtype)
+    jacobian = problem.finite(problem.cheapest_jacobian(graph)).to(point.x.dtype)
     lengths = jacobian.norm(dim=0)
     lengths = state["lengths"] = torch.maximum(lengths, state.get("lengths", lengths))
     scale = torch.where(lengths > 0, lengths, 1.0)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +17,14 @@ _TRIALS = 60
 
 class Trial(NamedTuple):
     step: float
+    value: float
     slope: float
-    point: Point
+    point: Any
+    moved: Callable[[], bool] = lambda: True
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value)
 
 
 def first_step(point: Point) -> float:
@@ -26,11 +33,29 @@ def first_step(point: Point) -> float:
 
 
 def search(
-    problem: Problem,
-    start: Point,
-    direction: Tensor,
+    problem: Problem, start: Point, direction: Tensor, step: float, kind: str, **options: Any
+) -> Trial | None:
+    """`search_path` along a straight line."""
+
+    def visit(step: float) -> Trial:
+        step = min(step, torch.finfo(direction.dtype).max)
+        point = problem.evaluate(start.x.add(direction, alpha=step))
+        value, slope = point.value if point.finite else math.nan, point.gradient.dot(direction)
+        return Trial(step, value, float(slope), point, lambda: not torch.equal(point.x, start.x))
+
+    origin = Trial(0.0, start.value, float(start.gradient.dot(direction)), start)
+    return search_path(
+        visit, origin, step, kind, problem.noise(start.value), problem.eps, **options
+    )
+
+
+def search_path(
+    visit: Callable[[float], Trial],
+    start: Trial,
     step: float,
     kind: str,
+    noise: float,
+    eps: float,
     *,
     decrease: float = 1e-4,
     flatness: float = 0.9,
@@ -46,20 +71,17 @@ def search(
 
     Returns the best sufficient trial if no step meets everything, and None if there was none.
     """
-    slope = float(start.gradient.dot(direction))
+    slope = start.slope
     if not -math.inf < slope < 0:
         return None
     reference = start.value if reference is None else reference
-    noise, longest = problem.noise(start.value), torch.finfo(direction.dtype).max
-    low, high, best = Trial(0.0, slope, start), None, None
+    low, high, best = start, None, None
     for _ in range(_TRIALS):
-        step = min(step, longest)
-        point = problem.evaluate(start.x.add(direction, alpha=step))
-        trial = Trial(step, float(point.gradient.dot(direction)), point)
-        wanted = -decrease * step * slope
-        if max(abs(point.value - start.value), wanted) > noise or not point.finite:
-            enough = point.finite and point.value <= reference - wanted
-        elif not torch.equal(point.x, start.x):
+        trial = visit(step)
+        step, wanted = trial.step, -decrease * trial.step * slope
+        if max(abs(trial.value - start.value), wanted) > noise or not trial.finite:
+            enough = trial.finite and trial.value <= reference - wanted
+        elif trial.moved():
             enough = trial.slope <= (2 * decrease - 1) * slope
         elif high is None:  # the step has rounded away
             step *= 100
@@ -73,10 +95,10 @@ def search(
                 flat = flat and trial.slope <= -flatness * slope
             if flat or kind == "armijo":
                 return trial
-            if best is None or point.value <= best.point.value:
+            if best is None or trial.value <= best.value:
                 best = trial
         previous = low
-        if enough and trial.slope < 0 and point.value <= low.point.value + noise:
+        if enough and trial.slope < 0 and trial.value <= low.value + noise:
             low = trial
         else:
             high = trial
@@ -85,9 +107,9 @@ def search(
             step = _clamp(_minimizer(previous, low, noise), 1.5 * step, 10 * step)
             continue
         width = high.step - low.step
-        if width <= problem.eps * high.step:
+        if width <= eps * high.step:
             break
-        if not high.point.finite:
+        if not high.finite:
             step = low.step + width * (0.5 if low.step else 0.1)
         elif kind == "weak-wolfe" and low.step:
             step = low.step + width / 2
@@ -101,7 +123,7 @@ def search(
 
 def _minimizer(a: Trial, b: Trial, noise: float) -> float:
     """Where the cubic through two trials has its minimum; infinite if it has none."""
-    width, rise = b.step - a.step, b.point.value - a.point.value
+    width, rise = b.step - a.step, b.value - a.value
     if abs(rise) <= noise:  # only the slopes can be trusted
         return a.step - width * a.slope / (b.slope - a.slope) if b.slope > a.slope else math.inf
     mixed = a.slope + b.slope - 3 * rise / width

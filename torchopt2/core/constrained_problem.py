@@ -1,0 +1,269 @@
+"""An objective with constraints, as functions of a flat vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.core.constraints import Bounds, Constrained, ConstraintLayout
+from torchopt2.core.function_problem import checked_loss, require_graph
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Graph, Operator, Problem, noise_like, norm
+from torchopt2.core.stopping import default_tolerance
+
+
+@dataclass(slots=True)
+class Sample:
+    """The values at a point. Derivatives are taken when asked for, and kept in `known`."""
+
+    x: Tensor
+    value: float
+    constraints: Tensor
+    violation: float
+    graphs: tuple[Graph, Graph] | None
+    """Of the objective and of the constraints."""
+    known: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value) and math.isfinite(self.violation)
+
+
+@dataclass(frozen=True, slots=True)
+class Optimality:
+    """Multipliers, and the largest entry of the KKT residual that they leave."""
+
+    residual: float
+    multipliers: Tensor
+    of_bounds: Tensor | None
+
+
+class ConstrainedProblem(Problem):
+    """`function` maps the variables, in the user's form, to a `Constrained`.
+
+    Flat vectors are in double precision whatever the variables are in, since multipliers come
+    from products of Jacobians, which square the rounding error.
+    """
+
+    constraints: ConstraintLayout
+
+    def __init__(
+        self, function: Callable[[Any], Constrained], layout: Layout, bounds: Any, tol: float | None
+    ) -> None:
+        super().__init__(layout)
+        if layout.device.type != "mps":
+            layout.dtype = torch.float64
+        self._function, self._tol = function, tol
+        self.cache: dict[Any, Any] = {}  # for what a method derives from the problem alone
+        self.bounds = None if bounds is None else Bounds.of(bounds, layout)
+
+    @property
+    def tol(self) -> float:
+        return default_tolerance(self.eps) if self._tol is None else self._tol
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else x.clamp(*self.bounds)
+
+    def sample(self, x: Tensor) -> Sample:
+        """Evaluate at the nearest point that the bounds and the variables' dtypes allow."""
+        self._count()
+        x = self.clamp(x)
+        if self.layout.eps > 1e-10:
+            x = self.layout.join(self.layout.split(x))
+        with torch.enable_grad():
+            inputs, result = self._call(x)
+            loss = checked_loss(result.loss, x, constant=True).reshape(1)
+            first = not hasattr(self, "constraints")
+            if not (math.isfinite(value := self.average(loss.detach()).item()) or first):
+                return Sample(
+                    x, value, x.new_full((self.constraints.size,), math.nan), math.nan, None
+                )
+            if first:
+                self.constraints = ConstraintLayout(result, self.layout)
+                self.eps = max(self.eps, torch.finfo(loss.dtype).eps, self.constraints.eps)
+            flat = self.constraints.flatten(result)
+        if first:  # a constant objective asks for a feasible point, but all must not be constant
+            require_graph(*(("ineq or eq", flat) if len(flat) else ("fun", loss)))
+        values = self.average(flat.detach()) if len(flat) else flat
+        violation = float(self.constraints.excess(values).abs().max()) if len(values) else 0.0
+        if violation < math.inf and not math.isfinite(values.sum()):
+            violation = math.nan
+        return Sample(x, value, values, violation, (Graph(inputs, loss), Graph(inputs, flat)))
+
+    def gradient(self, sample: Sample) -> Tensor:
+        if "gradient" not in sample.known:
+            graph = self._graphs(sample)[0]
+            sample.known["gradient"] = self._pull(graph, torch.ones_like(graph.output))
+        return sample.known["gradient"]
+
+    def combine(self, sample: Sample, weights: Tensor) -> Tensor:
+        """The weighted sum of the constraints' gradients."""
+        if "jacobian" in sample.known:
+            return weights @ sample.known["jacobian"]
+        return self._pull(self._graphs(sample)[1], weights)
+
+    def rows(self, sample: Sample, chosen: Tensor | None = None) -> Tensor:
+        """The constraints' Jacobian, or some of its rows."""
+        if chosen is None and "jacobian" in sample.known:
+            return sample.known["jacobian"]
+        graph = self._graphs(sample)[1]
+        if chosen is not None:
+            with torch.enable_grad():
+                graph = Graph(graph.inputs, graph.output[chosen])
+        if len(graph.output) and graph.output.requires_grad:
+            rows = self.average(self.cheapest_jacobian(graph).to(sample.x.dtype))
+        else:
+            rows = sample.x.new_zeros((len(graph.output), self.size))
+        if chosen is None:
+            sample.known["jacobian"] = rows
+        return rows
+
+    def row_lengths(self, sample: Sample) -> Tensor:
+        """The lengths of the constraints' gradients, estimated unless the Jacobian is at hand."""
+        if "jacobian" in sample.known or not len(sample.constraints):
+            return self.rows(sample).norm(dim=1)
+        image = self.image(sample)
+        probes = torch.stack([image(noise_like(sample.x, seed).sign()) for seed in range(8)])
+        return probes.square().mean(0).sqrt()
+
+    def image(self, sample: Sample) -> Operator:
+        """The product with the constraints' Jacobian."""
+        maps: list[Graph] = []
+
+        def product(vector: Tensor) -> Tensor:
+            graph = self._graphs(sample)[1]
+            if not graph.output.requires_grad:
+                return torch.zeros_like(sample.constraints)
+            try:
+                if not maps or maps[0] is not graph:
+                    maps[:] = graph, self.transposed(graph)
+                (result,) = differentiate([maps[1].output], maps[1].inputs, [vector])
+                assert result is not None
+                return self.average(result)
+            except NoDoubleBackward:
+                return self._slope(sample, vector, lambda nearby: nearby.constraints)
+
+        return product
+
+    def curvature_of(self, sample: Sample, weight: float, multipliers: Tensor) -> Operator:
+        """The product with the Hessian of weight·f + multipliers·c."""
+        kept: list[Any] = []
+
+        def slope(at: Sample) -> Tensor:
+            return self.combine(at, multipliers).add(self.gradient(at), alpha=weight)
+
+        def product(vector: Tensor) -> Tensor:
+            self.check_time()
+            if not kept or kept[0] is not sample.graphs:
+                graph = self._lagrangian_graph(sample, weight, multipliers)
+                kept[:] = sample.graphs, graph
+            exact = self._second(kept[1], lambda graph: self._pull(graph, vector))
+            return self._slope(sample, vector, slope) if exact is None else exact
+
+        return product
+
+    def dense_curvature(self, sample: Sample, weight: float, multipliers: Tensor) -> Tensor:
+        def whole(graph: Graph) -> Tensor:
+            if not graph.output.requires_grad:
+                return sample.x.new_zeros((self.size, self.size))
+            return self.average(self.jacobian(graph))
+
+        matrix = self._second(self._lagrangian_graph(sample, weight, multipliers), whole)
+        if matrix is None:
+            product = self.curvature_of(sample, weight, multipliers)
+            matrix = torch.stack([product(row) for row in torch.diag(torch.ones_like(sample.x))])
+        return (matrix + matrix.T) / 2
+
+    def optimality(self, sample: Sample, multipliers: Tensor, slope: Tensor) -> Optimality:
+        """The KKT residual, given the Lagrangian's gradient without the bounds' part."""
+        slope, of_bounds, errors = slope, None, [sample.violation]
+        if self.bounds is not None:
+            room = torch.where(
+                slope > 0, sample.x - self.bounds.lower, self.bounds.upper - sample.x
+            )
+            held = room < slope.abs().clamp(max=1)
+            of_bounds, slope = torch.where(held, -slope, 0.0), torch.where(held, 0.0, slope)
+            errors.append(float(torch.where(held, room * of_bounds.abs().clamp(min=1), 0.0).max()))
+        if len(multipliers):
+            # For an equality this is the error in f, which a tiny constraint would not show.
+            gaps = (multipliers * sample.constraints).abs()
+            gaps[self.constraints.inequalities :] /= max(1.0, abs(sample.value))
+            errors.append(float(gaps.max()))
+        errors.append(self.layout.largest(slope))
+        return Optimality(
+            math.nan if math.isnan(sum(errors)) else max(errors), multipliers, of_bounds
+        )
+
+    def _call(self, x: Tensor) -> tuple[Sequence[Tensor], Constrained]:
+        inputs = [part.detach().requires_grad_() for part in self.layout.split(x)]
+        return inputs, self._function(self.layout.assemble(inputs))
+
+    def _graphs(self, sample: Sample) -> tuple[Graph, Graph]:
+        if sample.graphs is None:
+            sample.graphs = self.sample(sample.x).graphs
+        assert sample.graphs is not None
+        return sample.graphs
+
+    def _pull(self, graph: Graph, vector: Tensor) -> Tensor:
+        if not graph.output.requires_grad:
+            return torch.zeros(self.size, dtype=self.layout.dtype, device=self.layout.device)
+        parts = torch.autograd.grad(
+            graph.output, graph.inputs, vector, retain_graph=True, allow_unused=True
+        )
+        return self.average(self.layout.join(parts))
+
+    def _lagrangian_graph(self, sample: Sample, weight: float, multipliers: Tensor) -> Graph | None:
+        """The Lagrangian's gradient with its graph. None if differences must serve instead."""
+        if self.curvature == "differences":
+            return None
+        loss, constraints = self._graphs(sample)
+        with torch.enable_grad():
+            total = constraints.output.dot(multipliers)
+            total = total + weight * loss.output[0] if weight else total
+            if not total.requires_grad:
+                return Graph(loss.inputs, torch.zeros_like(sample.x))
+            return self._second(Graph(loss.inputs, total), self._differentiated)
+
+    def _differentiated(self, scalar: Graph) -> Graph:
+        output = self.layout.join(differentiate([scalar.output], scalar.inputs, create_graph=True))
+        require_differentiable([output])
+        return Graph(scalar.inputs, output)
+
+    def _second(self, graph: Graph | None, compute: Callable[[Graph], Any]) -> Any:
+        """Something that needs a double backward, or None if there is none."""
+        if graph is None or self.curvature == "differences":
+            return None
+        try:
+            result = compute(graph)
+        except torch.OutOfMemoryError:
+            raise
+        except (NoDoubleBackward, RuntimeError) as error:
+            if self.curvature == "exact":
+                raise NoDoubleBackward(f"torch reports: {error}".splitlines()[0]) from error
+            self.curvature = "differences"
+            return None
+        # Autograd gives NaN where, say, a norm is taken at zero.
+        return result if isinstance(result, Graph) or math.isfinite(result.sum()) else None
+
+    def _slope(self, sample: Sample, vector: Tensor, read: Callable[[Sample], Tensor]) -> Tensor:
+        """The derivative of something along a vector, by a difference within the bounds."""
+        here = read(sample)
+        if norm(vector) == 0:
+            return torch.zeros_like(here)
+        step = self.difference_step(sample.x, vector)
+        ahead = sample.x.add(vector, alpha=step)
+        fits = self.clamp(ahead) == ahead
+        total = torch.zeros_like(here)
+        for part, h in ((vector * fits, step), (vector * ~fits, -step)):
+            if bool(part.any()):
+                nearby = self.sample(sample.x.add(part, alpha=h))
+                if not nearby.finite:
+                    nearby, h = self.sample(sample.x.add(part, alpha=-h)), -h
+                total += (read(nearby) - here) / h if nearby.finite else math.nan
+        return self.finite(total)

@@ -1,0 +1,151 @@
+"""What the user says about constraints, and the same as flat vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.core.layout import Layout
+
+
+class Constrained(NamedTuple):
+    """A loss with the constraints `ineq <= 0` and `eq == 0`.
+
+    Each of the two is a tensor of any shape, a list or dict of tensors, or None.
+    """
+
+    loss: Any
+    ineq: Any = None
+    eq: Any = None
+
+
+class Multipliers(NamedTuple):
+    """Shaped like their constraints, and `bounds` like x. At a solution
+
+        ∇f + Σ ineq·∇c + Σ eq·∇h + bounds = 0,
+
+    with `ineq` at least 0, and `bounds` negative at a lower bound and positive at an upper one.
+    """
+
+    ineq: Any = None
+    eq: Any = None
+    bounds: Any = None
+
+
+class ConstraintLayout:
+    """All constraints as one real vector, the inequalities first.
+
+    Attributes:
+        inequalities: How many entries are inequalities.
+        blocks: The number of entries in each of the user's tensors.
+    """
+
+    def __init__(self, example: Constrained, variables: Layout) -> None:
+        self._variables = variables
+        self._layouts = [_layout(example.ineq, "ineq"), _layout(example.eq, "eq")]
+        ineq = self._layouts[0]
+        if ineq is not None and any(dtype.is_complex for dtype in ineq.dtypes):
+            raise TypeError("ineq must be real: take .abs(), .real or .imag")
+        present = [layout for layout in self._layouts if layout is not None]
+        self.inequalities = 0 if ineq is None else ineq.size
+        self.blocks = [size for layout in present for size in layout.sizes if size]
+        self.size = sum(self.blocks)
+        self.eps = max((layout.eps for layout in present), default=0.0)
+
+    def flatten(self, value: Constrained) -> Tensor:
+        like = self._variables
+        parts = []
+        for name, layout, part in zip(("ineq", "eq"), self._layouts, value[1:], strict=True):
+            shapes = [getattr(t, "shape", None) for t in leaves(part)]
+            if layout is None and not any(s is None or s.numel() for s in shapes):
+                continue
+            if layout is None or shapes != layout.shapes:
+                raise ValueError(f"{name} must have the same shape at every point")
+            parts.append(layout.flatten(part).to(like.device, like.dtype))
+        if not parts:
+            return torch.zeros(0, dtype=like.dtype, device=like.device)
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def multipliers(self, flat: Tensor, of_bounds: Tensor | None) -> Multipliers:
+        halves = flat[: self.inequalities], flat[self.inequalities :]
+        pairs = zip((*self._layouts, self._variables), (*halves, of_bounds), strict=True)
+        return Multipliers(*(None if a is None or b is None else a.unflatten(b) for a, b in pairs))
+
+    def excess(self, values: Tensor) -> Tensor:
+        """The values, with those of satisfied inequalities at zero."""
+        excess = values.clone()
+        excess[: self.inequalities].clamp_(min=0)
+        return excess
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping | list | tuple):
+        yield from value.values() if isinstance(value, Mapping) else value
+    elif value is not None:
+        yield value
+
+
+def _layout(value: Any, name: str) -> Layout | None:
+    if all(isinstance(t, Tensor) and t.numel() == 0 for t in leaves(value)):
+        return None
+    if not all(isinstance(t, Tensor) for t in leaves(value)):
+        odd = next(t for t in leaves(value) if not isinstance(t, Tensor))
+        raise TypeError(
+            f"{name} must be a tensor, or a list or dict of tensors, got {type(odd).__name__}"
+        )
+    if any(t.dtype is torch.bool for t in leaves(value)):
+        raise TypeError(f"{name} must be values, not a comparison: write a <= b as a - b")
+    return Layout(value, name)
+
+
+class Bounds(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, bounds: Any, layout: Layout) -> Bounds:
+        """From `(lower, upper)`. Each is None, a number, or tensors that broadcast to x's."""
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
+        if any(dtype.is_complex for dtype in layout.dtypes):
+            raise TypeError("bounds need real variables: constrain complex ones with ineq")
+        lower, upper = _side(bounds[0], layout, -math.inf), _side(bounds[1], layout, math.inf)
+        if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
+            raise ValueError("bounds must have lower <= upper everywhere, and no NaN")
+        return cls(lower, upper)
+
+
+def _side(side: Any, layout: Layout, absent: float) -> Tensor:
+    count = len(layout.shapes)
+    if isinstance(side, Mapping):
+        if unknown := [key for key in side if key not in (layout.keys or ())]:
+            raise ValueError(f"bounds name {unknown[0]!r}, which is not a variable")
+        sides = [side.get(key) for key in layout.keys or ()]
+    elif isinstance(side, list | tuple) and layout.keys is None and not layout.single:
+        if len(side) != count:
+            raise ValueError(f"bounds list {len(side)} entries for {count} tensors")
+        sides = list(side)
+    else:
+        sides = [side] * count
+    parts = []
+    for value, shape, dtype in zip(sides, layout.shapes, layout.dtypes, strict=True):
+        value = absent if value is None else value
+        if isinstance(value, tuple) or not isinstance(value, Real | Tensor | np.ndarray | list):
+            raise TypeError(
+                f"bounds must be (lower, upper) with numbers or tensors, got {value!r:.80} for one"
+            )
+        # In the variable's own dtype, so that a point on a bound is not rounded off it.
+        tensor = torch.as_tensor(value, dtype=dtype, device=layout.device).detach()
+        try:
+            parts.append(tensor.expand(shape))
+        except RuntimeError:
+            raise ValueError(
+                f"bounds of shape {tuple(tensor.shape)} do not fit a variable of {tuple(shape)}"
+            ) from None
+    return layout.join(parts)

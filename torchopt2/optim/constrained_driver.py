@@ -1,0 +1,88 @@
+"""Running a constrained method until it converges or meets a limit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.constrained_problem import ConstrainedProblem
+from torchopt2.core.problem import norm
+from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.optim.constrained_rule import KEPT, ConstrainedRule, advance, records
+from torchopt2.optim.rule import State
+
+
+@torch.no_grad()
+def solve_constrained(
+    problem: ConstrainedProblem,
+    rule: ConstrainedRule,
+    x0: Tensor,
+    limits: Limits,
+    method: str,
+    second_order: bool = True,
+) -> Result:
+    rule.prepare(problem)
+    if not bool(x0.isfinite().all()):
+        raise ValueError("x0 must be finite")
+    monitor = Monitor(problem, limits, method)
+    sample = problem.sample(x0.clone())
+    state: State = {}
+
+    def observe() -> None:
+        optimality = state[f"{KEPT}final.optimality"]
+        monitor.log(sample.x, sample.value, optimality, sample.violation)
+        if sample.violation <= problem.tol * max(1.0, norm(sample.x)):
+            monitor.check_unbounded(sample.value)
+        if not optimality <= problem.tol:
+            monitor.check_limits()
+
+    try:
+        if not sample.finite:
+            what = "constraints are" if math.isfinite(sample.value) else "objective is"
+            raise Stop(Status.numerical_error, f"The {what} not finite at x0: start elsewhere.")
+        while True:
+            state[f"{KEPT}nit"] = len(monitor.history)
+            sample = advance(rule, problem, sample, state, observe, second_order)
+            if len(monitor.history) > (limits.max_iter or math.inf):
+                monitor.check_limits()
+    except Stop as stop:
+        status, message = stop.status, str(stop)
+    except KeyboardInterrupt:
+        status, message = Status.interrupted, "Interrupted by Ctrl-C."
+    finally:
+        monitor.close()
+
+    if not monitor.history:
+        monitor.log(sample.x, sample.value, math.nan, sample.violation)
+        return monitor.result(
+            sample.x, sample.value, math.nan, status, message, violation=sample.violation
+        )
+    return _result(problem, monitor, state, status, message)
+
+
+def _result(
+    problem: ConstrainedProblem, monitor: Monitor, state: State, status: Status, message: str
+) -> Result:
+    kept = {name: records(state, name) for name in ("final", "best", "most_feasible")}
+    iterates: dict[str, Iterate] = {}
+    for name, entry in kept.items():
+        if entry is not None:
+            logged = monitor.history[min(entry["nit"], len(monitor.history) - 1)]
+            figures = {key: entry[key] for key in ("fun", "optimality", "violation")}
+            iterates[name] = replace(logged, x=problem.layout.unflatten(entry["x"]), **figures)
+    verdict = status in (Status.converged, Status.infeasible, Status.unbounded)
+    chosen = kept["final"] if verdict else kept["best"] or kept["most_feasible"]
+    assert chosen is not None
+    multipliers = problem.constraints.multipliers(chosen["multipliers"], chosen["of_bounds"])
+    return monitor.result(
+        *(chosen[key] for key in ("x", "fun", "optimality")),  # type: ignore[arg-type]
+        status=status,
+        message=message,
+        violation=chosen["violation"],
+        multipliers=multipliers,
+        **iterates,
+    )
