@@ -304,7 +304,7 @@ def test_progress_is_shown_only_on_request(capfd):
         ({"method": "gd", "momentum": 0.5}, ValueError, "momentum needs"),
         ({"method": "drsom", "trust_region": "fixed"}, ValueError, "needs a radius"),
         ({"hessian": lambda x: x}, ValueError, "2 by 2"),
-        ({"bounds": (0, 1)}, ValueError, "bounds cannot be honoured"),
+        ({"bounds": (0, 1), "method": "lbfgs"}, ValueError, "bounds cannot be honoured"),
         ({"tol": -1}, ValueError, "tol"),
         ({"max_evals": 0}, ValueError, "max_evals"),
         ({"x0": torch.zeros(10**6), "method": "bfgs"}, ValueError, "use LBFGS"),

@@ -1,4 +1,4 @@
-"""The front doors for smooth problems."""
+"""The front doors for problems given as functions."""
 
 from __future__ import annotations
 
@@ -61,9 +61,14 @@ def minimize(
         fun: Maps a point to a scalar tensor. It may return NaN or infinity outside its domain.
         x0: The start: a real or complex tensor of any shape, or a dict of them. Never changed.
         method: "trust-region", "lbfgs", "bfgs", "newton", "cubic", "drsom", "cg", "gd" or "bcd".
-            By default the first for up to 100 variables, and the second for more.
-        ineq, eq, bounds, regularizer, manifold: No method takes these yet, so each is an error.
-        tol: Bounds the largest entry of the gradient. 1e-6 in float64 and 1e-4 in float32.
+            By default the first for up to 100 variables, and the second for more. With
+            constraints or bounds: "sqp" (the default), which also takes kinks, or "pdal".
+        ineq, eq: Functions whose values must be at most zero, and zero. Each returns a tensor, or
+            a list or dict of them. With `method` named, `fun` may return a `Constrained` instead.
+        bounds: `(lower, upper)`. Each is None, a number, or tensors that broadcast to those of x0.
+        regularizer, manifold: No method takes these yet, so each is an error.
+        tol: Bounds the largest entry of the gradient or KKT residual. 1e-6 in float64 and 1e-4 in
+            float32.
         max_iter, max_evals, time_limit: Limits on iterations (50,000 by default), on calls of
             `fun`, and on seconds.
         callback: Gets an `Iterate` after each iteration, and returns True to stop.

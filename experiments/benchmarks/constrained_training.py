@@ -14,7 +14,6 @@ from torch import Tensor, nn
 import torchopt2 as to2
 from experiments import report
 from experiments.benchmarks.common import WorkersOption, in_parallel
-from torchopt2.optim.schedules import decay
 
 STEPS, BATCH, RATE = 1500, 128, 3e-3
 DUAL_RATES = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
@@ -24,10 +23,9 @@ Step = Callable[[Callable[[], tuple[Tensor, Tensor]]], Any]
 def activity(model: nn.Sequential, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Classify digits while the hidden layer's mean activity and its weights stay small."""
     hidden = model[:2](x)
-    weights = sum(model[i].weight.square().sum() for i in (0, 2))  # type: ignore[operator]
-    return nn.functional.cross_entropy(model[2](hidden), y), torch.stack(
-        [hidden.mean() / 0.1 - 1, weights / 100 - 1]
-    )
+    weights = torch.cat([p.flatten() for p in model.parameters() if p.dim() == 2])
+    limits = torch.stack([hidden.mean() / 0.1 - 1, weights.square().sum() / 100 - 1])
+    return nn.functional.cross_entropy(model[2](hidden), y), limits
 
 
 def coverage(model: nn.Sequential, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +57,9 @@ def _cooper(model: nn.Module, count: int, dual_rate: float) -> Step:
             return cooper.CMPState(loss, {self.limit: cooper.ConstraintState(violation=values)})
 
     problem, adam = Problem(), torch.optim.Adam(model.parameters(), RATE)
-    schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: decay(step + 1, STEPS))
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        adam, lambda step: min(1, (1 - step / STEPS) / 0.6)
+    )
     ascent = torch.optim.SGD(problem.dual_parameters(), dual_rate, maximize=True)
     opt = cooper.optim.SimultaneousOptimizer(problem, adam, ascent)
 

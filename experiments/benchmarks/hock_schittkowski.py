@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib.resources import files
@@ -126,7 +127,7 @@ def _ipopt(problem: Any) -> Any:
     return solver(x0=problem.x0, lbx=problem.xl, ubx=problem.xu, lbg=low, ubg=0)["x"].full().ravel()
 
 
-SOLVERS = {
+SOLVERS: dict[str, Callable[[Any], Any]] = {
     "torchopt2 pdal": lambda p: ours(p, "pdal").x.numpy(),
     "torchopt2 pdal, interior": lambda p: ours(p, "pdal", inequalities="interior").x.numpy(),
     "torchopt2 sqp": lambda p: ours(p, "sqp").x.numpy(),

@@ -69,7 +69,7 @@ def _peer() -> tuple[Any, Any]:
     with warnings.catch_warnings():  # it was written for NumPy 1
         warnings.simplefilter("ignore")
         for module in (np, np.core.numeric):  # type: ignore[attr-defined]
-            module.Inf = np.inf
+            vars(module)["Inf"] = np.inf
         from pygranso.pygranso import pygranso
         from pygranso.pygransoStruct import pygransoStruct
     return pygranso, pygransoStruct

@@ -20,7 +20,8 @@ from tests.helpers import batch, flat, mlp, noisy_net, with_backward
 
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
-FULL_BATCH = ["LBFGS", "TrustRegion"]
+CONSTRAINED = ["PenaltySQP", "PenaltySQP minibatch", "AugmentedLagrangian"]
+FULL_BATCH = ["LBFGS", "TrustRegion", *CONSTRAINED]
 SCENARIOS = {
     "ddp": {"weight_decay": 0.01},
     "ddp backward": {},
@@ -118,10 +119,13 @@ def full_batch(name, shards=2):
     x, y = (
         t.chunk(shards)[dist.get_rank() if shards > 1 else 0] for t in batch(0, 64, torch.float64)
     )
-    opt = getattr(to2, name)(model.parameters())
+    options = {"full_batch": False, "step_size": 0.05} if "minibatch" in name else {}
+    opt = getattr(to2, name.split()[0])(model.parameters(), **options)
 
     def closure():
-        return cross_entropy(model(x), y) + 0.01 * sum(p.square().sum() for p in model.parameters())
+        logits = model(x)
+        loss = cross_entropy(logits, y) + 0.01 * sum(p.square().sum() for p in model.parameters())
+        return to2.Constrained(loss, eq=logits.mean(0) - 1) if name in CONSTRAINED else loss
 
     for _ in range(4):
         opt.step(closure)

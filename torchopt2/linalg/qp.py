@@ -81,5 +81,5 @@ class BoxQP:
         while True:
             step = np.linalg.solve(matrix + ridge * np.eye(len(matrix)), -gradient)
             if not step @ gradient > 0:  # rounding has not made the matrix indefinite
-                return step
+                return np.asarray(step, np.float64)
             ridge *= 100

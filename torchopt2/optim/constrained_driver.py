@@ -79,9 +79,11 @@ def _result(
     assert chosen is not None
     multipliers = problem.constraints.multipliers(chosen["multipliers"], chosen["of_bounds"])
     return monitor.result(
-        *(chosen[key] for key in ("x", "fun", "optimality")),  # type: ignore[arg-type]
-        status=status,
-        message=message,
+        chosen["x"],
+        chosen["fun"],
+        chosen["optimality"],
+        status,
+        message,
         violation=chosen["violation"],
         multipliers=multipliers,
         **iterates,

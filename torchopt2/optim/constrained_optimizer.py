@@ -48,7 +48,8 @@ class ConstrainedOptimizer(FullBatchOptimizer):
     ) -> None:
         super().__init__(params, lr, process_group=process_group, **options)
         self.options["tol"] = None if tol is None else checks.number("tol", tol)
-        self._bounds, self._shapes = bounds, None
+        self._bounds = bounds
+        self._shapes: ConstraintLayout | None = None
         if bounds is not None:
             Bounds.of(self._bounds_for(self._all_params()), Layout(self._all_params(), "params"))
 
@@ -129,7 +130,7 @@ class ConstrainedOptimizer(FullBatchOptimizer):
         if state.get("differences"):
             problem.curvature = "differences"
         seen = [sample.value, sample.violation]
-        self._shapes: ConstraintLayout | None = problem.constraints
+        self._shapes = problem.constraints
         if state.get("status") and state["seen"] == seen:
             return
         try:

@@ -192,6 +192,11 @@ class LagrangianIteration(Iteration):
             self.slope = problem.combine(sample, multipliers)
         self.optimality = problem.optimality(sample, multipliers, self.slope)
 
+    def _free_slope(self) -> Tensor:
+        """The Lagrangian's gradient, less what the bounds hold back."""
+        of_bounds = self.optimality.of_bounds
+        return self.slope if of_bounds is None else self.slope + of_bounds
+
     def _penalty(self) -> Penalty:
         return Penalty(self.is_inequality, self.state["barrier"] * self.state["weight"])
 
@@ -264,12 +269,7 @@ class LagrangianIteration(Iteration):
 
     def _certified(self, tol: float, *, failed: bool = False) -> bool:
         """No point for a long way around has a lower violation, to first order."""
-        y, x = self.optimality.multipliers, self.sample.x
-        slope = (
-            self.slope
-            if self.optimality.of_bounds is None
-            else self.slope + self.optimality.of_bounds
-        )
+        y, x, slope = self.optimality.multipliers, self.sample.x, self._free_slope()
         if norm(slope) * (1 + norm(x)) > tol * float(y.dot(self.sample.constraints)):
             return False
         # A feasible set far away looks the same, but then steps still make progress.
@@ -336,12 +336,8 @@ class LagrangianIteration(Iteration):
         start = penalty.primal_dual(a, y)
         size = weight * abs(sample.value) + abs(start) + float(y.abs().sum()) * float(x.abs().max())
         noise = 50 * problem.eps * size
-        pull = (
-            self.slope
-            if self.optimality.of_bounds is None
-            else self.slope + self.optimality.of_bounds
-        )
-        pull = float(pull.abs().max()) * (weight or sample.violation * float(scales[0]) ** 2)
+        pull = float(self._free_slope().abs().max())
+        pull *= weight or sample.violation * float(scales[0]) ** 2
         tol = self._inner_tolerance(pull, a)
 
         def attempt(step: Step) -> tuple[Sample, float]:

@@ -128,11 +128,13 @@ class Model:
         multipliers it was meant to have."""
         linear, room = self.linear, (self.room[0] + step.p, self.room[1] - step.p)
         share = (torch.minimum(*room) > 0) * (0.9 if self.walls else 1.0)
-        room = tuple(torch.where(share > 0, side * share, 0.0) for side in room)
+        below, above = (torch.where(share > 0, side * share, 0.0) for side in room)
         flat = linear._replace(
             curvature=torch.zeros_like, H=None if linear.H is None else 0 * linear.H
         )
-        model = Model(-linear.combine(step.multipliers), flat, self.penalty, room, self.units)
+        model = Model(
+            -linear.combine(step.multipliers), flat, self.penalty, (below, above), self.units
+        )
         model.walls = False
         tol = max(
             tol,
@@ -280,7 +282,7 @@ class Model:
     def _move(
         self, now: _Place, d: Tensor, bend: Operator, low: Tensor, high: Tensor, radius: float
     ) -> tuple[_Place, _Place | None]:
-        """The first minimum along d before a bound, and the projected step if it crosses several."""
+        """The first minimum along d before a bound, and the projected step if it crosses more."""
         p, slope, u = now.p, now.slope, now.u
         ends = torch.where(d > 0, high, low)
         reach = torch.where(d != 0, (ends - p) / d, math.inf)
@@ -322,7 +324,7 @@ class Model:
 
 
 def _first_minimum(derivatives: Callable[[float], tuple[float, float]], most: float) -> float:
-    """A zero of the derivative in (0, most], by Newton's method within a bracket, or else `most`."""
+    """A zero of the derivative in (0, most], by Newton's method in a bracket, or else `most`."""
     low, high, t = 0.0, math.inf, min(1.0, most)
     for _ in range(40):
         rate, stiffness = derivatives(t)

@@ -1,7 +1,7 @@
 """The subproblem of penalty SQP, after Curtis, Mitchell and Overton.
 
 The method lowers the exact penalty function μ·f + v, where v sums the violations. With g the
-gradient of f, the rows a + A·d of the linearized constraints, and H the BFGS inverse, it moves along
+gradient of f, a + A·d the linearized constraints, and H the BFGS inverse, it moves along
 
     d = -H(μ·g + Aᵀλ),    where λ maximizes a·λ - (μ·g + Aᵀλ)ᵀ H (μ·g + Aᵀλ)/2 within its range.
 
