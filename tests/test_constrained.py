@@ -192,7 +192,9 @@ def test_a_complex_eigenvector(method):
     result = to2.minimize(
         lambda x: torch.vdot(x, A @ x).real, A[0], method, eq=lambda x: x.norm() ** 2 - 1
     )
-    assert result.success and result.fun == pytest.approx(torch.linalg.eigvalsh(A)[0], abs=1e-5)
+    assert result.success and result.fun == pytest.approx(
+        torch.linalg.eigvalsh(A)[0].item(), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from torchopt2.core.closure import Objective, is_domain_error
 from torchopt2.core.closure_problem import whole_layout
 from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
 from torchopt2.core.constraints import Constrained, leaves
+from torchopt2.core.problem import Graph
 from torchopt2.core.replay import eager
 
 
@@ -78,6 +79,10 @@ class ConstrainedClosureProblem(ConstrainedProblem):
             super().sample(self.origin)  # an error that is not about the point comes again
             return Sample(x, math.nan, self._last.constraints * math.nan, math.nan, None)
         return self._last
+
+    def _graphs(self, sample: Sample) -> tuple[Graph, Graph]:
+        graphs, self._last = super()._graphs(sample), sample
+        return graphs
 
     def _call(self, x: Tensor) -> tuple[Sequence[Tensor], Constrained]:
         objective, closure = self._objective, self._objective.closure

@@ -8,6 +8,7 @@ must shorten it. This is Wolfe's nearest-point method with the function as its o
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,14 @@ _MOST_SAMPLES = 200
 _MOST_NEW_ENTRIES = 20_000_000
 
 
+class Combination(NamedTuple):
+    multipliers: Tensor
+    slope: Tensor
+    """The subgradient, without the bounds' part."""
+    shortest: Tensor
+    """The same with it. Unless it is about zero, the function falls against it."""
+
+
 def sample_gradients(
     problem: ConstrainedProblem,
     rows: Rows,
@@ -28,11 +37,8 @@ def sample_gradients(
     mu: float,
     radius: float,
     wanted: float,
-) -> tuple[Tensor, Tensor] | None:
-    """Look for a subgradient of μ·f + violation with no entry above `wanted`.
-
-    Returns the constraints' multipliers and the subgradient without the bounds' part, or None.
-    """
+) -> Combination:
+    """Shorten a subgradient of μ·f + violation until no entry is above `wanted`, or it cannot."""
     values, first = rows.values(center), rows.matrix(center)
     near = values.abs() <= problem.tol * rows.scales + radius * first.norm(dim=1)
     # Rows that are clearly violated or clearly satisfied have fixed multipliers.
@@ -51,32 +57,30 @@ def sample_gradients(
         changed = (matrix - first).norm(dim=1) > 1e-4 * first.norm(dim=1)
         (new,) = (near & (changed | (count == 0))).nonzero(as_tuple=True)
         mean = torch.addmv(rows.gradient(sample), matrix.T, fixed, beta=mu)
-        columns.append(torch.cat([mean[None], matrix[new]]))
+        added = torch.cat([mean[None], matrix[new]])
+        entries = added.numel() + sum(block.numel() for block in columns[1:])
+        if count and (not math.isfinite(added.sum()) or entries > _MOST_NEW_ENTRIES):
+            break
+        columns.append(added)
         lower.append(torch.cat([mean.new_zeros(1), rows.lower[new]]))
         upper.append(torch.cat([mean.new_full((1,), math.inf), rows.upper[new]]))
         is_mean.append((torch.arange(len(new) + 1, device=new.device) == 0).to(mean))
         sources.append((Sample(sample.x, sample.value, sample.constraints, 0.0, None), new))
         stacked, ones = torch.cat(columns), torch.cat(is_mean)
-        if (
-            not math.isfinite(stacked.sum())
-            or stacked[len(columns[0]) :].numel() > _MOST_NEW_ENTRIES
-        ):
-            return None
         shares = torch.cat([shares, is_mean[-1] * (count == 0)])
         shares = _shortest(stacked * free, ones, torch.cat(lower), torch.cat(upper), shares)
         slope = shares @ stacked
         if rows.masks_bounds:
             free = ~(pinned | (held * slope < 0))
         length = norm(slope * free)
-        if problem.layout.largest(slope * free) <= wanted:
-            return _multipliers(rows, sources, shares, fixed, mu, slope)
-        if not length < (1 - 1e-3) * shortest and not rows.masks_bounds:
-            return None
+        idle = not length < (1 - 1e-3) * shortest and not rows.masks_bounds
+        if idle or problem.layout.largest(slope * free) <= wanted:
+            break
         shortest = length
         sample = problem.sample(center.x.add(slope * free, alpha=-radius / length))
         if not sample.finite:
-            return None
-    return None
+            break
+    return Combination(*_multipliers(rows, sources, shares, fixed, mu, slope), slope * free)
 
 
 def _shortest(columns: Tensor, ones: Tensor, lower: Tensor, upper: Tensor, start: Tensor) -> Tensor:

@@ -156,6 +156,10 @@ class LagrangianIteration(Iteration):
             state.update(scales=torch.ones_like(sample.constraints), slope=1.0)
             return
         slope = norm(problem.gradient(sample))
+        if (
+            not self.explicit
+        ):  # many constraints share the load, and CG suffers from a stiff penalty
+            slope /= math.sqrt(max(1, min(problem.size, len(sample.constraints))))
         state.setdefault("least_slope", min(1.0, slope) if slope > 1e-100 else 1.0)
         state["slope"] = max(slope, state["least_slope"])
         if "scales" in state and not self.explicit and state["best"] < math.inf:
@@ -356,6 +360,9 @@ class LagrangianIteration(Iteration):
             step = model.minimize(a, radius, damping, tol, y)
             predicted = start - step.value
             trial, decrease = attempt(step)
+            # A domain usually ends at zero. A smaller radius would hold up the other variables.
+            if not trial.finite and model.keep_signs(x, step.p):
+                continue
             for _ in range(2):  # curvature in the constraints can spoil a good step
                 if not (trial.finite and len(a) and decrease < GOOD_RATIO * predicted - noise):
                     break

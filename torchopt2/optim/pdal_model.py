@@ -107,6 +107,16 @@ class Model:
         self.room = room or (torch.full_like(units, math.inf),) * 2
         self.fixed = (self.room[0] + self.room[1]) == 0
         self.walls = bool(penalty.barrier) and room is not None
+        self.reach = tuple(side * (0.995 if self.walls else 1.0) for side in self.room)
+
+    def keep_signs(self, x: Tensor, p: Tensor) -> bool:
+        """Stop the variables that p takes through zero short of it. False if there are none."""
+        crossing = (x != 0) & (x * (x + p) <= 0)
+        limits = (
+            torch.where(crossing & (sign * x > 0), 0.9 * x.abs(), math.inf) for sign in (1, -1)
+        )
+        self.reach = tuple(map(torch.minimum, self.reach, limits))
+        return bool(crossing.any())
 
     def bound_barrier(self, p: Tensor) -> float:
         """The change in the barrier on the bounds."""
@@ -135,7 +145,7 @@ class Model:
         model = Model(
             -linear.combine(step.multipliers), flat, self.penalty, (below, above), self.units
         )
-        model.walls = False
+        model.walls, model.reach = False, model.room
         tol = max(
             tol,
             0.03 * float((model.gradient + linear.combine(self.penalty.split(u)[0])).abs().max()),
@@ -148,7 +158,7 @@ class Model:
     ) -> Step | float:
         """The step, or else a larger λ to begin again with, if many variables run into the box."""
         linear, penalty = self.linear, self.penalty
-        low, high = (room * (0.995 if self.walls else 1.0) for room in self.room)
+        low, high = self.reach
         box = radius * self.units if self.dense else torch.full_like(low, math.inf)
         low, high, weights = -low.minimum(box), high.minimum(box), damping / self.units**2
 

@@ -9,6 +9,7 @@ import math
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from torchopt2.core.constrained_problem import ConstrainedProblem, Optimality, Sample
 from torchopt2.core.problem import norm
@@ -18,7 +19,7 @@ from torchopt2.optim.gradient_sampling import sample_gradients
 from torchopt2.optim.rule import State
 from torchopt2.optim.sqp_direction import Subproblem, forget
 from torchopt2.optim.sqp_rows import Rows
-from torchopt2.optim.sqp_search import Search
+from torchopt2.optim.sqp_search import Search, slide
 
 if TYPE_CHECKING:
     from torchopt2.optim.penalty_sqp import PenaltySQPRule
@@ -32,6 +33,7 @@ class SQPIteration(Iteration):
         self, rule: PenaltySQPRule, problem: ConstrainedProblem, sample: Sample, state: State
     ) -> None:
         self.rule, self.problem, self.sample, self.state = rule, problem, sample, state
+        self.sampled: Tensor | None = None
         self._choose_rows(state.get("mu") == 0)
         if not self.rows.differentiable(sample):
             raise Stop(Status.numerical_error, "A gradient is not finite: start elsewhere.")
@@ -52,10 +54,14 @@ class SQPIteration(Iteration):
             state["short"] = -2 * _SHORT_STEPS
             if self._stationary():
                 return self._challenge()
+            if (following := self._sampled_step()) is not None:
+                return following
         self._update_folds(norm(self.slope))
         while (following := None if self._stuck() else self._search()) is None:
             if self._stationary() or (state["mu"] == 0 and self._certified(problem.tol**0.5, True)):
                 return self._challenge()
+            if (following := self._sampled_step()) is not None:
+                return following
             state.update(failures=state["failures"] + 1, idle=0)
             if state["mu"] and infeasible and state["failures"] > 1 and state["phases"] < 20:
                 self._begin_phase(0.0)
@@ -95,7 +101,7 @@ class SQPIteration(Iteration):
     def _afresh(self) -> None:
         forget(self.state)
         self.state.update(short=0, idle=0, failures=0)
-        self.state.update(record=math.inf, lowest=math.inf, progress=math.inf)
+        self.state.update(record=math.inf, lowest=math.inf, progress=math.inf, sampled=math.inf)
 
     def _linearize(self) -> None:
         state, sample, rows = self.state, self.sample, self.rows
@@ -143,6 +149,17 @@ class SQPIteration(Iteration):
             forget(state)
         return trial.point
 
+    def _sampled_step(self) -> Sample | None:
+        """BFGS can jam between kinks. The sampled subgradient leads along them."""
+        state, slope, self.sampled = self.state, self.sampled, None
+        if slope is None or not 0 < (size := norm(slope)) < 0.9 * state["sampled"]:
+            return None
+        state["sampled"] = size
+        following = slide(self.model, slope / -size, self._radius())
+        if following is not None:
+            state["short"] = _SHORT_STEPS
+        return following
+
     def _stuck(self) -> bool:
         """Neither the penalty function nor the KKT residual has reached a new low for long."""
         self.state["idle"] += 1
@@ -189,13 +206,14 @@ class SQPIteration(Iteration):
         factor = mu * self.state["objective_scale"]
         wanted = problem.tol * (factor or self.model.violation / (1 + norm(sample.x)))
         found = sample_gradients(problem, self.rows, sample, mu, self._radius(), wanted)
-        if found is None or not mu:
-            return found is not None
-        multipliers, slope = found
-        shown = problem.optimality(sample, torch.zeros_like(multipliers), slope / factor)
+        if not mu:
+            return problem.layout.largest(found.shortest) <= wanted
+        self.sampled, multipliers = found.shortest, found.multipliers / factor
+        shown = problem.optimality(sample, torch.zeros_like(multipliers), found.slope / factor)
+        if shown.residual < self.optimality.residual:
+            self.optimality = Optimality(shown.residual, multipliers, shown.of_bounds)
         if not shown.residual <= problem.tol:
             return False
-        self.optimality = Optimality(shown.residual, multipliers / factor, shown.of_bounds)
         raise Stop(
             Status.converged,
             f"The KKT conditions hold within {problem.tol:.3g} for a convex combination of "

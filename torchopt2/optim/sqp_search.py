@@ -92,3 +92,21 @@ class Search:
         if 1e-8 * norm(step) < norm(correction) < norm(step):
             self._arc = correction
         return self._arc is not None
+
+
+def slide(model: Subproblem, direction: Tensor, length: float) -> Sample | None:
+    """The lowest point along a unit direction, among lengths that double or halve."""
+    rows, mu, best = model.rows, model.state["mu"], None
+    lowest = mu * rows.objective(model.sample) + model.violation
+    lowest -= model.noise(lowest)
+    for factor, start, count in ((2.0, length, 40), (0.5, length / 2, 3)):
+        for power in range(count):
+            point = model.problem.sample(model.sample.x + start * factor**power * direction)
+            value = mu * rows.objective(point) + rows.violation(rows.values(point))
+            if value < lowest and rows.differentiable(point):
+                best, lowest = point, value
+            elif best is not None or factor > 1:
+                break
+        if best is not None:
+            break
+    return best
