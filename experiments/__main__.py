@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from experiments import InputError, report, runner
-from experiments.config import Config, load
-from experiments.smooth import runner as smooth_runner
+from experiments import InputError, full_batch, report, robustness, runner
+from experiments.config import load
+from experiments.settings import Config, FullBatch, Robustness
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -36,12 +36,16 @@ def main(
         settings = load(config, overrides or ())
         options: dict[str, Any] = {"only": only or (), "restart": restart, "bar": not quiet}
         if isinstance(settings, Config):
-            rows = runner.run(_with_data(settings, data) if data else settings, output, **options)
+            settings = _with_data(settings, data) if data else settings
+            rows = runner.run(settings, output, **options)
             table = report.summary(rows) if rows else None
-        elif data is not None:
-            raise InputError(f"--data does not apply to the task {settings.task!r}")
+            if rows and isinstance(settings, Robustness):
+                table = f"{table}\n\n{robustness.run(settings, output, only or (), not quiet)}"
         else:
-            table = smooth_runner.run(settings, output, **options)
+            assert isinstance(settings, FullBatch)
+            if data is not None:
+                raise InputError(f"--data does not apply to the task {settings.task!r}")
+            table = full_batch.run(settings, output, **options)
     except (InputError, OSError) as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(2) from None

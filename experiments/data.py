@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from experiments import InputError
-from experiments.config import Data
 from experiments.image_folder import ImageFolder
+from experiments.settings import Data
 
 
 @dataclass(frozen=True)

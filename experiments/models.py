@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from experiments.config import ModelName
+from experiments.settings import ModelName
 
 
 def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchopt2 as to2
-from experiments import InputError, config
+from experiments import InputError, settings
 
 _PEERS = {
     "prodigy": ("prodigyopt", "Prodigy"),
@@ -21,10 +21,12 @@ _PEERS = {
 class Stepper:
     """An optimizer with its schedule."""
 
-    def __init__(self, spec: config.Optimizer, params: Iterable[Tensor], total_steps: int) -> None:
+    def __init__(
+        self, spec: settings.Optimizer, params: Iterable[Tensor], total_steps: int
+    ) -> None:
         self.optimizer: Any
         self.scheduler = None
-        if isinstance(spec, config.DRSOM):
+        if isinstance(spec, settings.DRSOM):
             horizon = total_steps if spec.known_horizon else None
             self.optimizer = to2.DRSOM(params, total_steps=horizon, **spec.arguments())
             return

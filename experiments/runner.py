@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 from experiments import data, processes, report, storage, vision
-from experiments.config import Config
 from experiments.config import chosen as labels_chosen
 from experiments.optimizers import peer_class
+from experiments.settings import Config
 from experiments.storage import Row
 
 

@@ -16,9 +16,9 @@ from torch.nn.functional import cross_entropy
 from tqdm import tqdm
 
 from experiments import InputError, data, models, storage
-from experiments.config import Config
 from experiments.optimizers import Stepper
 from experiments.processes import Place
+from experiments.settings import Config
 from experiments.storage import Row
 
 

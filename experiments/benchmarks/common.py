@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 import torch
 import typer
 
-from experiments.config import Config
+from experiments.settings import Config
 
 MODELS = ["mlp", "cnn", "resnet8", "transformer"]
 DataOption = Annotated[Path, typer.Option(help="The folder that holds cifar10-jpeg.zip.")]

@@ -13,8 +13,8 @@ from torch import Tensor
 from experiments import report
 from experiments.benchmarks import peers
 from experiments.benchmarks.common import WorkersOption, in_parallel
-from experiments.smooth.localization import Localization
-from experiments.smooth.pinn import Poisson
+from experiments.tasks.localization import Localization
+from experiments.tasks.pinn import Poisson
 
 Problem = tuple[peers.Function, Tensor, float]
 SOLVERS = {"torchopt2 default": peers.ours(None), **peers.PEERS}

@@ -8,7 +8,7 @@ from PIL import Image
 from torchvision.datasets import cifar
 
 from experiments import InputError, data
-from experiments.config import Data
+from experiments.settings import Data
 
 GREYS = {"cat": 40, "dog": 200}
 

@@ -9,16 +9,22 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+import torchopt2 as to2
+from experiments.tasks.base import Task
+
 Weights = dict[str, Tensor]
+SLACK = 1e-4
+"""Nearby points give nearly dependent constraints, whose multipliers explode at exactly zero."""
 
 
 def exact(points: Tensor) -> Tensor:
     return torch.sin(math.pi * points[:, 0]) * torch.sin(2 * math.pi * points[:, 1])
 
 
-class Poisson:
+class Poisson(Task):
     """A tanh network with two hidden layers. The loss adds the mean squared residuals of the
-    equation at `points` interior points and of the condition at boundary points."""
+    equation at `points` interior points and of the condition at boundary points. The constrained
+    methods take the first for the loss, and hold the second within `SLACK` at each point."""
 
     def __init__(self, width: int, points: int, seed: int) -> None:
         generator = torch.Generator().manual_seed(seed)
@@ -51,6 +57,11 @@ class Poisson:
         equation = laplacian / (5 * math.pi**2) + exact(self._inside)
         parts = (equation, self.solution(weights, self._boundary))
         return torch.cat([part / math.sqrt(len(part)) for part in parts])
+
+    def constrained(self, weights: Weights) -> to2.Constrained:
+        equation = self.residual(weights)[: len(self._inside)]
+        edge = self.solution(weights, self._boundary)
+        return to2.Constrained(equation.square().sum(), [edge - SLACK, -edge - SLACK])
 
     def loss(self, weights: Weights) -> Tensor:
         return self.residual(weights).square().sum()

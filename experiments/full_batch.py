@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +13,38 @@ from matplotlib.figure import Figure
 
 import torchopt2 as to2
 from experiments import InputError, config, report, storage
-from experiments.smooth.localization import Localization
-from experiments.smooth.phase import Photograph
-from experiments.smooth.pinn import Poisson
+from experiments.settings import FullBatch, Method
+from experiments.tasks.base import Task
+from experiments.tasks.dictionary import Dictionary
+from experiments.tasks.localization import Localization
+from experiments.tasks.phase import Photograph
+from experiments.tasks.pinn import Poisson
+from experiments.tasks.rnn import OrthogonalRNN
+from experiments.tasks.svm import SupportVectors
+from experiments.tasks.topology import Beam
 
-Task = Localization | Poisson | Photograph
+TASKS: dict[str, Callable[..., Task]] = {
+    "localization": Localization,
+    "pinn": Poisson,
+    "phase": Photograph,
+    "dictionary": Dictionary,
+    "svm": SupportVectors,
+    "rnn": OrthogonalRNN,
+    "topology": Beam,
+}
 
 
-def build(settings: config.Smooth) -> Task:
-    own = settings.model_dump(exclude={*config.Smooth.model_fields, "task"})
-    kind: Any = {"localization": Localization, "pinn": Poisson, "phase": Photograph}[settings.task]
-    return kind(**own, seed=settings.seed)
+def build(settings: FullBatch) -> Task:
+    own = settings.model_dump(exclude={*FullBatch.model_fields})
+    return TASKS[settings.task](**own, seed=settings.seed)
 
 
-def solve(task: Task, spec: config.Method, **limits: Any) -> to2.Result:
-    if isinstance(task, Photograph):
-        return to2.phase_retrieval(
-            task.operator, task.intensities, spec.method, **limits, **spec.options
-        )
-    if spec.method == "lm":
-        return to2.least_squares(task.residual, task.x0, **limits, **spec.options)
-    return to2.minimize(task.loss, task.x0, spec.method, **limits, **spec.options)
+def solve(task: Task, spec: Method, **limits: Any) -> to2.Result:
+    return task.solve(spec.method, **limits, **spec.options)
 
 
 def run(
-    settings: config.Smooth, output: Path, *, only: Collection[str], restart: bool, bar: bool
+    settings: FullBatch, output: Path, *, only: Collection[str], restart: bool, bar: bool
 ) -> str:
     """Solve with each method, write the metrics and the plot, and return a table."""
     chosen = config.chosen(settings.optimizers, only)
@@ -63,21 +71,31 @@ def run(
     _plot(task, rows, results, output / "comparison.png")
     seconds = {row["optimizer"]: row["seconds"] for row in rows}
     lines = [
-        [label, r.status, str(r.nit), f"{seconds.get(label, 0):.2f}", f"{task.error(r.x):.2g}"]
+        [label, r.status, str(r.nit), f"{seconds.get(label, 0):.2f}", f"{task.error(r.x):.3g}"]
         for label, r in results.items()
     ]
-    return report.table(["Method", "Status", "Iterations", "Time (s)", "Error"], lines)
+    header = ["Method", "Status", "Iterations", "Time (s)", task.error_name]
+    if _constrained(results):
+        header.append("Violation")
+        for line, r in zip(lines, results.values(), strict=True):
+            line.append(f"{r.violation:.1e}" if r.multipliers else "")
+    return report.table(header, lines)
+
+
+def _constrained(results: dict[str, to2.Result]) -> bool:
+    return any(result.multipliers for result in results.values())
 
 
 def _follow(
-    task: Task, label: str, spec: config.Method, rows: list[storage.Row], **limits: Any
+    task: Task, label: str, spec: Method, rows: list[storage.Row], **limits: Any
 ) -> to2.Result:
     start = time.perf_counter()
 
     def record(iterate: to2.Iterate) -> None:
         nonlocal start
         now = time.perf_counter()
-        figures = {key: getattr(iterate, key) for key in ("nit", "nfev", "fun", "optimality")}
+        keys = ("nit", "nfev", "fun", "optimality", "violation")
+        figures = {key: getattr(iterate, key) for key in keys}
         rows.append(
             {"optimizer": label, **figures, "seconds": now - start, "error": task.error(iterate.x)}
         )
@@ -89,12 +107,12 @@ def _follow(
 def _plot(task: Task, rows: list[storage.Row], results: dict[str, to2.Result], path: Path) -> None:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     *panels, picture = figure.subplots(1, 3)
-    for axes, column, name in zip(
-        panels, ("optimality", "error"), ("Largest gradient entry", "Error"), strict=True
-    ):
+    first = ("violation", "Violation") if _constrained(results) else ("optimality", "Optimality")
+    for axes, (column, name) in zip(panels, (first, ("error", task.error_name)), strict=True):
         for label in results:
             own = [row for row in rows if row["optimizer"] == label]
-            axes.semilogy([r["seconds"] for r in own], [r[column] for r in own], lw=1, label=label)
+            values = [r[column] or math.nan for r in own]  # a log axis has no place for zero
+            axes.semilogy([r["seconds"] for r in own], values, ".-", lw=1, ms=2, label=label)
         axes.set(xlabel="Time (s)", ylabel=name)
         axes.grid(alpha=0.3)
     panels[1].legend()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -10,9 +12,10 @@ from torch import Tensor
 
 import torchopt2 as to2
 from experiments import InputError
+from experiments.tasks.base import Task
 
 
-class Photograph:
+class Photograph(Task):
     def __init__(self, path: str | None, size: int, patterns: int, seed: int) -> None:
         """Without a path, it is the temple photograph that scikit-learn ships (china.jpg, by
         danielbuechele, CC BY 2.0)."""
@@ -32,6 +35,9 @@ class Photograph:
         generator = torch.Generator().manual_seed(seed)
         self.operator = to2.CodedDiffraction.random((size, size), patterns, generator=generator)
         self.intensities = self.operator.forward(self.truth).abs() ** 2
+
+    def solve(self, method: str, **options: Any) -> to2.Result:
+        return to2.phase_retrieval(self.operator, self.intensities, method, **options)
 
     def aligned(self, x: Tensor) -> Tensor:
         return x * torch.vdot(x.flatten(), self.truth.flatten()).sgn()

@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from experiments import InputError
+from experiments.tasks.base import Task
 
 
-class Localization:
+class Localization(Task):
     """Sensors and anchors lie uniformly in a unit square. The anchors' positions are known.
 
     Each sensor measures its distance to at most `degree` nearest points within `radio_range`,

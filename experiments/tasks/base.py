@@ -1,0 +1,33 @@
+"""What the runner needs from a full-batch problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+import torchopt2 as to2
+
+_FORMS = {"lm": "residual", "sqp": "constrained", "pdal": "constrained"}
+
+
+class Task:
+    """A subclass has `x0`, and any of the functions `loss`, `residual` and `constrained`."""
+
+    x0: Any
+    bounds: Any = None
+    error_name = "Error"
+
+    def solve(self, method: str, **options: Any) -> to2.Result:
+        function = getattr(self, _FORMS.get(method, "loss"), None)
+        if function is None:
+            raise ValueError(f"method={method!r} does not apply to this task")
+        if method == "lm":
+            return to2.least_squares(function, self.x0, **options)
+        return to2.minimize(function, self.x0, method, bounds=self.bounds, **options)
+
+    def error(self, x: Any) -> float:
+        raise NotImplementedError
+
+    def draw(self, axes: Axes, x: Any) -> None:
+        raise NotImplementedError
