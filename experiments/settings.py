@@ -184,7 +184,6 @@ class Rnn(FullBatch):
 class Topology(FullBatch):
     height: Annotated[int, Field(ge=4, le=256)] = 24
     volume: Annotated[float, Field(gt=0, lt=1)] = 0.4
-    grey: Annotated[float, Field(gt=0, le=1)] = 0.1
 
 
 Distance = Literal["l1", "l2", "linf", "perceptual"]
@@ -197,6 +196,13 @@ class Robustness(Config):
     images: PositiveInt = 20
     iterations: PositiveInt = 100
     radii: Annotated[dict[Distance, PositiveFloat], Field(min_length=1)]
+
+    @field_validator("model")
+    @classmethod
+    def _has_features(cls, model: str) -> str:
+        if model == "transformer":
+            raise ValueError("the perceptual distance needs ReLU layers: choose 'cnn' or a ResNet")
+        return model
 
 
 TASKS: dict[str, type[Section]] = {

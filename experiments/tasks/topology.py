@@ -72,12 +72,12 @@ class _Compliance(torch.autograd.Function):
 
 
 class Beam(Task):
-    """At most a share `volume` is filled, and the mean of 4ρ(1 - ρ) is at most `grey`."""
+    """At most a share `volume` is filled."""
 
     error_name = "Compliance"
 
-    def __init__(self, height: int, volume: float, grey: float, seed: int) -> None:
-        self._shape, self._volume, self._grey = (height, 3 * height), volume, grey
+    def __init__(self, height: int, volume: float, seed: int) -> None:
+        self._shape, self._volume = (height, 3 * height), volume
         self._mesh, generator = Mesh(*self._shape), torch.Generator().manual_seed(seed)
         shapes = {f"layer{i}": (b, a, 3, 3) for i, (a, b) in enumerate(pairwise(_CHANNELS))}
         shapes["code"] = (1, _CHANNELS[0], -(-height // 4), -(-3 * height // 4))
@@ -96,8 +96,7 @@ class Beam(Task):
 
     def constrained(self, weights: Weights) -> to2.Constrained:
         density = self.density(weights)
-        limits = [density.mean() - self._volume, (4 * density * (1 - density)).mean() - self._grey]
-        return to2.Constrained(self.compliance(density).log(), limits)
+        return to2.Constrained(self.compliance(density).log(), density.mean() - self._volume)
 
     def error(self, weights: Weights) -> float:
         return self.compliance(self.density(weights)).item()

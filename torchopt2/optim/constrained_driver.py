@@ -77,6 +77,9 @@ def _result(
     verdict = status in (Status.converged, Status.infeasible, Status.unbounded)
     chosen = kept["final"] if verdict else kept["best"] or kept["most_feasible"]
     assert chosen is not None
+    if chosen["nit"] != state[f"{KEPT}final.nit"]:
+        which = "lowest feasible" if kept["best"] else "most feasible"
+        message += f" x is the {which} iterate, number {chosen['nit']}; `final` holds the last."
     multipliers = problem.constraints.multipliers(chosen["multipliers"], chosen["of_bounds"])
     return monitor.result(
         chosen["x"],

@@ -165,7 +165,8 @@ class Model:
         def bend(v: Tensor) -> Tensor:
             return torch.addcmul(linear.curvature(v), weights, v)
 
-        now = best = _Place(torch.zeros_like(low), self.gradient, a, 0.0, self._rest(0 * low, a))
+        origin = torch.zeros_like(low)
+        now = best = _Place(origin, self.gradient, a, 0.0, self._rest(origin, a))
         held, settled, exact, boxed = low == high, True, 0, 0
         for count in range(min(300, 30 + 2 * (len(low) + len(a))) if self.dense else 15):
             multipliers, slack = penalty.split(now.u)
