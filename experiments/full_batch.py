@@ -70,16 +70,22 @@ def run(
             raise KeyboardInterrupt
     _plot(task, rows, results, output / "comparison.png")
     seconds = {row["optimizer"]: row["seconds"] for row in rows}
+    errors = {label: task.error(_end(r).x) for label, r in results.items()}
     lines = [
-        [label, r.status, str(r.nit), f"{seconds.get(label, 0):.2f}", f"{task.error(r.x):.3g}"]
+        [label, r.status, str(r.nit), f"{seconds.get(label, 0):.2f}", f"{errors[label]:.3g}"]
         for label, r in results.items()
     ]
     header = ["Method", "Status", "Iterations", "Time (s)", task.error_name]
     if _constrained(results):
         header.append("Violation")
         for line, r in zip(lines, results.values(), strict=True):
-            line.append(f"{r.violation:.1e}" if r.multipliers else "")
+            line.append(f"{_end(r).violation:.1e}" if r.multipliers else "")
     return report.table(header, lines)
+
+
+def _end(result: to2.Result) -> to2.Result | to2.Iterate:
+    """The last iterate: the best feasible one of an unfinished run may still be the start."""
+    return result.final or result
 
 
 def _constrained(results: dict[str, to2.Result]) -> bool:
@@ -116,7 +122,7 @@ def _plot(task: Task, rows: list[storage.Row], results: dict[str, to2.Result], p
         axes.set(xlabel="Time (s)", ylabel=name)
         axes.grid(alpha=0.3)
     panels[1].legend()
-    best = min(results, key=lambda label: task.error(results[label].x))
-    task.draw(picture, results[best].x)
+    best = min(results, key=lambda label: task.error(_end(results[label]).x))
+    task.draw(picture, _end(results[best]).x)
     picture.set_title(best)
     report.save(figure, path)

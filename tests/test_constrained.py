@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import torchopt2 as to2
 from tests.constrained import (
@@ -223,6 +224,45 @@ def test_many_constraints_need_no_jacobian(method):
     )
     expected = target / target.norm(dim=1, keepdim=True).clamp(min=1)
     torch.testing.assert_close(result.x, expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("inequalities", ["active-set", "interior"])
+def test_many_bounds_under_an_equality(inequalities):
+    target = torch.randn(3_000).double()
+    result = to2.minimize(
+        lambda x: (x - target).square().sum(),
+        0 * target,
+        "pdal",
+        eq=lambda x: x.sum() - 100,
+        bounds=(0, None),
+        inequalities=inequalities,
+        max_iter=40,
+    )
+    shift = ((target.sort(descending=True).values.cumsum(0) - 100) / torch.arange(1, 3_001)).max()
+    assert result.success
+    torch.testing.assert_close(result.x, (target - shift).clamp(min=0), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("inequalities", ["active-set", "interior"])
+def test_a_linear_program_by_cg_with_one_free_variable(inequalities):
+    c, A = torch.rand(120).double(), torch.rand(8, 120).double()
+    b, lower = A.mean(1), torch.zeros_like(c)
+    c[0], lower[0] = 2.0, -math.inf
+    A[:, 0] = -1
+    bounds = [(low, None) for low in lower.tolist()]
+    expected = linprog(c.numpy(), A.numpy(), b.numpy(), [[1] * 120], [5], bounds)
+    result = to2.minimize(
+        lambda x: c @ x,
+        0 * c,
+        "pdal",
+        ineq=lambda x: A @ x - b,
+        eq=lambda x: x.sum() - 5,
+        bounds=(lower, None),
+        solver="cg",
+        inequalities=inequalities,
+        max_iter=100,
+    )
+    assert result.success and result.fun == pytest.approx(expected.fun, abs=1e-5)
 
 
 def test_kinks_in_the_objective_and_in_a_constraint():

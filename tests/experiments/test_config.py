@@ -1,6 +1,8 @@
 import pytest
 
 from experiments import InputError, config
+from experiments.robustness import ATTACKS
+from experiments.settings import Robustness
 from tests.helpers import ROOT
 
 DEMO = ROOT / "configs" / "demo.toml"
@@ -8,7 +10,9 @@ DEMO = ROOT / "configs" / "demo.toml"
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.name)
 def test_shipped_configs_load(path):
-    assert len(config.load(path).optimizers) >= 2
+    loaded = config.load(path)
+    compared = ATTACKS if isinstance(loaded, Robustness) else loaded.optimizers
+    assert len(compared) >= 2
 
 
 def test_overrides():

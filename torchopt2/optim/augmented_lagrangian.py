@@ -47,8 +47,9 @@ class AugmentedLagrangianRule(ConstrainedRule):
         """Whether the Hessian is formed as a matrix, and whether the Jacobian is."""
         entries = size * constraints
         if self.solver == "auto":
-            # The preconditioner's factor grows with the constraints, and the dense one does not.
-            dense = entries <= 10**7 and size <= (500 if constraints > 1_000 else DENSE_BY_DEFAULT)
+            # With many constraints the Jacobian and its factor cost about as much as the Hessian.
+            most = min(1_000, max(DENSE_BY_DEFAULT, 8 * constraints))
+            dense = entries <= 10**7 and size <= most
             return dense, dense or (constraints <= 1_000 and entries <= 10**7)
         if self.solver != "matrix-free" and (
             entries > 2 * 10**8 or (self.solver == "cg" and constraints > 10_000)

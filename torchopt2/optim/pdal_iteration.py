@@ -342,6 +342,7 @@ class LagrangianIteration(Iteration):
         noise = 50 * problem.eps * size
         pull = float(self._free_slope().abs().max())
         pull *= weight or sample.violation * float(scales[0]) ** 2
+        pull = pull or float(linear.combine(penalty.split(a)[0]).abs().max())
         tol = self._inner_tolerance(pull, a)
 
         def attempt(step: Step) -> tuple[Sample, float]:

@@ -14,12 +14,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchopt2.core.problem import Operator, norm
+from torchopt2.core.problem import Operator, noise_like, norm
 from torchopt2.linalg.cg import conjugate_gradient
 
 _CORRECTION_DAMPING = 1e-8
@@ -156,7 +157,7 @@ class Model:
     def _descend(
         self, a: Tensor, radius: float, damping: float, tol: float, known: Tensor
     ) -> Step | float:
-        """The step, or else a larger λ to begin again with, if many variables run into the box."""
+        """The step, or else a larger λ to begin again with, if too many variables run into bounds."""
         linear, penalty = self.linear, self.penalty
         low, high = self.reach
         box = radius * self.units if self.dense else torch.full_like(low, math.inf)
@@ -185,8 +186,11 @@ class Model:
                 d, shift = self._factorized(total, ~held, active, weights + stiffness, radius)
             else:
                 normal = linear.combine(multipliers - known) if count == 0 else None
-                d = self._iterative(total, ~held, active, bend, stiffness, radius, tol, normal)
+                d = self._iterative(total, ~held, active, weights + stiffness, radius, tol, normal)
             moved, projected = self._move(now, d, bend, low, high, radius)
+            # A truncated step cannot make good what a projection does to the constraints.
+            if projected is not None and not self.dense and len(a) and norm(d) > 0.99 * radius:
+                return damping - float(total.dot(d)) / norm(d) ** 2
             best = min(best, moved, projected or moved, key=lambda place: place.value)
             # Iterations on a large problem are too dear to find the active bounds one at a time.
             if projected is not None and (projected.value < moved.value or not self.dense):
@@ -204,10 +208,19 @@ class Model:
             now, held, settled = moved, held | blocked, not hit and (same or not self.dense)
             if not self.dense and count and not hit and norm(now.p) > 0.9 * radius:
                 break
+        if not (self.dense or settled) and now.value > best.value and damping < 1:
+            return 4 * damping + 1e-12  # a shorter step has fewer bounds to sort out
         end = now if now.value <= best.value + 1e-12 * abs(best.value) else best
         value = end.value - float(weights.dot(end.p**2)) / 2
         length = float((end.p / self.units).abs().max()) if self.dense else norm(end.p)
         return Step(end.p, penalty.split(end.u)[0], value, length, length > 0.9 * radius)
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        """A stand-in for H's diagonal: zero for variables that enter linearly, as slacks do."""
+        product = self.linear.curvature(probe := noise_like(self.units, 0))
+        curved = product != 0
+        return curved.to(product) * (norm(product) / (norm(probe * curved) or 1.0))
 
     def _rest(self, p: Tensor, u: Tensor) -> float:
         """The part of the model that is not quadratic."""
@@ -257,8 +270,7 @@ class Model:
         total: Tensor,
         free: Tensor,
         active: Tensor,
-        bend: Operator,
-        stiffness: Tensor | float,
+        added: Tensor,
         radius: float,
         tol: float,
         normal: Tensor | None,
@@ -267,12 +279,12 @@ class Model:
         linear = self.linear
 
         def apply(v: Tensor) -> Tensor:
-            return (bend(v) + linear.combine(active * linear.image(v)) + stiffness * v) * free
+            curved = torch.addcmul(linear.curvature(v), added, v)
+            return (curved + linear.combine(active * linear.image(v))) * free
 
         precondition = None
         if linear.J is not None or self.walls:
-            probe = total / norm(total)
-            diagonal = max(norm(bend(probe)), 1e-12) + stiffness + torch.zeros_like(total)
+            diagonal = self._sizes + added.clamp(min=1e-12)
             rows = None if linear.J is None else (linear.J * active.sqrt()[:, None])[active > 1e-12]
             precondition = _constraint_preconditioner(free / diagonal, rows)
             # Truncation would leave this part undone, and the penalty on it is steep.
