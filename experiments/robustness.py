@@ -45,7 +45,8 @@ def run(settings: Robustness, output: Path, only: Collection[str], bar: bool) ->
     saved = storage.load_checkpoint(output / f"checkpoints/{label}-seed{settings.seeds[0]}.pt", {})
     assert saved is not None and isinstance(model, nn.Sequential)
     model.load_state_dict(saved["model"])
-    network, images = Network(model, dataset), []
+    network = Network(model, dataset)
+    images: list[Tensor] = []
     for pixels, truth in zip(dataset.test.images, dataset.test.labels, strict=True):
         image = pixels.permute(2, 0, 1)[None] / 255
         if len(images) < settings.images and network(image)[0].argmax() == truth:
@@ -54,7 +55,8 @@ def run(settings: Robustness, output: Path, only: Collection[str], bar: bool) ->
         raise InputError("no test image is classified correctly: train for more epochs")
 
     cases = list(product(settings.radii.items(), enumerate(images), ATTACKS))
-    rows, changes = [], {}
+    rows: list[Row] = []
+    changes: dict[str, Tensor] = {}
     for (distance, radius), (number, image), name in tqdm(cases, "Attacks", disable=not bar):
         target = attacks.Target(network, image, distance)
         row, change = _attack(target, name, radius, settings.iterations)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import torch
 import typer
+from torch.profiler import ProfilerActivity, profile
 
 from experiments.settings import Config
 
@@ -37,3 +38,15 @@ def in_parallel(measure: Callable[[Any], T], cases: Iterable[Any], workers: int)
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     with ProcessPoolExecutor(workers, get_context("spawn"), one_thread) as pool:
         return list(pool.map(measure, cases))
+
+
+def peak_bytes(action: Callable[[], Any]) -> int:
+    """The most tensor memory that `action` holds at once."""
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        action()
+    events = profiler.profiler.kineto_results.events()  # type: ignore[union-attr]
+    used = peak = 0
+    for event in sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns()):
+        used += event.nbytes()
+        peak = max(peak, used)
+    return peak

@@ -1,17 +1,15 @@
 """Step time, state size and peak memory of DRSOM, each relative to torch's default Adam."""
 
 import time
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 import typer
 from torch.nn.functional import cross_entropy
-from torch.profiler import ProfilerActivity, profile
 
 from experiments import data as datasets
 from experiments import report
-from experiments.benchmarks.common import MODELS, DataOption, cifar_config, one_thread
+from experiments.benchmarks.common import MODELS, DataOption, cifar_config, one_thread, peak_bytes
 from experiments.processes import Place
 from experiments.vision import Run
 
@@ -32,22 +30,17 @@ def state_bytes(run: Run) -> int:
     return sum(t.nbytes for state in states for t in state.values() if torch.is_tensor(t))
 
 
-def peak_bytes(run: Run, action: Callable[[], Any]) -> int:
-    """The most tensor memory in use at once: parameters, state, and all that `action` allocates."""
-    run.model.zero_grad()
-    used = peak = state_bytes(run) + sum(p.nbytes for p in run.model.parameters())
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        action()
-        run.model.zero_grad()
-    events = profiler.profiler.kineto_results.events()  # type: ignore[union-attr]
-    for event in sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns()):
-        used += event.nbytes()
-        peak = max(peak, used)
-    return peak
-
-
 def window_peak(run: Run) -> int:
-    return peak_bytes(run, lambda: [timed_step(run) for _ in range(WINDOW)])
+    """The most tensor memory in use at once: parameters, state, and all that the steps allocate."""
+    run.model.zero_grad()
+    held = state_bytes(run) + sum(p.nbytes for p in run.model.parameters())
+
+    def steps() -> None:
+        for _ in range(WINDOW):
+            timed_step(run)
+        run.model.zero_grad()
+
+    return held + peak_bytes(steps)
 
 
 def main(

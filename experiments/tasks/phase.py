@@ -15,6 +15,15 @@ from experiments import InputError
 from experiments.tasks.base import Task
 
 
+def _aligned(x: Tensor, truth: Tensor) -> Tensor:
+    return x * torch.vdot(x.flatten(), truth.flatten()).sgn()
+
+
+def relative_error(x: Tensor, truth: Tensor) -> float:
+    """Up to the global phase."""
+    return ((_aligned(x, truth) - truth).norm() / truth.norm()).item()
+
+
 class Photograph(Task):
     def __init__(self, path: str | None, size: int, patterns: int, seed: int) -> None:
         """Without a path, it is the temple photograph that scikit-learn ships (china.jpg, by
@@ -39,13 +48,9 @@ class Photograph(Task):
     def solve(self, method: str, **options: Any) -> to2.Result:
         return to2.phase_retrieval(self.operator, self.intensities, method, **options)
 
-    def aligned(self, x: Tensor) -> Tensor:
-        return x * torch.vdot(x.flatten(), self.truth.flatten()).sgn()
-
     def error(self, x: Tensor) -> float:
-        """The relative error, up to the global phase."""
-        return ((self.aligned(x) - self.truth).norm() / self.truth.norm()).item()
+        return relative_error(x, self.truth)
 
     def draw(self, axes: Axes, x: Tensor) -> None:
-        axes.imshow(self.aligned(x).real, "gray", vmin=0, vmax=1)
+        axes.imshow(_aligned(x, self.truth).real, "gray", vmin=0, vmax=1)
         axes.set_axis_off()

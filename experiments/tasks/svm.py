@@ -39,7 +39,7 @@ class SupportVectors(Task):
 
     def draw(self, axes: Axes, v: Variables) -> None:
         scores = [self._scores(v)[self._signs == sign].clamp(-10, 10) for sign in (-1, 1)]
-        axes.hist(scores, 40, (-10, 10), stacked=True, label=["malignant", "benign"])
+        axes.hist(scores, bins=40, range=(-10, 10), stacked=True, label=["malignant", "benign"])
         axes.axvspan(-1, 1, color="0.85", zorder=0, label="margin")
         axes.set(xlabel="Score, cut off at ±10", ylabel="Samples")
         axes.legend()

@@ -34,7 +34,8 @@ def element_stiffness(poisson: float = 0.3) -> NDArray[np.float64]:
     for point in product((-(3**-0.5), 3**-0.5), repeat=2):
         slopes = signs * (1 + signs * point)[:, ::-1] / 2
         strain = np.zeros((3, 4, 2))
-        strain[0, :, 0], strain[1, :, 1], strain[2] = *slopes.T, slopes[:, ::-1]
+        strain[0, :, 0], strain[1, :, 1] = slopes.T
+        strain[2] = slopes[:, ::-1]
         total += strain.reshape(3, 8).T @ law @ strain.reshape(3, 8) / 4
     return total
 

@@ -1,17 +1,27 @@
 import csv
 import re
 
+import numpy as np
 import pytest
+import torch
 from PIL import Image
 from typer.testing import CliRunner
 
 from experiments.__main__ import app
+from experiments.tasks import topology
 from tests.helpers import ROOT
 
 
 def invoke(name, output, *arguments):
     path = ROOT / "configs" / f"{name}.toml"
     return CliRunner().invoke(app, [str(path), "--quiet", "--output", str(output), *arguments])
+
+
+def last_rows(output):
+    with (output / "metrics.csv").open(newline="") as file:
+        rows = {row["optimizer"]: row for row in csv.DictReader(file)}
+    assert rows
+    return rows.values()
 
 
 @pytest.mark.parametrize(
@@ -34,9 +44,7 @@ def invoke(name, output, *arguments):
 def test_each_method_recovers_the_truth(name, arguments, error, tmp_path):
     result = invoke(name, tmp_path, *arguments)
     assert result.exit_code == 0, result.output
-    with (tmp_path / "metrics.csv").open(newline="") as file:
-        errors = {row["optimizer"]: float(row["error"]) for row in csv.DictReader(file)}
-    assert max(errors.values()) < error
+    assert max(float(row["error"]) for row in last_rows(tmp_path)) < error
     assert Image.open(tmp_path / "comparison.png").width > 1000
     assert "--restart" in invoke(name, tmp_path, *arguments).stderr
 
@@ -55,3 +63,38 @@ def test_bad_settings_stop_before_any_work(name, override, message, tmp_path):
     result = invoke(name, tmp_path, override)
     assert result.exit_code == 2 and re.search(message, result.stderr)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "error"),
+    [
+        ("dictionary", ["size=10"], 1e-3),
+        ("svm", ["--only", "SQP"], 1e-3),
+        ("orthogonal_rnn", ["width=24", "max_iter=150", "--only", "SQP, folded"], 0.2),
+        ("pinn_constrained", ["points=64", "max_iter=80", "--only", "Lagrangian"], 0.1),
+    ],
+)
+def test_constrained_tasks_end_feasible_and_near_the_truth(name, arguments, error, tmp_path):
+    result = invoke(name, tmp_path, "time_limit=200", *arguments)
+    assert result.exit_code == 0, result.output
+    for row in last_rows(tmp_path):
+        assert float(row["error"]) < error and float(row["violation"]) < 1e-2
+
+
+def test_the_element_has_the_textbook_stiffness():
+    matrix = topology.element_stiffness(0.3)
+    assert matrix[0, 0] == pytest.approx((1 / 2 - 0.3 / 6) / (1 - 0.3**2))
+    assert matrix[0, 1] == pytest.approx((1 / 8 + 0.3 / 8) / (1 - 0.3**2))
+    assert np.linalg.matrix_rank(matrix) == 5  # two shifts and a rotation cost nothing
+
+
+def test_compliance_has_the_right_gradient():
+    density = (0.2 + torch.rand(4, 12).double()).requires_grad_()
+    assert torch.autograd.gradcheck(topology.Beam(4, 0.4, 0).compliance, density, atol=1e-3)
+
+
+def test_the_beam_is_far_stiffer_than_evenly_spread_material(tmp_path):
+    assert invoke("topology", tmp_path, "height=8", "max_iter=60", "--only", "SQP").exit_code == 0
+    (row,) = last_rows(tmp_path)
+    even = topology.Beam(8, 0.4, 0).compliance(torch.full((8, 24), 0.4).double())
+    assert float(row["error"]) < even / 3 and float(row["violation"]) < 1e-2

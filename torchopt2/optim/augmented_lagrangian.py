@@ -43,12 +43,12 @@ class AugmentedLagrangianRule(ConstrainedRule):
         super().prepare(problem)
         problem.curvature = self.curvature
 
-    def forms(self, size: int, constraints: int) -> tuple[bool, bool]:
+    def forms(self, size: int, constraints: int, bounded: bool) -> tuple[bool, bool]:
         """Whether the Hessian is formed as a matrix, and whether the Jacobian is."""
         entries = size * constraints
         if self.solver == "auto":
-            # With many constraints the Jacobian and its factor cost about as much as the Hessian.
-            most = min(1_000, max(DENSE_BY_DEFAULT, 8 * constraints))
+            # CG is slow to find a large active set, and then the Hessian is worth its cost.
+            most = min(1_000, max(DENSE_BY_DEFAULT, (8 if bounded else 1) * constraints))
             dense = entries <= 10**7 and size <= most
             return dense, dense or (constraints <= 1_000 and entries <= 10**7)
         if self.solver != "matrix-free" and (

@@ -48,7 +48,8 @@ def sample_gradients(
         held = (center.x + radius >= problem.bounds.upper).to(held)
         held -= (center.x - radius <= problem.bounds.lower).to(held)
         pinned = problem.bounds.upper - problem.bounds.lower <= 2 * radius
-    columns, lower, upper, is_mean = [], [], [], []
+    columns: list[Tensor] = []
+    lower, upper, is_mean = [], [], []
     sources: list[tuple[Sample, Tensor]] = []
     shares, sample, shortest = center.x.new_zeros(0), center, math.inf
     free = torch.ones_like(center.x, dtype=torch.bool)

@@ -46,7 +46,7 @@ class LagrangianIteration(Iteration):
     ) -> None:
         self.rule, self.problem, self.sample, self.state = rule, problem, sample, state
         count = problem.constraints.size
-        self.dense, self.explicit = rule.forms(problem.size, count)
+        self.dense, self.explicit = rule.forms(problem.size, count, problem.bounds is not None)
         places = torch.arange(count, device=sample.x.device)
         self.is_inequality = places < problem.constraints.inequalities
         if not self._differentiable(sample):

@@ -157,7 +157,7 @@ class Model:
     def _descend(
         self, a: Tensor, radius: float, damping: float, tol: float, known: Tensor
     ) -> Step | float:
-        """The step, or else a larger λ to begin again with, if too many variables run into bounds."""
+        """The step, or else a larger λ to begin again with, if many variables run into bounds."""
         linear, penalty = self.linear, self.penalty
         low, high = self.reach
         box = radius * self.units if self.dense else torch.full_like(low, math.inf)
