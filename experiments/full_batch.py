@@ -15,10 +15,13 @@ import torchopt2 as to2
 from experiments import InputError, config, report, storage
 from experiments.settings import FullBatch, Method
 from experiments.tasks.base import Task
+from experiments.tasks.completion import Completion
 from experiments.tasks.dictionary import Dictionary
 from experiments.tasks.localization import Localization
+from experiments.tasks.logistic import Logistic
 from experiments.tasks.phase import Photograph
 from experiments.tasks.pinn import Poisson
+from experiments.tasks.pruning import Pruning
 from experiments.tasks.rnn import OrthogonalRNN
 from experiments.tasks.svm import SupportVectors
 from experiments.tasks.topology import Beam
@@ -31,6 +34,9 @@ TASKS: dict[str, Callable[..., Task]] = {
     "svm": SupportVectors,
     "rnn": OrthogonalRNN,
     "topology": Beam,
+    "logistic": Logistic,
+    "completion": Completion,
+    "pruning": Pruning,
 }
 
 
@@ -102,6 +108,8 @@ def _follow(
         now = time.perf_counter()
         keys = ("nit", "nfev", "fun", "optimality", "violation")
         figures = {key: getattr(iterate, key) for key in keys}
+        if task.passes is not None:
+            figures["passes"] = task.passes
         rows.append(
             {"optimizer": label, **figures, "seconds": now - start, "error": task.error(iterate.x)}
         )
@@ -113,13 +121,15 @@ def _follow(
 def _plot(task: Task, rows: list[storage.Row], results: dict[str, to2.Result], path: Path) -> None:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     *panels, picture = figure.subplots(1, 3)
-    first = ("violation", "Violation") if _constrained(results) else ("optimality", "Optimality")
-    for axes, (column, name) in zip(panels, (first, ("error", task.error_name)), strict=True):
+    names = {"error": task.error_name, "seconds": "Time (s)", "passes": "Passes over the data"}
+    first = ("seconds", "violation" if _constrained(results) else "optimality")
+    pairs = (first if task.passes is None else ("passes", "error"), ("seconds", "error"))
+    for axes, (across, up) in zip(panels, pairs, strict=True):
         for label in results:
             own = [row for row in rows if row["optimizer"] == label]
-            values = [r[column] or math.nan for r in own]  # a log axis has no place for zero
-            axes.semilogy([r["seconds"] for r in own], values, ".-", lw=1, ms=2, label=label)
-        axes.set(xlabel="Time (s)", ylabel=name)
+            values = [r[up] or math.nan for r in own]  # a log axis has no place for zero
+            axes.semilogy([r[across] for r in own], values, ".-", lw=1, ms=2, label=label)
+        axes.set(xlabel=names[across], ylabel=names.get(up, up.capitalize()))
         axes.grid(alpha=0.3)
     panels[1].legend()
     best = min(results, key=lambda label: task.error(_end(results[label]).x))

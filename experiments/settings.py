@@ -186,6 +186,26 @@ class Topology(FullBatch):
     volume: Annotated[float, Field(gt=0, lt=1)] = 0.4
 
 
+class Logistic(FullBatch):
+    source: str
+    correlation: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    strength: PositiveFloat = 0.05
+    passes: PositiveFloat = 40
+
+
+class Completion(FullBatch):
+    size: Annotated[int, Field(gt=1, le=5000)] = 100
+    rank: PositiveInt = 4
+    observed: Annotated[float, Field(gt=0, le=1)] = 0.3
+    passes: PositiveFloat = 400
+
+
+class Pruning(FullBatch):
+    width: PositiveInt = 128
+    strength: PositiveFloat = 5e-3
+    passes: PositiveFloat = 300
+
+
 Distance = Literal["l1", "l2", "linf", "perceptual"]
 
 
@@ -214,5 +234,8 @@ TASKS: dict[str, type[Section]] = {
     "svm": Svm,
     "rnn": Rnn,
     "topology": Topology,
+    "logistic": Logistic,
+    "completion": Completion,
+    "pruning": Pruning,
     "robustness": Robustness,
 }

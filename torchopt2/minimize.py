@@ -9,15 +9,21 @@ from typing import Any
 from torchopt2 import optim
 from torchopt2.core import checks
 from torchopt2.core.constrained_problem import ConstrainedProblem
-from torchopt2.core.constraints import Constrained
+from torchopt2.core.constraints import Bounds, Constrained
 from torchopt2.core.function_problem import FunctionProblem, ResidualProblem
 from torchopt2.core.layout import Layout
+from torchopt2.core.problem import DENSE_BY_DEFAULT, Problem
 from torchopt2.core.result import Iterate, Result
 from torchopt2.core.stopping import Limits
 from torchopt2.optim.constrained_driver import solve_constrained
 from torchopt2.optim.constrained_rule import ConstrainedRule
 from torchopt2.optim.driver import solve
-from torchopt2.optim.rule import DENSE_BY_DEFAULT, Rule
+from torchopt2.optim.linear_loss import LinearLoss, LinearProblem
+from torchopt2.optim.proximal import SemismoothRule
+from torchopt2.optim.rule import Rule
+from torchopt2.prox import Box, Regularizer
+from torchopt2.prox.composite import for_each
+from torchopt2.prox.douglas_rachford import douglas_rachford
 
 METHODS: dict[str, type[Rule]] = {
     "drsom": optim.DRSOM.rule,
@@ -34,6 +40,7 @@ CONSTRAINED: dict[str, type[ConstrainedRule]] = {
     "sqp": optim.PenaltySQP.rule,
     "pdal": optim.AugmentedLagrangian.rule,
 }
+_NAMES = (*METHODS, *CONSTRAINED, "ssn")
 
 
 def minimize(
@@ -66,9 +73,11 @@ def minimize(
         ineq, eq: Functions whose values must be at most zero, and zero. Each returns a tensor, or
             a list or dict of them. With `method` named, `fun` may return a `Constrained` instead.
         bounds: `(lower, upper)`. Each is None, a number, or tensors that broadcast to those of x0.
-        regularizer, manifold: No method takes these yet, so each is an error.
-        tol: Bounds the largest entry of the gradient or KKT residual. 1e-6 in float64 and 1e-4 in
-            float32.
+        regularizer: One from `to2.prox`, added to `fun` for each tensor, or a dict of them like
+            x0. The method is "ssn". `fun` may then be a regularizer too.
+        manifold: No method takes one, so it is an error.
+        tol: Bounds the largest entry of the gradient, or of the KKT or prox residual. 1e-6 in
+            float64 and 1e-4 in float32.
         max_iter, max_evals, time_limit: Limits on iterations (50,000 by default), on calls of
             `fun`, and on seconds.
         callback: Gets an `Iterate` after each iteration, and returns True to stop.
@@ -77,9 +86,8 @@ def minimize(
             otherwise follow it. On by default for the methods that use curvature.
         options: Those of the method's Optimizer class.
     """
-    for name, value in (("regularizer", regularizer), ("manifold", manifold)):
-        if value is not None:
-            raise ValueError(f"{name} cannot be honoured: no method takes one")
+    if manifold is not None:
+        raise ValueError("manifold cannot be honoured: no method takes one")
     if second_order is not None:
         checks.flag("second_order", second_order)
     limits, layout = (
@@ -88,6 +96,11 @@ def minimize(
     )
     _required("fun", fun)
     given = [name for name, v in (("ineq", ineq), ("eq", eq), ("bounds", bounds)) if v is not None]
+    if regularizer is not None or method == "ssn":
+        _check_composite(method, [name for name in given if name != "bounds"], second_order)
+        if bounds is not None:
+            regularizer = _box(bounds, regularizer, layout)
+        return _solve_composite(fun, x0, layout, regularizer, limits, options)
     if given or (isinstance(method, str) and method in CONSTRAINED):
         method, constrained = _choose_constrained(method, given, options, second_order)
         joint = ConstrainedProblem(_joined(fun, ineq, eq), layout, bounds, tol)
@@ -104,8 +117,42 @@ def choose(method: str | None, size: int, options: dict[str, Any]) -> tuple[str,
     if method is None:
         curved = size <= DENSE_BY_DEFAULT or not options.keys().isdisjoint({"hessian", "curvature"})
         method = "trust-region" if curved else "lbfgs"
-    checks.choice("method", method, [*METHODS, *CONSTRAINED])
+    checks.choice("method", method, _NAMES)
     return method, METHODS[method].build(f"method={method!r}", options)
+
+
+def _check_composite(method: str | None, given: list[str], second_order: bool | None) -> None:
+    if method is not None and checks.choice("method", method, _NAMES) != "ssn":
+        raise ValueError(f"regularizer cannot be honoured by method={method!r}: use 'ssn'")
+    if given:
+        raise ValueError(
+            f"{given[0]} cannot be honoured by method='ssn': add the regularizer's value to fun, "
+            "and use 'sqp'"
+        )
+    if second_order:
+        raise ValueError("second_order cannot be honoured by method='ssn'")
+
+
+def _box(bounds: Any, regularizer: Any, layout: Layout) -> list[Regularizer]:
+    if regularizer is not None:
+        raise ValueError(
+            "bounds cannot be honoured beside a regularizer: write one Regularizer for both"
+        )
+    return [
+        Box(*sides) for sides in zip(*map(layout.split, Bounds.of(bounds, layout)), strict=True)
+    ]
+
+
+def _solve_composite(
+    fun: Any, x0: Any, layout: Layout, regularizer: Any, limits: Limits, options: dict[str, Any]
+) -> Result:
+    parts, start = for_each(regularizer, layout), layout.flatten(x0).detach()
+    if isinstance(fun, Regularizer):
+        return douglas_rachford(fun, parts, layout, start, limits, options)
+    rule = SemismoothRule.build("method='ssn'", {**options, "regularizer": parts})
+    known = isinstance(fun, LinearLoss) and rule.hessian is None and rule.curvature == "auto"
+    problem: Problem = LinearProblem(fun, layout, x0) if known else FunctionProblem(fun, layout)
+    return solve(problem, rule, start, limits, "ssn")
 
 
 def _choose_constrained(
@@ -114,7 +161,7 @@ def _choose_constrained(
     if method is None:
         own = {field.name for field in fields(CONSTRAINED["sqp"])}
         method = "sqp" if options.keys() <= own and not second_order else "pdal"
-    checks.choice("method", method, [*METHODS, *CONSTRAINED])
+    checks.choice("method", method, _NAMES)
     if method not in CONSTRAINED:
         raise ValueError(f"{given[0]} cannot be honoured by method={method!r}: use 'sqp' or 'pdal'")
     if second_order and method == "sqp":

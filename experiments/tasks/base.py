@@ -17,6 +17,8 @@ class Task:
     x0: Any
     bounds: Any = None
     error_name = "Error"
+    passes: float | None = None
+    """Over the data, in the present solve, if the task counts them."""
 
     def solve(self, method: str, **options: Any) -> to2.Result:
         function = getattr(self, _FORMS.get(method, "loss"), None)

@@ -98,3 +98,28 @@ def test_the_beam_is_far_stiffer_than_evenly_spread_material(tmp_path):
     (row,) = last_rows(tmp_path)
     even = topology.Beam(8, 0.4, 0).compliance(torch.full((8, 24), 0.4).double())
     assert float(row["error"]) < even / 3 and float(row["violation"]) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "errors"),
+    [
+        ("logistic_digits", ["passes=25"], [1e-9, 0.1, 0.1, 0.1]),
+        ("completion", ["size=40", "observed=0.6", "passes=200"], [1e-8, 1e-6, 0.1, 0.1, 0.5]),
+        ("pruning", ["width=32", "passes=40"], [0.5] * 4),
+    ],
+)
+def test_regularized_tasks_near_the_optimum_within_their_passes(name, arguments, errors, tmp_path):
+    result = invoke(name, tmp_path, *arguments)
+    assert result.exit_code == 0, result.output
+    for row, error in zip(last_rows(tmp_path), errors, strict=True):
+        assert float(row["error"]) < error and float(row["passes"]) > 0
+
+
+def test_a_users_libsvm_file_is_solved(tmp_path):
+    path = tmp_path / "$1 $x^.txt"
+    path.write_text("1 1:1 2:1\n0 1:-1\n1 2:2\n0 1:1 2:-1\n1 1:-1\n")
+    arguments = [f"source={path}", "--only", "Semismooth Newton"]
+    assert invoke("logistic_sparse", tmp_path / "out", *arguments).exit_code == 0
+    assert all(float(row["optimality"]) < 1e-9 for row in last_rows(tmp_path / "out"))
+    path.write_text("1 1:1\n0 one\n")
+    assert "line 2" in invoke("logistic_sparse", tmp_path / "other", *arguments).stderr

@@ -21,7 +21,13 @@ from tests.helpers import batch, flat, mlp, noisy_net, with_backward
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
 CONSTRAINED = ["PenaltySQP", "PenaltySQP minibatch", "AugmentedLagrangian"]
-FULL_BATCH = ["LBFGS", "TrustRegion", *CONSTRAINED]
+FULL_BATCH = [
+    "SemismoothNewton",
+    "SemismoothNewton minibatch",
+    "LBFGS",
+    "TrustRegion",
+    *CONSTRAINED,
+]
 SCENARIOS = {
     "ddp": {"weight_decay": 0.01},
     "ddp backward": {},
@@ -120,6 +126,8 @@ def full_batch(name, shards=2):
         t.chunk(shards)[dist.get_rank() if shards > 1 else 0] for t in batch(0, 64, torch.float64)
     )
     options = {"full_batch": False, "step_size": 0.05} if "minibatch" in name else {}
+    if name.startswith("SemismoothNewton"):
+        options = {"regularizer": to2.prox.L1(1e-3), "full_batch": "minibatch" not in name}
     opt = getattr(to2, name.split()[0])(model.parameters(), **options)
 
     def closure():

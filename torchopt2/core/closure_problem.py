@@ -38,12 +38,19 @@ class ResidualClosure:
 
 
 class ClosureProblem(Problem):
-    """Curvature is available at `start`, the point where the parameters rest."""
+    """Curvature is available at `start`, the point where the parameters rest.
+
+    Attributes:
+        other_batch: The closure has turned to other data since `start` was evaluated.
+    """
+
+    other_batch = False
 
     def __init__(self, objective: Objective) -> None:
         params = objective.params
         super().__init__(whole_layout(params[0] if len(params) == 1 else params))
         self._objective = objective
+        self._base: Point | None = None
         self.eps = max(self.eps, objective.resolution)
         self.shared = bool(objective.space.ranks.groups)
         x = self.layout.join([p.detach() for p in params]).clone()
@@ -74,6 +81,11 @@ class ClosureProblem(Problem):
             with torch.enable_grad():
                 self.start.graph = Graph(params, self.layout.join(parts))
         return self.start.graph
+
+    def _difference(self, point: Point, vector: Tensor) -> Tensor:
+        if self.other_batch:
+            self._base = self._base or self.evaluate(point.x)
+        return super()._difference(self._base or point, vector)
 
     def _visit(self, x: Tensor) -> Vector:
         self.start.graph = None  # moving the parameters spoils it

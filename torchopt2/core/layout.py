@@ -70,15 +70,15 @@ class Layout:
             pieces.append(part if part.dtype == self.dtype else part.to(self.dtype))
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
-    def split(self, flat: Tensor) -> list[Tensor]:
-        """The parts of a flat vector, which may share its memory."""
+    def split(self, flat: Tensor, widened: bool = False) -> list[Tensor]:
+        """The parts of a flat vector, which may share its memory. `widened` keeps its precision."""
         pieces = [flat] if len(self.sizes) == 1 else flat.split(self.sizes)
         parts = []
         for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
             if dtype.is_complex:
                 piece = torch.complex(piece[0::2], piece[1::2])
             piece = piece.reshape(shape)
-            parts.append(piece if piece.dtype == dtype else piece.to(dtype))
+            parts.append(piece if widened or piece.dtype == dtype else piece.to(dtype))
         return parts
 
     def flatten(self, value: Any) -> Tensor:

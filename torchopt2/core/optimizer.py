@@ -49,6 +49,8 @@ class ClosureOptimizer(torch.optim.Optimizer):
     format_version: ClassVar[int] = 1
     group_options: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
     """The options that may differ between groups. Each is a number, at least 0."""
+    group_objects: ClassVar[tuple[str, ...]] = ()
+    """Those that are not numbers, which `_check_group` has to check."""
 
     # Makes GradScaler hand over its scale, so that `step` can tell that one is in use.
     _step_supports_amp_scaling = True
@@ -74,13 +76,16 @@ class ClosureOptimizer(torch.optim.Optimizer):
         shared = self.options if self.param_groups else self.defaults
         if isinstance(param_group, dict):
             for key in self.defaults:
+                if key in self.group_objects:
+                    continue
                 if key in self.group_options:
                     value = param_group.get(key, self.defaults[key])
                     checks.number(key, value.item() if isinstance(value, Tensor) else value)
                 elif param_group.setdefault(key, shared[key]) != shared[key]:
                     raise ValueError(
                         f"{key} cannot differ between parameter groups: pass it to "
-                        f"{type(self).__name__}(). A group may set {', '.join(self.group_options)}."
+                        f"{type(self).__name__}(). A group may set "
+                        f"{', '.join(self.group_options + self.group_objects)}."
                     )
         super().add_param_group(param_group)
         try:
@@ -94,9 +99,6 @@ class ClosureOptimizer(torch.optim.Optimizer):
             if not isinstance(group[key], Tensor):
                 group[key] = float(group[key])
 
-    # Dynamo must not trace a step. The public decorator would import it, which takes seconds.
-    @torch._disable_dynamo
-    @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at the point before it.
 
@@ -105,6 +107,13 @@ class ClosureOptimizer(torch.optim.Optimizer):
                 leave them to the optimizer, and it may be called several times. It can be left
                 out after `loss.backward(create_graph=True)`.
         """
+        return self._run(closure)
+
+    # Apart from `step`, which torch wraps with hooks once for each class that defines it.
+    # Dynamo must not trace it. The public decorator would import Dynamo, which takes seconds.
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _run(self, closure: Closure | None) -> Any:
         if "found_inf" in vars(self):
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
             raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))

@@ -17,6 +17,9 @@ from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
 
 Operator = Callable[[Tensor], Tensor]
+DENSE_BY_DEFAULT = 100
+"""Up to this many variables, forming the Hessian costs about as much as iterating on it."""
+MOST_FACTORIZED = 1500
 _BATCH = 32
 
 
@@ -56,6 +59,19 @@ class Point:
     @property
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.optimality)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The product with a Hessian, and what else is known of it."""
+
+    product: Operator
+    matrix: Tensor | None = None
+    diagonal: Tensor | None = None
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> Curvature:
+        return cls(matrix.mv, matrix, matrix.diagonal())
 
 
 class Problem:
@@ -114,6 +130,21 @@ class Problem:
             matrix = torch.stack([product(row) for row in _identity(point.x, 0, self.size)])
         matrix = self.finite(matrix.to_dense())
         return (matrix + matrix.T) / 2
+
+    def hessian_among(self, point: Point, index: Tensor | None, effort: int = 0) -> Curvature:
+        """The Hessian by some variables, as a matrix if `effort` products can pay for it."""
+        full = self.hessian(point)
+
+        def product(v: Tensor) -> Tensor:
+            if index is None:
+                return full(v)
+            return full(v.new_zeros(self.size).index_copy_(0, index, v))[index]
+
+        like = point.x if index is None else point.x[index]
+        if len(like) > min(effort, MOST_FACTORIZED):
+            return Curvature(product)
+        matrix = torch.stack([product(row) for row in _identity(like, 0, len(like))])
+        return Curvature.of((matrix + matrix.T) / 2)
 
     def pull(self, graph: Graph, vector: Tensor) -> Tensor:
         """vectorᵀ times the derivative of the graph's output."""

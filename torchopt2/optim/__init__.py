@@ -11,6 +11,7 @@ from torchopt2.optim.levenberg_marquardt import LevenbergMarquardt
 from torchopt2.optim.newton import Newton
 from torchopt2.optim.nonlinear_cg import NonlinearCG
 from torchopt2.optim.penalty_sqp import PenaltySQP
+from torchopt2.optim.semismooth_newton import SemismoothNewton
 from torchopt2.optim.subspace import StepInfo
 from torchopt2.optim.trust_region import TrustRegion
 
@@ -26,6 +27,7 @@ __all__ = [
     "Newton",
     "NonlinearCG",
     "PenaltySQP",
+    "SemismoothNewton",
     "StepInfo",
     "TrustRegion",
 ]

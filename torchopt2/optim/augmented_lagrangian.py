@@ -7,11 +7,11 @@ from typing import ClassVar
 
 from torchopt2.core import checks
 from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
-from torchopt2.core.problem import Problem
+from torchopt2.core.problem import DENSE_BY_DEFAULT, Problem
 from torchopt2.optim.constrained_optimizer import ConstrainedOptimizer
 from torchopt2.optim.constrained_rule import ConstrainedRule, Iteration
 from torchopt2.optim.pdal_iteration import LagrangianIteration
-from torchopt2.optim.rule import DENSE_BY_DEFAULT, State, refuse_dense
+from torchopt2.optim.rule import State, refuse_dense
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,7 +28,7 @@ def solve(
     if not bool(x0.isfinite().all()):
         raise ValueError("x0 must be finite")
     monitor, descent = Monitor(problem, limits, method), Descent(problem)
-    start = problem.evaluate(x0.clone())
+    start = rule.first(problem, x0.clone())
     try:
         _record(start, monitor, descent)
         if not start.finite:
@@ -36,7 +36,7 @@ def solve(
             raise Stop(Status.numerical_error, f"The {what} is not finite at x0: start elsewhere.")
         checked = rule.second_order if second_order is None else second_order
         point = _iterate(problem, rule, start, monitor, descent, checked)
-        message = f"The gradient is within {monitor.tol:.3g}"
+        message = f"The {rule.optimality_name} is within {monitor.tol:.3g}"
         message += ", and no negative curvature was found." if checked else "."
         status = Status.converged
     except Stop as stop:
@@ -88,6 +88,7 @@ def _iterate(
         else:
             raise Stop(
                 Status.stalled,
-                f"No step improves on this point, whose gradient is {descent.best.optimality:.3g}. "
-                "The tolerance may be finer than rounding allows, or the function not smooth.",
+                f"No step improves on this point, whose {rule.optimality_name} is "
+                f"{descent.best.optimality:.3g}. The tolerance may be finer than rounding allows, "
+                "or the function not smooth.",
             )

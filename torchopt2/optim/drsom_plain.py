@@ -62,7 +62,7 @@ class DRSOMRule(CurvatureRule):
         steps = list(state.get("steps", ()))
         others = [(d, norm(d)) for d in (*steps, *self._extra(problem, point))]
         rows = [d / length for d, length in others if 0 < length < math.inf]
-        rtol, interval = forcing(point, state), self._krylov_interval()
+        rtol, interval = forcing(norm(point.gradient), state), self._krylov_interval()
         expand = interval > 0 and count % interval == 0
         basis, Q = self._curvature(problem, point, rows, radius, rtol if expand else None)
         if not np.isfinite(Q).all():

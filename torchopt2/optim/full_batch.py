@@ -41,22 +41,21 @@ class RuleOptimizer(ClosureOptimizer):
         self, objective: Objective, groups: Sequence[dict[str, Any]], multiplier: float
     ) -> State | None:
         """Take one iteration. Returns the method's new memory, or None if nothing moved."""
-        if not objective.has_closure:
-            raise ValueError(
-                f"{type(self).__name__} tries steps before it takes them, so step() needs a "
-                "closure: loss = opt.step(lambda: loss_fn(model(x), y))"
-            )
+        self._require_closure(objective)
         if not objective.finite:
             return None
-        rule, problem = self._rule(), ClosureProblem(objective)
+        rule, problem = self._rule(groups), ClosureProblem(objective)
         rule.prepare(problem)
         state = self._copy_memory(objective.params)
         if state.get("differences"):
             problem.curvature = "differences"
 
-        start, point, tol = problem.start, None, default_tolerance(problem.eps)
+        start = rule.first(problem, problem.start.x, problem.start)
+        point, tol = None, default_tolerance(problem.eps)
         try:
-            if rule.second_order and start.optimality <= tol:
+            if start.x is not problem.start.x:  # entering the domain is this step
+                point = start if start.finite else None
+            elif rule.second_order and start.optimality <= tol:
                 point = escape(problem, start, tol)
             if point is not None:
                 state = {}
@@ -74,7 +73,15 @@ class RuleOptimizer(ClosureOptimizer):
         self._commit(problem, objective.params, lr_factors(groups, multiplier), point.x, state)
         return state
 
-    def _rule(self) -> Rule:
+    def _require_closure(self, objective: Objective) -> None:
+        if not objective.has_closure:
+            raise ValueError(
+                f"{type(self).__name__} tries steps before it takes them, so step() needs a "
+                "closure: loss = opt.step(lambda: loss_fn(model(x), y))"
+            )
+
+    def _rule(self, groups: Sequence[dict[str, Any]] = ()) -> Rule:
+        """`groups` holds the group of each parameter in the loss."""
         saved = {field.name: self.options[field.name] for field in fields(self.rule)}
         return self.rule(**{**saved, **self._functions})
 

@@ -36,7 +36,9 @@ class LevenbergMarquardtRule(Rule):
         if self._is_dense(problem, len(problem.residual_graph(point).output)):
             propose, radius = _dense_model(problem, problem.residual_graph(point), point, state)
         else:
-            propose = steihaug(_gauss_newton(problem, point), point, forcing(point, state))
+            propose = steihaug(
+                _gauss_newton(problem, point), point, forcing(norm(point.gradient), state)
+            )
             radius = first_radius(point)
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 

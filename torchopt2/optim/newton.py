@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.problem import Point, Problem
+from torchopt2.core.problem import Point, Problem, norm
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.optim.full_batch import FullBatchOptimizer
 from torchopt2.optim.line_search import SEARCHES, first_step, search
@@ -29,7 +29,7 @@ class NewtonRule(SolverRule):
         if self.is_dense(problem.size):
             direction = _modified_solve(problem.dense_hessian(point), -point.gradient)
         else:
-            rtol, max_iter = forcing(point, state), 20 + 2 * problem.size
+            rtol, max_iter = forcing(norm(point.gradient), state), 20 + 2 * problem.size
             hessian = problem.hessian(point)
             direction = conjugate_gradient(hessian, -point.gradient, rtol=rtol, max_iter=max_iter).x
         trial = search(problem, point, direction, 1.0, self.line_search)

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
+from torch import Tensor
+
 from torchopt2.core import checks
-from torchopt2.core.problem import Point, Problem, norm
+from torchopt2.core.problem import DENSE_BY_DEFAULT, Point, Problem
 from torchopt2.linalg.lanczos import smallest_eigenpair
 
 State = dict[str, Any]
@@ -21,6 +23,7 @@ class Rule:
 
     second_order: ClassVar[bool] = False
     """Whether the method uses curvature, and so does not stop at a saddle point."""
+    optimality_name: ClassVar[str] = "gradient"
 
     @classmethod
     def build(cls, name: str, options: dict[str, Any]) -> Self:
@@ -32,6 +35,10 @@ class Rule:
 
     def prepare(self, problem: Problem) -> None:
         self.check_size(problem.size)
+
+    def first(self, problem: Problem, x: Tensor, known: Point | None = None) -> Point:
+        """The point to start from. `known` is the problem at x, if it was evaluated already."""
+        return known or problem.evaluate(x)
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         """The next point, or None if no better one was found. Changes `state` in place."""
@@ -56,10 +63,6 @@ class CurvatureRule(Rule):
         super().prepare(problem)
         problem.curvature, problem.user_hessian = self.curvature, self.hessian
         problem.wants_curvature = self.hessian is None
-
-
-DENSE_BY_DEFAULT = 100
-"""Up to this many variables, forming the Hessian costs about as much as iterating on it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,10 +93,9 @@ def refuse_dense(size: int, limit: int, method: str, instead: str) -> None:
         )
 
 
-def forcing(point: Point, state: State) -> float:
-    """The relative accuracy for an inner solve. It falls with the gradient, which keeps the
-    outer convergence quadratic, and does not depend on the scale of the function."""
-    length = norm(point.gradient)
+def forcing(length: float, state: State) -> float:
+    """The relative accuracy for an inner solve. It falls with the gradient's `length`, which
+    keeps the outer convergence quadratic, and does not depend on the scale of the function."""
     largest = state["largest_gradient"] = max(state.get("largest_gradient", 0.0), length)
     previous, state["last_gradient"] = state.get("last_gradient", length), length
     # While the gradient falls slowly the model is poor, and solving it well would be wasted.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchopt2.core import checks
-from torchopt2.core.problem import Point, Problem
+from torchopt2.core.problem import Point, Problem, norm
 from torchopt2.optim.full_batch import FullBatchOptimizer
 from torchopt2.optim.rule import SolverRule, State, forcing
 from torchopt2.optim.trust_step import Proposal, Spectral, first_radius, steihaug, trust_step
@@ -28,7 +28,7 @@ class TrustRegionRule(SolverRule):
         if self.is_dense(problem.size):
             propose = Spectral.of(problem.dense_hessian(point), point.gradient).within
         else:
-            propose = steihaug(problem.hessian(point), point, forcing(point, state))
+            propose = steihaug(problem.hessian(point), point, forcing(norm(point.gradient), state))
         radius = state.get("radius") or self.radius or first_radius(point)
         return trust_step(problem, point, state, propose, radius)
 

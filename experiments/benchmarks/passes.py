@@ -1,0 +1,51 @@
+"""l1 logistic regression: passes over the data to a relative gap of 1e-6, S4N beside prox-SVRG."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import typer
+
+import torchopt2 as to2
+from experiments import report
+from experiments.benchmarks.common import WorkersOption, in_parallel
+from experiments.tasks.logistic import Logistic
+
+GAP = 1e-6
+STEPS = {"tall": 1.0, "wide": 0.1, "sparse": 300.0, "digits": 0.1}
+"""The middle of the steps that are tried: a third of it, and three times it."""
+
+
+def effort(task: Logistic, method: str, **options: Any) -> tuple[float, float]:
+    """The passes, and the gap where they ended. A run that has diverged is stopped."""
+
+    def done(iterate: to2.Iterate) -> bool:
+        return not GAP < task.error(iterate.x) < 100
+
+    result = task.solve(method, callback=done, **options)
+    return task.passes or 0.0, task.error(result.x)
+
+
+def run(seed: int, passes: float, source: str) -> list[str]:
+    task = Logistic(source, 0.9, 0.05, passes, seed)
+    ours, size = effort(task, "s4n"), max(16, task.samples // 1000)
+    tried = {}
+    for step in (STEPS[source] * factor for factor in (1, 3, 1 / 3)):
+        tried[step] = effort(task, "prox-svrg", step=step, batch_size=size, refresh=0.5)
+        task.most_passes = min(
+            task.most_passes, tried[step][0] if tried[step][1] <= GAP else passes
+        )
+    best = min(tried, key=lambda step: (max(tried[step][1], GAP), tried[step][0]))
+    cells = (f"{n:.1f}" if gap <= GAP else f"gap {gap:.0e}" for n, gap in (ours, tried[best]))
+    return [source, *cells, f"{best:.2g}"]
+
+
+def main(seed: int = 0, passes: float = 80, workers: WorkersOption = 1) -> None:
+    """A Hessian-vector product counts as a gradient. A run that ends short shows its gap."""
+    lines = in_parallel(partial(run, seed, passes), STEPS, workers)
+    typer.echo(report.table(["Data", "S4N", "Prox-SVRG", "Its best step"], lines))
+
+
+if __name__ == "__main__":
+    typer.run(main)

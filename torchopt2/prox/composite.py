@@ -1,0 +1,128 @@
+"""A regularizer for each tensor, as one function of the flat vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Operator
+from torchopt2.prox.base import Indicator, Regularizer
+
+
+def checked(regularizer: Any) -> Regularizer | None:
+    if regularizer is None or isinstance(regularizer, Regularizer):
+        return regularizer
+    raise TypeError(
+        "regularizer must be None or a to2.prox.Regularizer, such as to2.prox.L1(1e-3), got "
+        f"{regularizer!r:.80}"
+    )
+
+
+def for_each(regularizer: Any, layout: Layout) -> list[Regularizer | None]:
+    """From one regularizer for all tensors, or from a dict or list like the variables."""
+    if isinstance(regularizer, Mapping):
+        if unknown := [key for key in regularizer if key not in (layout.keys or ())]:
+            raise ValueError(f"regularizer names {unknown[0]!r}, which is not a variable")
+        regularizer = [regularizer.get(key) for key in layout.keys or [None]]
+    elif not isinstance(regularizer, list | tuple):
+        regularizer = [regularizer] * len(layout.shapes)
+    if len(regularizer) != len(layout.shapes):
+        raise ValueError(
+            f"regularizer lists {len(regularizer)} entries for {len(layout.shapes)} tensors"
+        )
+    return [checked(part) for part in regularizer]
+
+
+class Composite:
+    """The sum of the regularizers. With `index`, as a function of those entries alone, while the
+    others are zero."""
+
+    def __init__(
+        self, parts: Sequence[Regularizer | None], layout: Layout, index: Tensor | None = None
+    ) -> None:
+        self._parts, self._layout, self._index = parts, layout, index
+        self.entrywise = all(
+            part is None or (part.entrywise and not dtype.is_complex)
+            for part, dtype in zip(parts, layout.dtypes, strict=True)
+        )
+
+    def among(self, index: Tensor | None) -> Composite:
+        return Composite(self._parts, self._layout, index)
+
+    def may_rest(self) -> Tensor:
+        """Which entries can be left out while they are zero."""
+        pairs = zip(self._parts, self._layout.sizes, strict=True)
+        device = self._layout.device
+        return torch.cat(
+            [torch.full((n,), bool(p and p.keeps_zeros), device=device) for p, n in pairs]
+        )
+
+    def enter(self, x: Tensor) -> Tensor:
+        """Check the tensors, and move those that are outside their domain into it."""
+
+        def inside(part: Regularizer, tensor: Tensor) -> Tensor:
+            part.check(tensor)
+            projected = isinstance(part, Indicator) and part.entrywise
+            return part.prox(tensor, 1.0) if projected or math.isinf(part.value(tensor)) else tensor
+
+        return self._each(inside, x)
+
+    def value(self, x: Tensor) -> float:
+        """For a point in the domain, as all iterates are."""
+        pairs = zip(self._parts, self._split(x), strict=True)
+        return sum(float(p.value(t)) for p, t in pairs if p and not isinstance(p, Indicator))
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        if not math.isfinite(x.sum()):  # a decomposition would raise an error
+            return torch.full_like(x, math.nan)
+        return self._each(lambda part, tensor: part.prox(tensor, step), x)
+
+    def jacobian(self, x: Tensor, step: float) -> Operator:
+        pairs = zip(self._parts, self._split(x), strict=True)
+        products = [part and part.jacobian(tensor, step) for part, tensor in pairs]
+
+        def product(v: Tensor) -> Tensor:
+            each = zip(products, self._split(v), strict=True)
+            return self._join([own(tensor) if own else tensor for own, tensor in each])
+
+        return product
+
+    def land(self, start: Tensor, end: Tensor, moved: Tensor, step: float) -> tuple[Tensor, Tensor]:
+        """Where a Newton step ends, and which entries a kink has stopped.
+
+        `end` is the linear estimate of the prox at `moved`, and `start` the prox before the step.
+        """
+        landed, stopped = [], []
+        for part, a, b, u in zip(self._parts, *map(self._split, (start, end, moved)), strict=True):
+            own = b if part is None else part.stop_at_kinks(a, b)
+            stopped.append(b if own is None else own)
+            landed.append(part.prox(u, step) if part and own is None else stopped[-1])
+        return self._join(landed), self._join(stopped) != self._join(self._split(end))
+
+    def optimality(self, x: Tensor, gradient: Tensor) -> float:
+        """The largest entry of x - prox(x - gradient)."""
+        # A gradient that rounding hides beside a huge x must not pass for zero.
+        hidden = torch.minimum(torch.finfo(x.dtype).eps * x.abs(), gradient.abs())
+        return max(self._layout.largest(x - self.prox(x - gradient, 1.0)), float(hidden.max()))
+
+    def _each(self, function: Callable[[Regularizer, Tensor], Tensor], x: Tensor) -> Tensor:
+        results = []
+        for part, tensor in zip(self._parts, self._split(x), strict=True):
+            results.append(function(part, tensor) if part else tensor)
+            if getattr(results[-1], "shape", None) != tensor.shape:
+                raise ValueError(f"{type(part).__name__}.prox must return a tensor shaped like x")
+        return self._join(results)
+
+    def _split(self, x: Tensor) -> list[Tensor]:
+        if self._index is not None:
+            x = x.new_zeros(self._layout.size).index_copy_(0, self._index, x)
+        return self._layout.split(x, widened=True)
+
+    def _join(self, tensors: Sequence[Tensor]) -> Tensor:
+        x = self._layout.join(tensors)
+        return x if self._index is None else x.index_select(0, self._index)

@@ -1,0 +1,120 @@
+"""The sum of two regularizers, by semismooth Newton on the Douglas-Rachford residual.
+
+    F(z) = x - y,    with x = prox_h(z) and y = prox_f(2x - z).
+
+Its Jacobian Dh - Df(2Dh - I) is not symmetric, so CG runs on the normal equations.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import checks
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Problem, norm
+from torchopt2.core.result import Result, Status, Stop
+from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.linalg.cg import conjugate_gradient
+from torchopt2.linalg.semismooth import Trial, monotone_ratio, semismooth_step
+from torchopt2.prox.base import Regularizer
+from torchopt2.prox.composite import Composite
+
+
+@dataclass(frozen=True)
+class Split:
+    z: Tensor
+    x: Tensor
+    y: Tensor
+    residual: float
+
+
+class Splitting(Problem):
+    def __init__(self, f: Composite, h: Composite, layout: Layout, step: float) -> None:
+        super().__init__(layout)
+        self._f, self._h, self._step = f, h, step
+
+    def at(self, z: Tensor) -> Split:
+        self._count()
+        x = self._h.prox(z, self._step)
+        y = self._f.prox(2 * x - z, self._step)
+        return Split(z, x, y, norm(x - y))
+
+    def figures(self, point: Split) -> tuple[float, float]:
+        """The objective, and the residual both as a distance and as a sum of subgradients."""
+        if not math.isfinite(point.residual):
+            return math.nan, math.nan
+        gap = self.layout.largest(point.x - point.y)
+        return self._f.value(point.y) + self._h.value(point.x), gap / min(1.0, self._step)
+
+    def iterate(self, point: Split, state: dict[str, Any]) -> Split:
+        F = point.x - point.y
+
+        def newton(mu: float) -> Trial[Split]:
+            Dh = self._h.jacobian(point.z, self._step)
+            Df = self._f.jacobian(2 * point.x - point.z, self._step)
+
+            def apply(first: Any, second: Any, v: Tensor) -> Tensor:
+                self.check_time()
+                mapped = first(v)
+                return mapped - second(2 * mapped - v) + mu * v
+
+            d = conjugate_gradient(
+                lambda v: apply(Df, Dh, apply(Dh, Df, v)),
+                -apply(Df, Dh, F),
+                rtol=min(1e-2, mu),
+                max_iter=200,
+            ).x
+            end = self.at(point.z + d)
+            return Trial(end, end.residual, monotone_ratio(end.x - end.y, d, mu))
+
+        return semismooth_step(point.residual, newton, lambda: self.at(point.z - F), state) or point
+
+
+@torch.no_grad()
+def douglas_rachford(
+    f: Regularizer,
+    parts: Sequence[Regularizer | None],
+    layout: Layout,
+    x0: Tensor,
+    limits: Limits,
+    options: dict[str, Any],
+) -> Result:
+    checks.known_options("method='ssn' on two regularizers", options, ["step"])
+    step = checks.number("step", options.get("step", 1.0), positive=True)
+    if not bool(x0.isfinite().all()):
+        raise ValueError("x0 must be finite")
+    both = Composite([f] * len(parts), layout), Composite(parts, layout)
+    for composite in both:
+        composite.enter(x0)
+    problem = Splitting(*both, layout, step)
+    monitor = Monitor(problem, limits, "ssn")
+    best = point = problem.at(x0.clone())
+    state: dict[str, Any] = {"damping": 0.1 / (point.residual or 1.0)}
+    improved = 0
+    try:
+        while True:
+            value, optimality = problem.figures(point)
+            if point.residual < best.residual or optimality <= monitor.tol:
+                best, improved = point, len(monitor.history)
+            monitor.log(point.x, value, optimality)
+            if optimality <= monitor.tol:
+                raise Stop(Status.converged, f"The two proxes agree within {monitor.tol:.3g}.")
+            if not math.isfinite(optimality):
+                raise Stop(Status.numerical_error, "A prox is not finite.")
+            if len(monitor.history) > 200 + 2 * improved:
+                raise Stop(Status.stalled, "The two proxes come no closer. Do their domains meet?")
+            monitor.check_limits()
+            point = problem.iterate(point, state)
+    except Stop as stop:
+        status, message = stop.status, str(stop)
+    except KeyboardInterrupt:
+        status, message = Status.interrupted, "Interrupted by Ctrl-C."
+    finally:
+        monitor.close()
+    return monitor.result(best.x, *problem.figures(best), status, message)

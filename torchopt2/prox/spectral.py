@@ -1,0 +1,88 @@
+"""Regularizers that act on singular values or eigenvalues.
+
+Their Jacobians multiply by divided differences in the basis of the decomposition. Those vanish
+between two values that the prox sets to zero, so a product costs rank·n² and not n³.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import checks
+from torchopt2.core.problem import Operator
+from torchopt2.prox.base import Indicator, Regularizer
+
+
+class NuclearNorm(Regularizer):
+    """weight·Σ singular values. A convolution's kernel counts as outputs by everything else."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.number("weight", weight)
+
+    def check(self, x: Tensor) -> None:
+        if x.dim() < 2:
+            raise ValueError(f"NuclearNorm needs a matrix, got shape {tuple(x.shape)}")
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * torch.linalg.svdvals(x.flatten(1)).sum()
+
+    def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
+        U, s, Vh = torch.linalg.svd(x.flatten(1), full_matrices=False)
+        return ((U * (s - step * self.weight).clamp(min=0)) @ Vh).reshape(x.shape)
+
+    def jacobian(self, x: Tensor, step: float = 1.0) -> Operator:
+        if self.weight == 0:
+            return lambda v: v
+        if len(x) <= x[0].numel():
+            wide = _thresholding_jacobian(x.flatten(1), step * self.weight)
+            return lambda v: wide(v.flatten(1)).reshape(x.shape)
+        tall = _thresholding_jacobian(x.flatten(1).T, step * self.weight)
+        return lambda v: tall(v.flatten(1).T).T.reshape(x.shape)
+
+
+def _thresholding_jacobian(wide: Tensor, threshold: float) -> Operator:
+    U, s, Vh = torch.linalg.svd(wide, full_matrices=False)
+    rank, kept = int((s > threshold).sum()), (s - threshold).clamp(min=0)
+    symmetric = _slopes(s[:rank] - threshold, s - threshold)
+    skew = (kept[:rank, None] + kept) / (s[:rank, None] + s)
+    same, crossed = (symmetric + skew) / 2, (symmetric - skew) / 2
+    outside, left, right = (kept / s)[:rank, None], U[:, :rank], Vh[:rank]
+
+    def product(v: Tensor) -> Tensor:
+        top = left.mH @ v
+        rows, columns = top @ Vh.mH, right @ v.mH @ U
+        upper = ((same - outside) * rows + crossed * columns) @ Vh + outside * top
+        lower = (same * columns + crossed * rows)[:, rank:]
+        return left @ upper + U[:, rank:] @ lower.mH @ right
+
+    return product
+
+
+class PSDCone(Indicator):
+    """Symmetric or Hermitian, with no negative eigenvalue. Leading dimensions are a batch."""
+
+    def check(self, x: Tensor) -> None:
+        if x.dim() < 2 or x.shape[-1] != x.shape[-2]:
+            raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
+
+    def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
+        values, Q = torch.linalg.eigh(_symmetric(x))
+        return _symmetric((Q * values.clamp(min=0)[..., None, :]) @ Q.mH)
+
+    def jacobian(self, x: Tensor, step: float = 1.0) -> Operator:
+        values, Q = torch.linalg.eigh(_symmetric(x))
+        first = x.shape[-1] - int((values > 0).sum(-1).max())
+        top, slopes = Q[..., first:], _slopes(values[..., first:], values)
+        slopes[..., :first] *= 2  # this block stands for its mirror image too
+        return lambda v: _symmetric(top @ ((slopes * (top.mH @ _symmetric(v) @ Q)) @ Q.mH))
+
+
+def _symmetric(x: Tensor) -> Tensor:
+    return (x + x.mH) / 2
+
+
+def _slopes(rows: Tensor, columns: Tensor) -> Tensor:
+    """The divided differences of max(·, 0), in a form that is exact for close values."""
+    a, b = rows[..., :, None], columns[..., None, :]
+    return ((a.clamp(min=0) + b.clamp(min=0)) / (a.abs() + b.abs())).nan_to_num(0.0)
