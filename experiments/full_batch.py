@@ -15,13 +15,14 @@ import torchopt2 as to2
 from experiments import InputError, config, report, storage
 from experiments.settings import FullBatch, Method
 from experiments.tasks.base import Task
-from experiments.tasks.completion import Completion
+from experiments.tasks.completion import Completion, LowRank
 from experiments.tasks.dictionary import Dictionary
 from experiments.tasks.localization import Localization
 from experiments.tasks.logistic import Logistic
 from experiments.tasks.phase import Photograph
 from experiments.tasks.pinn import Poisson
 from experiments.tasks.pruning import Pruning
+from experiments.tasks.quantum import Condensate, KohnSham
 from experiments.tasks.rnn import OrthogonalRNN
 from experiments.tasks.svm import SupportVectors
 from experiments.tasks.topology import Beam
@@ -37,6 +38,9 @@ TASKS: dict[str, Callable[..., Task]] = {
     "logistic": Logistic,
     "completion": Completion,
     "pruning": Pruning,
+    "kohn-sham": KohnSham,
+    "condensate": Condensate,
+    "low-rank": LowRank,
 }
 
 
@@ -78,7 +82,13 @@ def run(
     seconds = {row["optimizer"]: row["seconds"] for row in rows}
     errors = {label: task.error(_end(r).x) for label, r in results.items()}
     lines = [
-        [label, r.status, str(r.nit), f"{seconds.get(label, 0):.2f}", f"{errors[label]:.3g}"]
+        [
+            label,
+            r.status,
+            str(r.nit),
+            f"{seconds.get(label, 0):.2f}",
+            f"{errors[label]:.{task.digits}g}",
+        ]
         for label, r in results.items()
     ]
     header = ["Method", "Status", "Iterations", "Time (s)", task.error_name]

@@ -1,4 +1,4 @@
-"""Image classifiers, all with torch's default initialization."""
+"""Image classifiers, with torch's default initialization wherever weights are free."""
 
 from __future__ import annotations
 
@@ -12,6 +12,10 @@ def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
     if name == "mlp":
         hidden = [nn.Linear(channels * size**2, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU()]
         return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(256, classes))
+    if name == "orthogonal":
+        square = [layer for _ in range(4) for layer in (_orthogonal(96), nn.ReLU())]
+        first = nn.Linear(channels * size**2, 96)
+        return nn.Sequential(nn.Flatten(), first, nn.ReLU(), *square, nn.Linear(96, classes))
     if name == "transformer":
         return Transformer(channels, size, classes)
     if name == "cnn":
@@ -24,6 +28,14 @@ def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
     else:
         model = _resnet(channels, classes, widths=(64, 128, 256, 512), blocks=2, first_stride=1)
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def _orthogonal(width: int) -> nn.Module:
+    import geoopt
+
+    layer, manifold = nn.Linear(width, width), geoopt.EuclideanStiefel()
+    layer.weight = geoopt.ManifoldParameter(manifold.random(width, width))
+    return layer
 
 
 def _conv(inputs: int, outputs: int, stride: int = 1, kernel: int = 3) -> nn.Module:

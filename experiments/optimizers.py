@@ -13,6 +13,7 @@ import torchopt2 as to2
 from experiments import InputError, settings
 
 _PEERS = {
+    "riemannian-adam": ("geoopt.optim", "RiemannianAdam"),
     "prodigy": ("prodigyopt", "Prodigy"),
     "schedulefree": ("schedulefree", "AdamWScheduleFree"),
 }
@@ -28,7 +29,8 @@ class Stepper:
         self.scheduler = None
         if isinstance(spec, settings.DRSOM):
             horizon = total_steps if spec.known_horizon else None
-            self.optimizer = to2.DRSOM(params, total_steps=horizon, **spec.arguments())
+            kind = to2.DRSOM if spec.name == "drsom" else to2.RiemannianDRSOM
+            self.optimizer = kind(params, total_steps=horizon, **spec.arguments())
             return
         arguments = spec.model_dump(exclude={"name", "schedule"}, exclude_none=True)
         if spec.name == "schedulefree":  # its authors call for a warmup in place of a schedule

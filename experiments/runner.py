@@ -30,7 +30,7 @@ def run(
     chosen = labels_chosen(config.optimizers, only)
     if config.threads is not None:
         torch.set_num_threads(config.threads)
-    for name in {config.optimizers[label].name for label in chosen} - {"drsom"}:
+    for name in {config.optimizers[label].name for label in chosen} - {"drsom", "rdrsom"}:
         peer_class(name)  # a missing package is better reported now than in an hour
 
     with processes.join(config.device) as place:

@@ -51,7 +51,7 @@ class Data(Section):
 
 
 class DRSOM(Section):
-    name: Literal["drsom"]
+    name: Literal["drsom", "rdrsom"]
     lr: NonNegativeFloat = 1.0
     weight_decay: NonNegativeFloat = 0.0
     known_horizon: bool = True
@@ -74,9 +74,9 @@ class DRSOM(Section):
 
 
 class Adam(Section):
-    """Weight decay is decoupled in all three."""
+    """Weight decay is decoupled in all but geoopt's."""
 
-    name: Literal["adam", "prodigy", "schedulefree"]
+    name: Literal["adam", "prodigy", "schedulefree", "riemannian-adam"]
     lr: PositiveFloat | None = None
     weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine"] = "constant"
@@ -92,7 +92,7 @@ class SGD(Section):
 
 Optimizer = Annotated[DRSOM | Adam | SGD, Field(discriminator="name")]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
-ModelName = Literal["mlp", "cnn", "resnet8", "resnet18", "transformer"]
+ModelName = Literal["mlp", "orthogonal", "cnn", "resnet8", "resnet18", "transformer"]
 
 
 def _plain_labels(optimizers: dict[str, Any]) -> dict[str, Any]:
@@ -119,6 +119,13 @@ class Config(Section):
     checkpoint_steps: PositiveInt = 500
     data: Data
     optimizers: Annotated[dict[str, Optimizer], Field(min_length=1), AfterValidator(_plain_labels)]
+
+    @model_validator(mode="after")
+    def _stays_orthogonal(self) -> Self:
+        for label, spec in self.optimizers.items():
+            if self.model == "orthogonal" and spec.name not in ("rdrsom", "riemannian-adam"):
+                raise ValueError(f"{label}: this model needs 'rdrsom' or 'riemannian-adam'")
+        return self
 
     @field_validator("seeds")
     @classmethod
@@ -206,6 +213,30 @@ class Pruning(FullBatch):
     passes: PositiveFloat = 300
 
 
+class KohnSham(FullBatch):
+    points: Annotated[int, Field(gt=1, le=20_000)] = 1000
+    orbitals: PositiveInt = 20
+    alpha: NonNegativeFloat = 1.0
+
+    @model_validator(mode="after")
+    def _room_for_the_orbitals(self) -> Self:
+        if self.orbitals > self.points:
+            raise ValueError("orbitals cannot exceed points")
+        return self
+
+
+class Condensate(FullBatch):
+    size: Annotated[int, Field(ge=8, le=2048)] = 64
+    beta: NonNegativeFloat = 500.0
+    omega: Annotated[float, Field(ge=0, lt=1)] = 0.7
+
+
+class LowRank(FullBatch):
+    size: Annotated[int, Field(gt=1, le=5000)] = 400
+    rank: PositiveInt = 5
+    observed: Annotated[float, Field(gt=0, le=1)] = 0.15
+
+
 Distance = Literal["l1", "l2", "linf", "perceptual"]
 
 
@@ -237,5 +268,8 @@ TASKS: dict[str, type[Section]] = {
     "logistic": Logistic,
     "completion": Completion,
     "pruning": Pruning,
+    "kohn-sham": KohnSham,
+    "condensate": Condensate,
+    "low-rank": LowRank,
     "robustness": Robustness,
 }

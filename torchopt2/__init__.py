@@ -1,6 +1,6 @@
 """Second-order optimizers for PyTorch that are as easy to use as Adam."""
 
-from torchopt2 import prox
+from torchopt2 import manifolds, prox
 from torchopt2.core.constraints import Constrained, Multipliers
 from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.formats.libsvm import read_libsvm
@@ -8,6 +8,7 @@ from torchopt2.interop.scipy import scipy_method
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.minimize import least_squares, minimize
 from torchopt2.optim import (
+    ARNT,
     BFGS,
     DRSOM,
     LBFGS,
@@ -19,6 +20,8 @@ from torchopt2.optim import (
     Newton,
     NonlinearCG,
     PenaltySQP,
+    RiemannianDRSOM,
+    RiemannianLBFGS,
     SemismoothNewton,
     StepInfo,
     TrustRegion,
@@ -28,6 +31,7 @@ from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
 from torchopt2.phase_retrieval import CodedDiffraction, phase_retrieval
 
 __all__ = [
+    "ARNT",
     "BFGS",
     "DRSOM",
     "LBFGS",
@@ -46,6 +50,8 @@ __all__ = [
     "NonlinearCG",
     "PenaltySQP",
     "Result",
+    "RiemannianDRSOM",
+    "RiemannianLBFGS",
     "SemismoothNewton",
     "SparseMatrix",
     "SquaredLoss",
@@ -53,6 +59,7 @@ __all__ = [
     "StepInfo",
     "TrustRegion",
     "least_squares",
+    "manifolds",
     "minimize",
     "phase_retrieval",
     "prox",

@@ -12,6 +12,7 @@ from torchopt2.core.constrained_problem import ConstrainedProblem
 from torchopt2.core.constraints import Bounds, Constrained
 from torchopt2.core.function_problem import FunctionProblem, ResidualProblem
 from torchopt2.core.layout import Layout
+from torchopt2.core.optimizer import is_curved
 from torchopt2.core.problem import DENSE_BY_DEFAULT, Problem
 from torchopt2.core.result import Iterate, Result
 from torchopt2.core.stopping import Limits
@@ -40,7 +41,12 @@ CONSTRAINED: dict[str, type[ConstrainedRule]] = {
     "sqp": optim.PenaltySQP.rule,
     "pdal": optim.AugmentedLagrangian.rule,
 }
-_NAMES = (*METHODS, *CONSTRAINED, "ssn")
+RIEMANNIAN: dict[str, type[Rule]] = {
+    "arnt": optim.ARNT.rule,
+    "rdrsom": optim.RiemannianDRSOM.rule,
+    "rlbfgs": optim.RiemannianLBFGS.rule,
+}
+_NAMES = (*METHODS, *CONSTRAINED, *RIEMANNIAN, "ssn")
 
 
 def minimize(
@@ -75,7 +81,9 @@ def minimize(
         bounds: `(lower, upper)`. Each is None, a number, or tensors that broadcast to those of x0.
         regularizer: One from `to2.prox`, added to `fun` for each tensor, or a dict of them like
             x0. The method is "ssn". `fun` may then be a regularizer too.
-        manifold: No method takes one, so it is an error.
+        manifold: One of geoopt's or of `to2.manifolds` for each tensor, or a dict of them like x0.
+            By default that of each `ManifoldTensor`. The methods are "arnt" (the default for up to
+            100 variables), "rlbfgs" (for more) and "rdrsom".
         tol: Bounds the largest entry of the gradient, or of the KKT or prox residual. 1e-6 in
             float64 and 1e-4 in float32.
         max_iter, max_evals, time_limit: Limits on iterations (50,000 by default), on calls of
@@ -86,8 +94,6 @@ def minimize(
             otherwise follow it. On by default for the methods that use curvature.
         options: Those of the method's Optimizer class.
     """
-    if manifold is not None:
-        raise ValueError("manifold cannot be honoured: no method takes one")
     if second_order is not None:
         checks.flag("second_order", second_order)
     limits, layout = (
@@ -96,6 +102,17 @@ def minimize(
     )
     _required("fun", fun)
     given = [name for name, v in (("ineq", ineq), ("eq", eq), ("bounds", bounds)) if v is not None]
+    if manifold is None and any(map(is_curved, layout.parts(x0))):
+        manifold = [getattr(part, "manifold", None) for part in layout.parts(x0)]
+    if manifold is not None or (isinstance(method, str) and method in RIEMANNIAN):
+        if method is None:
+            large = layout.size > DENSE_BY_DEFAULT and options.keys() <= {"history"}
+            method = "rlbfgs" if large else "arnt"
+        _check_riemannian(method, given + ["regularizer"] * (regularizer is not None))
+        options["manifold"] = layout.each("manifold", manifold)
+        rule: Rule = RIEMANNIAN[method].build(f"method={method!r}", options)
+        start = layout.flatten(x0).detach()
+        return solve(FunctionProblem(fun, layout), rule, start, limits, method, second_order)
     if regularizer is not None or method == "ssn":
         _check_composite(method, [name for name in given if name != "bounds"], second_order)
         if bounds is not None:
@@ -119,6 +136,17 @@ def choose(method: str | None, size: int, options: dict[str, Any]) -> tuple[str,
         method = "trust-region" if curved else "lbfgs"
     checks.choice("method", method, _NAMES)
     return method, METHODS[method].build(f"method={method!r}", options)
+
+
+def _check_riemannian(method: str, given: list[str]) -> None:
+    if checks.choice("method", method, _NAMES) not in RIEMANNIAN:
+        raise ValueError(
+            f"manifold cannot be honoured by method={method!r}: use 'arnt' or 'rdrsom'"
+        )
+    if given:
+        raise ValueError(
+            f"{given[0]} cannot be honoured on a manifold: state the manifold as eq, and use 'sqp'"
+        )
 
 
 def _check_composite(method: str | None, given: list[str], second_order: bool | None) -> None:

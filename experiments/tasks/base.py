@@ -16,7 +16,8 @@ class Task:
 
     x0: Any
     bounds: Any = None
-    error_name = "Error"
+    manifold: Any = None
+    error_name, digits = "Error", 3
     passes: float | None = None
     """Over the data, in the present solve, if the task counts them."""
 
@@ -26,7 +27,9 @@ class Task:
             raise ValueError(f"method={method!r} does not apply to this task")
         if method == "lm":
             return to2.least_squares(function, self.x0, **options)
-        return to2.minimize(function, self.x0, method, bounds=self.bounds, **options)
+        return to2.minimize(
+            function, self.x0, method, bounds=self.bounds, manifold=self.manifold, **options
+        )
 
     def error(self, x: Any) -> float:
         raise NotImplementedError

@@ -34,6 +34,7 @@ def last_rows(output):
             1e-6,
         ),
         ("phase_retrieval", ["size=16"], 1e-12),
+        ("low_rank", ["size=40", "rank=2", "observed=0.5"], 1e-8),
         (
             "pinn",
             ["width=10", "points=64", "max_iter=500", "time_limit=200", "--only", "BFGS"],
@@ -123,3 +124,30 @@ def test_a_users_libsvm_file_is_solved(tmp_path):
     assert all(float(row["optimality"]) < 1e-9 for row in last_rows(tmp_path / "out"))
     path.write_text("1 1:1\n0 one\n")
     assert "line 2" in invoke("logistic_sparse", tmp_path / "other", *arguments).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "energy"),
+    [
+        # Without interaction: the oscillator's ground state, and the Laplacian's two lowest modes.
+        ("condensate", ["size=40", "beta=0", "omega=0.3"], 1.0),
+        (
+            "kohn_sham",
+            ["points=9", "orbitals=2", "alpha=0"],
+            2 - np.cos(np.pi / 10) - np.cos(np.pi / 5),
+        ),
+    ],
+)
+def test_ground_states_have_the_known_energy(name, arguments, energy, tmp_path):
+    result = invoke(name, tmp_path, *arguments)
+    assert result.exit_code == 0, result.output
+    for row in last_rows(tmp_path):
+        assert float(row["error"]) == pytest.approx(energy, abs=1e-6)
+
+
+def test_the_orthogonal_network_learns(tmp_path):
+    small = ["data.source=digits", "data.train_size=1024", "batch_size=32", "seeds=[0]"]
+    labels = ["--only", "R-DRSOM", "--only", "RiemannianAdam 1e-2"]
+    assert invoke("orthogonal_network", tmp_path, *small, *labels).exit_code == 0
+    assert all(float(row["test_accuracy"]) > 90 for row in last_rows(tmp_path))
+    assert "needs 'rdrsom'" in invoke("demo", tmp_path, "model=orthogonal").stderr

@@ -6,6 +6,7 @@ import warnings
 from datetime import timedelta
 from pathlib import Path
 
+import geoopt
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -22,6 +23,8 @@ STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
 CONSTRAINED = ["PenaltySQP", "PenaltySQP minibatch", "AugmentedLagrangian"]
 FULL_BATCH = [
+    "ARNT",
+    "RiemannianDRSOM minibatch",
     "SemismoothNewton",
     "SemismoothNewton minibatch",
     "LBFGS",
@@ -120,6 +123,10 @@ def run(name, options, folder):
 def full_batch(name, shards=2):
     """Each rank holds half of the data."""
     model = mlp().double()
+    if name.startswith(("ARNT", "Riemannian")):
+        model[0].weight = geoopt.ManifoldParameter(
+            geoopt.Sphere().projx(model[0].weight), geoopt.Sphere()
+        )
     if shards > 1:
         model = nn.parallel.DistributedDataParallel(model)
     x, y = (
@@ -128,6 +135,7 @@ def full_batch(name, shards=2):
     options = {"full_batch": False, "step_size": 0.05} if "minibatch" in name else {}
     if name.startswith("SemismoothNewton"):
         options = {"regularizer": to2.prox.L1(1e-3), "full_batch": "minibatch" not in name}
+    options = {"ARNT": {"warm_start": 1}, "RiemannianDRSOM minibatch": {}}.get(name, options)
     opt = getattr(to2, name.split()[0])(model.parameters(), **options)
 
     def closure():

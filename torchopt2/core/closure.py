@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -153,6 +153,14 @@ class Objective:
         if not loss.requires_grad:
             raise NoDoubleBackward("the closure keeps no autograd graph")
         return loss
+
+    def hessian(self, euclidean: Callable[[Vector], Vector], direction: Vector) -> Vector:
+        """The product with the Hessian by the moves, given that by the parameters."""
+        return euclidean(direction)
+
+    def advance(self, step: Vector, factors: Sequence[float]) -> None:
+        """Move the parameters for good."""
+        self.point.add_(step, factors)
 
     def stay_at(self, point: Vector) -> None:
         """Call the closure at a point, with its backward calls left out, and stay there so that

@@ -64,7 +64,7 @@ class Hessian:
 def exact(objective: Objective, directions: Sequence[Vector]) -> Array:
     """Q from exact Hessian-vector products."""
     hessian = Hessian(objective)
-    return _symmetric([inner(directions, hessian(d)) for d in directions])
+    return _symmetric([inner(directions, objective.hessian(hessian, d)) for d in directions])
 
 
 def differences(objective: Objective, directions: Sequence[Vector], spacing: Array) -> Array:

@@ -88,6 +88,23 @@ class Layout:
         """A copy in the user's form, which they may keep or change."""
         return self.assemble(self.split(flat.clone()))
 
+    def between(self, start: Tensor, end: Tensor, shares: Sequence[float]) -> Tensor:
+        """Each tensor its share of the way from one flat vector to another."""
+        ends = zip(self.split(start), self.split(end), shares, strict=True)
+        return self.join([b if share == 1 else a + share * (b - a) for a, b, share in ends])
+
+    def each(self, name: str, given: Any) -> list[Any]:
+        """From one thing for all tensors, or a dict or list like them. Keys left out give None."""
+        if isinstance(given, Mapping):
+            if unknown := [key for key in given if key not in (self.keys or ())]:
+                raise ValueError(f"{name} names {unknown[0]!r}, which is not a variable")
+            return [given.get(key) for key in self.keys or [None] * len(self.shapes)]
+        if not isinstance(given, list | tuple):
+            return [given] * len(self.shapes)
+        if len(given) != len(self.shapes):
+            raise ValueError(f"{name} lists {len(given)} entries for {len(self.shapes)} tensors")
+        return list(given)
+
     def largest(self, flat: Tensor) -> float:
         """The largest modulus of an entry; NaN if there is one."""
         if self._complex:

@@ -51,6 +51,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
     """The options that may differ between groups. Each is a number, at least 0."""
     group_objects: ClassVar[tuple[str, ...]] = ()
     """Those that are not numbers, which `_check_group` has to check."""
+    takes_manifolds: ClassVar[bool] = False
 
     # Makes GradScaler hand over its scale, so that `step` can tell that one is in use.
     _step_supports_amp_scaling = True
@@ -98,6 +99,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
         for key in self.group_options:  # NumPy scalars would not load with weights_only=True
             if not isinstance(group[key], Tensor):
                 group[key] = float(group[key])
+        for p in filter(is_curved, () if self.takes_manifolds else group["params"]):
+            if p.requires_grad:
+                raise ValueError(
+                    f"{type(self).__name__} would move a parameter off the {p.manifold}: "
+                    "use RiemannianDRSOM or ARNT"
+                )
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at the point before it.
@@ -131,7 +138,8 @@ class ClosureOptimizer(torch.optim.Optimizer):
             self.state.update({p: self._state_of(p) for p in groups})
             return None
 
-        with Objective(closure, list(groups), self._context, self._will_probe()) as objective:
+        kind = self._objective_class()
+        with kind(closure, list(groups), self._context, self._will_probe()) as objective:
             if objective.params:
                 self._step(objective, [groups[p] for p in objective.params])
                 self._count_skip(objective)
@@ -171,6 +179,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _begin(self, closure: Closure | None) -> Closure | None:
         """Called first in a step. Gives a closure that returns the loss."""
         return closure
+
+    def _objective_class(self) -> type[Objective]:
+        return Objective
 
     def _returned(self, objective: Objective) -> Any:
         return objective.returned
@@ -257,6 +268,11 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _format_name(cls) -> str:
         """The library's class, so that a user's subclass reads and writes the same states."""
         return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torchopt2."))
+
+
+def is_curved(tensor: Any) -> bool:
+    """Whether this is one of geoopt's tensors, on a manifold other than Euclidean space."""
+    return getattr(getattr(tensor, "manifold", None), "name", "Euclidean") != "Euclidean"
 
 
 def new_buffer(param: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -19,6 +19,8 @@ class CGResult:
     """b·x - x·Ax/2"""
     iterations: int
     reason: Literal["converged", "boundary", "negative curvature", "iteration limit"]
+    downhill: tuple[Tensor, float] | None = None
+    """Without a radius: the unit direction of negative curvature, and that curvature."""
 
 
 def conjugate_gradient(
@@ -61,7 +63,9 @@ def conjugate_gradient(
             room, along = max(0.0, 1 - xx / radius / radius), xd / radius
             edge = radius * room / (along + math.sqrt(along * along + dd * room)) if room else 0.0
         if step == edge == math.inf:
-            return result(iteration, "negative curvature")
+            length = norm(direction) or 1.0
+            downhill = direction / length, curvature / length**2
+            return replace(result(iteration, "negative curvature"), downhill=downhill)
         taken = min(step, edge)
         x.add_(direction, alpha=taken)
         decrease += taken * (square - taken * curvature / 2)

@@ -12,6 +12,7 @@ for every pair. R⁻¹ and YYᵀ change by one row and column, and are kept on t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt2.core.problem import norm
 from torchopt2.core.vector import Array, host
 
 
@@ -118,3 +120,24 @@ class Limited:
         weights[..., 0] = (sy * p + scale * (p @ yy - products[..., 1])) @ inverse
         weights[..., 1] = -scale * p
         return weights.reshape(*products.shape[:-2], -1)
+
+
+def limited_sr1(
+    x: Tensor, gradient: Tensor, history: int, state: dict[str, Any]
+) -> Callable[[Tensor], Tensor]:
+    """Record a point, and return the product with the SR1 matrix of the last steps.
+
+    Unlike BFGS it may be indefinite, as the Hessian of one term of a sum often is."""
+    for key, new in (("points", x), ("gradients", gradient)):
+        state[key] = torch.cat([state[key][-history:], new[None]]) if key in state else new[None]
+    rows, weights = x.new_zeros((0, len(x))), x.new_zeros(0)
+    steps, changes = state["points"].diff(dim=0), state["gradients"].diff(dim=0)
+    scale = float((steps[-1:] * changes[-1:]).sum()) / (2 * float(steps[-1:].square().sum()) or 1.0)
+    for s, y in zip(steps, changes, strict=True):
+        error = y - scale * s - (weights * (rows @ s)) @ rows
+        if abs(product := float(error.dot(s))) > 1e-2 * norm(error) * norm(s):
+            rows, weights = (
+                torch.cat([rows, error[None]]),
+                torch.cat([weights, x.new_tensor([1 / product])]),
+            )
+    return lambda v: scale * v + (weights * (rows @ v)) @ rows

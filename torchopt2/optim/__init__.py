@@ -1,5 +1,6 @@
 """The `torch.optim.Optimizer` subclasses."""
 
+from torchopt2.optim.arnt import ARNT
 from torchopt2.optim.augmented_lagrangian import AugmentedLagrangian
 from torchopt2.optim.bfgs import BFGS
 from torchopt2.optim.block_coordinate import BlockCoordinateDescent
@@ -11,11 +12,14 @@ from torchopt2.optim.levenberg_marquardt import LevenbergMarquardt
 from torchopt2.optim.newton import Newton
 from torchopt2.optim.nonlinear_cg import NonlinearCG
 from torchopt2.optim.penalty_sqp import PenaltySQP
+from torchopt2.optim.riemannian import RiemannianDRSOM
+from torchopt2.optim.riemannian_lbfgs import RiemannianLBFGS
 from torchopt2.optim.semismooth_newton import SemismoothNewton
 from torchopt2.optim.subspace import StepInfo
 from torchopt2.optim.trust_region import TrustRegion
 
 __all__ = [
+    "ARNT",
     "BFGS",
     "DRSOM",
     "LBFGS",
@@ -27,6 +31,8 @@ __all__ = [
     "Newton",
     "NonlinearCG",
     "PenaltySQP",
+    "RiemannianDRSOM",
+    "RiemannianLBFGS",
     "SemismoothNewton",
     "StepInfo",
     "TrustRegion",

@@ -140,4 +140,5 @@ class ConstrainedOptimizer(FullBatchOptimizer):
             x, status = sample.x, stop.status.value
         objective.come_back()
         state.update(status=status, seen=seen, constraints=problem.constraints.blocks)
-        self._commit(problem, params, lr_factors(groups, 1.0), x, state)
+        x = problem.layout.between(problem.origin, x, lr_factors(groups, 1.0))
+        self._commit(problem, params, x, state)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Descent, Limits, Monitor
-from torchopt2.optim.rule import Rule, State, escape
+from torchopt2.optim.rule import Rule, State
 
 
 @torch.no_grad()
@@ -66,7 +66,7 @@ def _iterate(
     state: State = {}
     while True:
         if point.optimality <= monitor.tol:
-            following = escape(problem, point, monitor.tol) if second_order else None
+            following = rule.escape(problem, point, monitor.tol) if second_order else None
             if following is None:
                 return point
             monitor.check_unbounded(point.value)

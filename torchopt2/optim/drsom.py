@@ -117,7 +117,7 @@ class DRSOM(RuleOptimizer):
         if variant == "plain":
             if not given.pop("full_batch", False):  # a Newton step on one batch only overfits it
                 given.setdefault("krylov_interval", 0)
-            defaults = self._keep(DRSOMRule(curvature=curvature, radius=radius, **given))
+            defaults = self._keep(self.rule(curvature=curvature, radius=radius, **given))
         else:
             self._functions = {}
             warmup = schedules.warmup_steps(total_steps) if warmup is None else warmup

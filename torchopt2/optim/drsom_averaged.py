@@ -293,7 +293,7 @@ def retreat(
         return False
     back = next(b for b in (0.5, 0.75, 0.875, 0.9375, 1.0) if b == 1 or finite(b))
     with uninterrupted():
-        objective.point.add_(previous, [-back * f for f in factors])
+        objective.advance(previous, [-back * f for f in factors])
         previous.scale_(1 - back)
         cautious_until = options["step"] + CAUTIOUS_STEPS
         options["memory"] = {**options["memory"], "cautious_until": cautious_until}

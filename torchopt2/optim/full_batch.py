@@ -17,7 +17,7 @@ from torchopt2.core.optimizer import ClosureOptimizer, lr_factors
 from torchopt2.core.problem import Problem, norm
 from torchopt2.core.result import Stop
 from torchopt2.core.stopping import default_tolerance
-from torchopt2.optim.rule import Rule, State, escape
+from torchopt2.optim.rule import Rule, State
 
 
 class RuleOptimizer(ClosureOptimizer):
@@ -44,7 +44,7 @@ class RuleOptimizer(ClosureOptimizer):
         self._require_closure(objective)
         if not objective.finite:
             return None
-        rule, problem = self._rule(groups), ClosureProblem(objective)
+        rule, problem = self._rule(objective.params), ClosureProblem(objective)
         rule.prepare(problem)
         state = self._copy_memory(objective.params)
         if state.get("differences"):
@@ -56,7 +56,7 @@ class RuleOptimizer(ClosureOptimizer):
             if start.x is not problem.start.x:  # entering the domain is this step
                 point = start if start.finite else None
             elif rule.second_order and start.optimality <= tol:
-                point = escape(problem, start, tol)
+                point = rule.escape(problem, start, tol)
             if point is not None:
                 state = {}
             elif start.optimality > 0:
@@ -70,7 +70,10 @@ class RuleOptimizer(ClosureOptimizer):
             return None
 
         state["length"] = norm(point.x - start.x)
-        self._commit(problem, objective.params, lr_factors(groups, multiplier), point.x, state)
+        x, factors = point.x, lr_factors(groups, multiplier)
+        if any(factor != 1 for factor in factors):
+            x = rule.partway(problem, start, point, factors)
+        self._commit(problem, objective.params, x, state)
         return state
 
     def _require_closure(self, objective: Objective) -> None:
@@ -80,27 +83,16 @@ class RuleOptimizer(ClosureOptimizer):
                 "closure: loss = opt.step(lambda: loss_fn(model(x), y))"
             )
 
-    def _rule(self, groups: Sequence[dict[str, Any]] = ()) -> Rule:
-        """`groups` holds the group of each parameter in the loss."""
+    def _rule(self, params: Sequence[Tensor] = ()) -> Rule:
+        """`params` are those in the loss."""
         saved = {field.name: self.options[field.name] for field in fields(self.rule)}
         return self.rule(**{**saved, **self._functions})
 
-    def _commit(
-        self,
-        problem: Problem,
-        params: list[Tensor],
-        factors: Sequence[float],
-        x: Tensor,
-        state: State,
-    ) -> None:
-        """Move each parameter its factor's share of the way to x, and keep the state."""
+    def _commit(self, problem: Problem, params: list[Tensor], x: Tensor, state: State) -> None:
+        """Move the parameters to x, and keep the state."""
         state.update(params=self._positions(params), size=problem.size)
         state["differences"] = problem.curvature == "differences"
-        targets = problem.layout.split(x)
-        moved = [
-            target if factor == 1 else p + factor * (target - p)
-            for p, target, factor in zip(params, targets, factors, strict=True)
-        ]
+        moved = problem.layout.split(x)
         with uninterrupted():
             torch._foreach_copy_(params, moved)
             torch.clear_autocast_cache()

@@ -151,4 +151,4 @@ class PenaltySQP(ConstrainedOptimizer):
             {f"{KEPT}final.violation": violation, f"{KEPT}final.multipliers": state["estimates"]}
         )
         self._shapes = shapes
-        return self._commit(problem, params, [1.0] * len(params), x, state)
+        return self._commit(problem, params, x, state)

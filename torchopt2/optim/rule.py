@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
@@ -43,6 +43,28 @@ class Rule:
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         """The next point, or None if no better one was found. Changes `state` in place."""
         raise NotImplementedError
+
+    def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
+        """A lower point along negative curvature, if Lanczos finds an eigenvalue below -√tol."""
+        threshold = math.sqrt(tol)
+        lowest = smallest_eigenpair(
+            problem.hessian(point), point.x, rtol=1e-3, below=-10 * threshold
+        )
+        if lowest.value >= -max(threshold, 10 * problem.eps * lowest.spread):
+            return None
+        direction = lowest.vector if lowest.vector.dot(point.gradient) <= 0 else -lowest.vector
+        for halvings in range(40):
+            step = 0.5**halvings
+            trial = problem.evaluate(point.x.add(direction, alpha=step))
+            if trial.finite and trial.value < point.value + lowest.value * step**2 / 8:
+                return trial
+        return None
+
+    def partway(
+        self, problem: Problem, start: Point, end: Point, factors: Sequence[float]
+    ) -> Tensor:
+        """Each tensor moved its factor's share of the way."""
+        return problem.layout.between(start.x, end.x, factors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,18 +123,3 @@ def forcing(length: float, state: State) -> float:
     # While the gradient falls slowly the model is poor, and solving it well would be wasted.
     fall = length / largest
     return max(1e-10, min(0.1, math.sqrt(fall), max(fall, 0.5 * (length / previous) ** 2)))
-
-
-def escape(problem: Problem, point: Point, tol: float) -> Point | None:
-    """A lower point along negative curvature, if Lanczos finds an eigenvalue below -√tol."""
-    threshold = math.sqrt(tol)
-    lowest = smallest_eigenpair(problem.hessian(point), point.x, rtol=1e-3, below=-10 * threshold)
-    if lowest.value >= -max(threshold, 10 * problem.eps * lowest.spread):
-        return None
-    direction = lowest.vector if lowest.vector.dot(point.gradient) <= 0 else -lowest.vector
-    for halvings in range(40):
-        step = 0.5**halvings
-        trial = problem.evaluate(point.x.add(direction, alpha=step))
-        if trial.finite and trial.value < point.value + lowest.value * step**2 / 8:
-            return trial
-    return None

@@ -127,10 +127,11 @@ class SemismoothNewton(RuleOptimizer):
             for p in group["params"]:
                 regularizer.check(p)
 
-    def _rule(self, groups: Sequence[dict[str, Any]] = ()) -> SemismoothRule:
+    def _rule(self, params: Sequence[Tensor] = ()) -> SemismoothRule:
         rule = super()._rule()
         assert isinstance(rule, SemismoothRule)
-        return replace(rule, regularizer=[group["regularizer"] for group in groups])
+        own = {p: group["regularizer"] for group in self.param_groups for p in group["params"]}
+        return replace(rule, regularizer=[own[p] for p in params])
 
     def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
         if self.options["full_batch"]:
@@ -138,7 +139,7 @@ class SemismoothNewton(RuleOptimizer):
         self._require_closure(objective)
         options, batches = self.options, objective.closure
         assert isinstance(batches, _Batches)
-        rule, problem = self._rule(groups), ClosureProblem(objective)
+        rule, problem = self._rule(objective.params), ClosureProblem(objective)
         rule.prepare(problem)
         h, here, state = rule.composite(problem), problem.start, self._copy_memory(objective.params)
         if state.get("differences"):
@@ -172,13 +173,9 @@ class SemismoothNewton(RuleOptimizer):
                 return None
         if x is None or not bool(x.isfinite().all()):
             return None
-        shares = [factor / max(factors) for factor in factors]
-        pairs = zip(objective.params, problem.layout.split(x), shares, strict=True)
-        x = problem.layout.join(
-            [new if share == 1 else p.lerp(new, share) for p, new, share in pairs]
-        )
+        x = problem.layout.between(here.x, x, [factor / max(factors) for factor in factors])
         state["length"] = norm(x - state.get("x", x))
-        return self._commit(problem, objective.params, [1.0] * len(shares), x, state)
+        return self._commit(problem, objective.params, x, state)
 
     def state_dict(self) -> dict[str, Any]:
         def encode(_: object, state: dict[str, Any]) -> None:

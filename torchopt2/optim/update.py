@@ -10,7 +10,7 @@ import torch
 
 from torchopt2.core.closure import Objective
 from torchopt2.core.interrupts import uninterrupted
-from torchopt2.core.optimizer import ClosureOptimizer, lr_factors
+from torchopt2.core.optimizer import ClosureOptimizer, is_curved, lr_factors
 from torchopt2.core.vector import Vector
 
 
@@ -58,14 +58,14 @@ class Update:
         point = self._objective.point
         decays = [
             (tensor, max(0.0, 1 - factor * rate * float(group["weight_decay"])))
-            for tensor, factor, group in zip(
-                point.tensors, self._full_factors, self._groups, strict=True
+            for p, tensor, factor, group in zip(
+                self._objective.params, point.tensors, self._full_factors, self._groups, strict=True
             )
-            if group["weight_decay"]
+            if group["weight_decay"] and not is_curved(p)
         ]
         if decays:
             torch._foreach_mul_([t for t, _ in decays], [kept for _, kept in decays])
-        point.add_(step, self.factors)
+        self._objective.advance(step, self.factors)
         torch.clear_autocast_cache()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -24,18 +24,7 @@ def checked(regularizer: Any) -> Regularizer | None:
 
 
 def for_each(regularizer: Any, layout: Layout) -> list[Regularizer | None]:
-    """From one regularizer for all tensors, or from a dict or list like the variables."""
-    if isinstance(regularizer, Mapping):
-        if unknown := [key for key in regularizer if key not in (layout.keys or ())]:
-            raise ValueError(f"regularizer names {unknown[0]!r}, which is not a variable")
-        regularizer = [regularizer.get(key) for key in layout.keys or [None]]
-    elif not isinstance(regularizer, list | tuple):
-        regularizer = [regularizer] * len(layout.shapes)
-    if len(regularizer) != len(layout.shapes):
-        raise ValueError(
-            f"regularizer lists {len(regularizer)} entries for {len(layout.shapes)} tensors"
-        )
-    return [checked(part) for part in regularizer]
+    return [checked(part) for part in layout.each("regularizer", regularizer)]
 
 
 class Composite:

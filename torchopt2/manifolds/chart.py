@@ -1,0 +1,124 @@
+"""Coordinates around one point of a manifold, in which its metric is the Euclidean one.
+
+So CG, Lanczos and the subspace model need not know of metrics. Coordinates are shaped like the
+point, and fill the subspace that `project` maps onto. Since `move` follows geodesics to second
+order, the Hessian of f(move(v)) at zero is the Riemannian Hessian. Charts vary smoothly with the
+point, so projecting another point's coordinates transports them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.layout import Layout
+
+Hessian = Callable[[Tensor, Tensor], Tensor]
+
+
+class Chart:
+    """As it stands, that of Euclidean space.
+
+    Attributes:
+        compact: The norm of the point is constant.
+    """
+
+    compact = False
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+
+    def project(self, v: Tensor) -> Tensor:
+        return v
+
+    def tangent(self, v: Tensor) -> Tensor:
+        """The tangent vector that has these coordinates."""
+        return v
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """The transpose of `tangent`: from a Euclidean gradient to the Riemannian one."""
+        return self.project(gradient)
+
+    def move(self, v: Tensor) -> Tensor:
+        return self.x + v
+
+    def hessian(self, gradient: Tensor) -> Hessian:
+        """Given the Euclidean gradient: from v and the Euclidean Hessian times its tangent vector,
+        to the Riemannian Hessian times v."""
+        return lambda v, product: product
+
+
+class CurvedChart(Chart):
+    """Its Hessian follows from the geodesic equation."""
+
+    def acceleration(self, v: Tensor) -> Tensor:
+        """The second derivative of the geodesic that starts along v."""
+        raise NotImplementedError
+
+    def hessian(self, gradient: Tensor) -> Hessian:
+        def apply(v: Tensor, product: Tensor) -> Tensor:
+            with torch.enable_grad():
+                leaf = v.detach().requires_grad_()
+                (bend,) = torch.autograd.grad(self.acceleration(leaf), leaf, gradient / 2)
+            return self.pull(product) + self.project(bend)
+
+        return apply
+
+
+class Joint(Chart):
+    """The chart of a product, whose points `split` takes apart and `join` puts together."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        charts: Sequence[Chart],
+        split: Callable[[Tensor], Sequence[Tensor]],
+        join: Callable[[Sequence[Tensor]], Tensor],
+    ) -> None:
+        super().__init__(x)
+        self.charts, self._split, self._join = charts, split, join
+        self.compact = all(chart.compact for chart in charts)
+
+    @classmethod
+    def flat(cls, x: Tensor, layout: Layout, makers: Sequence[Callable[[Tensor], Chart]]) -> Joint:
+        def split(v: Tensor) -> list[Tensor]:
+            return layout.split(v, widened=True)
+
+        charts = [make(part) for make, part in zip(makers, split(x), strict=True)]
+        return cls(x, charts, split, layout.join)
+
+    def project(self, v: Tensor) -> Tensor:
+        return self._each("project", v)
+
+    def tangent(self, v: Tensor) -> Tensor:
+        return self._each("tangent", v)
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        return self._each("pull", gradient)
+
+    def move(self, v: Tensor) -> Tensor:
+        return self._each("move", v)
+
+    def hessian(self, gradient: Tensor) -> Hessian:
+        own = [c.hessian(g) for c, g in zip(self.charts, self._split(gradient), strict=True)]
+
+        def apply(v: Tensor, product: Tensor) -> Tensor:
+            each = zip(own, self._split(v), self._split(product), strict=True)
+            return self._join([hessian(a, b) for hessian, a, b in each])
+
+        return apply
+
+    def _each(self, name: str, v: Tensor) -> Tensor:
+        pairs = zip(self.charts, self._split(v), strict=True)
+        return self._join([getattr(chart, name)(part) for chart, part in pairs])
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH) / 2
+
+
+def along(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product over the last dimension, which is kept."""
+    return torch.linalg.vecdot(a, b).real.unsqueeze(-1)

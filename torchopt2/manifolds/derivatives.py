@@ -1,0 +1,40 @@
+"""The Riemannian Hessian of a function written with torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.function_problem import FunctionProblem
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Operator
+from torchopt2.linalg.cg import conjugate_gradient
+from torchopt2.manifolds.problem import Space
+
+
+@torch.no_grad()
+def hessian(fun: Callable[[Tensor], Tensor], x: Tensor, manifold: Any) -> Operator:
+    """The Riemannian Hessian at x, in the manifold's metric, as a map of tangent vectors."""
+    layout = Layout(x, "x")
+    space, flat = Space(FunctionProblem(fun, layout), [manifold]), layout.flatten(x).detach()
+    space.check(flat, "x")
+    site = space.site(space.problem.evaluate(flat))
+    if not site.finite:
+        raise ValueError("fun or its gradient is not finite at x")
+    chart, product = site.chart, space.hessian(site)
+
+    @torch.no_grad()
+    def apply(u: Tensor) -> Tensor:
+        # The optimizers never leave the coordinates, so charts have no inverse of `tangent`.
+        v = conjugate_gradient(
+            lambda v: chart.pull(chart.tangent(v)),
+            chart.pull(layout.flatten(u)),
+            rtol=10 * layout.eps,
+            max_iter=1000,
+        ).x
+        return layout.unflatten(chart.tangent(product(v)))
+
+    return apply

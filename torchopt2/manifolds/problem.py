@@ -1,0 +1,105 @@
+"""A problem on a manifold, seen from one of its points as a Euclidean one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Operator, Point, Problem, norm
+from torchopt2.manifolds import atlas
+from torchopt2.manifolds.chart import Chart, Joint
+
+
+@dataclass(slots=True, kw_only=True)
+class Site(Point):
+    """A point of the manifold. Its gradient is the Riemannian one, in the chart's coordinates.
+
+    Attributes:
+        ambient: The same point with its Euclidean gradient.
+        step: How it was reached, in the coordinates of the site before it.
+    """
+
+    chart: Chart
+    ambient: Point
+    step: Tensor | None = None
+
+
+class Space:
+    """A function on the product of a manifold for each tensor."""
+
+    def __init__(self, problem: Problem, manifolds: Sequence[Any]) -> None:
+        self.problem, self._manifolds = problem, manifolds
+
+    def chart(self, x: Tensor) -> Chart:
+        return Joint.flat(x, self.problem.layout, [atlas.charting(m) for m in self._manifolds])
+
+    def check(self, x: Tensor, name: str) -> None:
+        layout: Layout = self.problem.layout
+        names = (
+            [name] * len(layout.shapes)
+            if layout.keys is None
+            else [f"{name}[{key!r}]" for key in layout.keys]
+        )
+        for manifold, part, own in zip(self._manifolds, layout.split(x), names, strict=True):
+            atlas.check(manifold, part, own)
+
+    def site(self, ambient: Point, step: Tensor | None = None) -> Site:
+        chart, gradient, length = Chart(ambient.x), ambient.gradient, math.nan
+        if ambient.finite:
+            chart = self.chart(ambient.x)
+            gradient = chart.pull(gradient)
+            # Near a solution, one projection can leave more rounding than gradient.
+            if (length := norm(gradient)) < self.problem.eps ** (1 / 3) * norm(ambient.gradient):
+                length = norm(gradient := chart.project(gradient))
+        return Site(
+            ambient.x, ambient.value, gradient, length, chart=chart, ambient=ambient, step=step
+        )
+
+    def visit(self, site: Site, step: Tensor) -> Site:
+        x = site.chart.move(step)
+        if not math.isfinite(x.sum()):
+            return self.site(Point(x, math.nan, x, math.nan), step)
+        return self.site(self.problem.evaluate(x), step)
+
+    def hessian(self, site: Site, ambient: Operator | None = None) -> Operator:
+        """`ambient` replaces the Euclidean Hessian."""
+        product = ambient or self.problem.hessian(site.ambient)
+        riemannian, chart = site.chart.hessian(site.ambient.gradient), site.chart
+        return lambda v: riemannian(v, product(chart.tangent(v)))
+
+
+@dataclass(slots=True, kw_only=True)
+class _Reached(Point):
+    site: Site
+
+
+class Pullback(Problem):
+    """The function of a site's coordinates, for a Euclidean method to take one step from zero."""
+
+    def __init__(self, space: Space, site: Site) -> None:
+        problem = space.problem
+        super().__init__(problem.layout)
+        self.eps, self.noise_floor = problem.eps, problem.noise_floor
+        self._space, self._site = space, site
+
+    def take(self, method: Callable[[Problem, Point], Point | None]) -> Site | None:
+        site = self._site
+        end = method(
+            self, Point(torch.zeros_like(site.x), site.value, site.gradient, site.optimality)
+        )
+        return end.site if isinstance(end, _Reached) else None
+
+    def evaluate(self, x: Tensor) -> Point:
+        """The gradient is that at the end of the step, which is near enough for short ones."""
+        end = self._space.visit(self._site, self._site.chart.project(x))
+        return _Reached(x, end.value, end.gradient, end.optimality, site=end)
+
+    def hessian(self, point: Point) -> Operator:
+        product, chart = self._space.hessian(self._site), self._site.chart
+        return lambda v: product(chart.project(v))

@@ -1,0 +1,122 @@
+"""What the methods on manifolds share, and DRSOM as one of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.calls import Closure
+from torchopt2.core.closure import Objective
+from torchopt2.core.optimizer import is_curved
+from torchopt2.core.problem import Point, Problem
+from torchopt2.core.ranks import is_sharded
+from torchopt2.manifolds import atlas
+from torchopt2.manifolds.objective import ManifoldObjective
+from torchopt2.manifolds.problem import Pullback, Site, Space
+from torchopt2.optim.drsom import DRSOM
+from torchopt2.optim.drsom_plain import DRSOMRule
+from torchopt2.optim.full_batch import RuleOptimizer
+from torchopt2.optim.rule import Rule, State
+
+
+@dataclass(frozen=True, kw_only=True)
+class ManifoldRule(Rule):
+    """Its points are `Site`s."""
+
+    optimality_name = "Riemannian gradient's norm"
+
+    manifold: Any = None
+    """One for each tensor."""
+
+    def space(self, problem: Problem) -> Space:
+        return Space(problem, self.manifold)
+
+    def first(self, problem: Problem, x: Tensor, known: Point | None = None) -> Point:
+        space = self.space(problem)
+        if known is None:
+            space.check(x, "x0")
+            known = space.problem.evaluate(space.chart(x).move(torch.zeros_like(x)))
+        return space.site(known)
+
+    def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
+        assert isinstance(point, Site)
+        return Pullback(self.space(problem), point).take(partial(super().escape, tol=tol))
+
+    def partway(
+        self, problem: Problem, start: Point, end: Point, factors: Sequence[float]
+    ) -> Tensor:
+        assert isinstance(start, Site) and isinstance(end, Site) and end.step is not None
+        pairs = zip(factors, problem.layout.split(end.step, widened=True), strict=True)
+        x = start.chart.move(problem.layout.join([factor * part for factor, part in pairs]))
+        return torch.where(x.isfinite().all(), x, start.x)
+
+
+class ManifoldOptimizer(RuleOptimizer):
+    """Takes each parameter's manifold from the parameter. One that has none is Euclidean."""
+
+    takes_manifolds = True
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        self._check_points([group])
+
+    def _check_points(self, groups: Sequence[dict[str, Any]]) -> None:
+        for group in groups:
+            for p in group["params"]:
+                if (manifold := getattr(p, "manifold", None)) is None:
+                    continue
+                if is_sharded(p):
+                    raise ValueError("a manifold parameter cannot be sharded: use DDP")
+                atlas.check(manifold, p.detach(), f"a parameter of shape {tuple(p.shape)}")
+
+    def _begin(self, closure: Closure | None) -> Closure | None:
+        if self.options["step"] == 0:  # they may have been initialized since
+            self._check_points(self.param_groups)
+        return super()._begin(closure)
+
+    def _rule(self, params: Sequence[Tensor] = ()) -> Rule:
+        rule = super()._rule()
+        assert isinstance(rule, ManifoldRule)
+        return replace(rule, manifold=[getattr(p, "manifold", None) for p in params])
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiemannianDRSOMRule(ManifoldRule, DRSOMRule):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.extra_directions is not None:
+            raise ValueError("extra_directions cannot be honoured on a manifold")
+
+    def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
+        assert isinstance(point, Site)
+        if "steps" in state:
+            state["steps"] = torch.stack([point.chart.project(step) for step in state["steps"]])
+        return Pullback(self.space(problem), point).take(partial(super().iterate, state=state))
+
+
+class RiemannianDRSOM(ManifoldOptimizer, DRSOM):
+    """DRSOM on `geoopt.ManifoldParameter`s, which may be mixed with ordinary ones.
+
+    The model has the Riemannian gradient and Hessian, and the previous step is transported. The
+    arguments are those of `DRSOM`, but for `extra_directions`. `weight_decay` shrinks ordinary
+    parameters, and changes nothing on a sphere or for orthonormal columns.
+    """
+
+    rule = RiemannianDRSOMRule
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        for p in group["params"] if group["weight_decay"] else ():
+            if is_curved(p) and not atlas.chart(p.manifold, p.detach()).compact:
+                raise ValueError(
+                    f"weight_decay has no meaning on the {p.manifold}: give its parameters a "
+                    "group with weight_decay=0, and add a penalty to the loss"
+                )
+
+    def _objective_class(self) -> type[Objective]:
+        return ManifoldObjective if self._averaged else Objective
