@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from experiments import storage
 from experiments.storage import Row
+from torchopt2.core.files import atomic
 
 _PANELS = (("epoch", "train_loss"), ("epoch", "test_accuracy"), ("seconds", "test_accuracy"))
 _NAMES = {
@@ -57,7 +57,7 @@ def plot(rows: Sequence[Row], title: str, path: Path) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    with storage.atomic(path) as file:
+    with atomic(path) as file:
         figure.savefig(file, format="png", dpi=110)
 
 

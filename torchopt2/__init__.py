@@ -1,6 +1,10 @@
 """Second-order optimizers for PyTorch that are as easy to use as Adam."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from torchopt2 import manifolds, prox
+from torchopt2.admm import admm
 from torchopt2.core.constraints import Constrained, Multipliers
 from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.formats.libsvm import read_libsvm
@@ -30,6 +34,25 @@ from torchopt2.optim.batches import GrowingBatches
 from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
 from torchopt2.phase_retrieval import CodedDiffraction, phase_retrieval
 
+if TYPE_CHECKING:
+    from torchopt2 import conic
+    from torchopt2.conic import ConicProblem, LinearProgram
+    from torchopt2.conic.linprog import linprog
+    from torchopt2.conic.solve import solve
+    from torchopt2.formats.read import read
+    from torchopt2.learning import lasso, svm
+
+# These need SciPy, which is slow to import.
+_LAZY = {
+    "ConicProblem": "conic",
+    "LinearProgram": "conic",
+    "linprog": "conic.linprog",
+    "lasso": "learning",
+    "svm": "learning",
+    "solve": "conic.solve",
+    "read": "formats.read",
+}
+
 __all__ = [
     "ARNT",
     "BFGS",
@@ -38,12 +61,14 @@ __all__ = [
     "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CodedDiffraction",
+    "ConicProblem",
     "Constrained",
     "CubicNewton",
     "GradientDescent",
     "GrowingBatches",
     "Iterate",
     "LevenbergMarquardt",
+    "LinearProgram",
     "LogisticLoss",
     "Multipliers",
     "Newton",
@@ -58,12 +83,27 @@ __all__ = [
     "Status",
     "StepInfo",
     "TrustRegion",
+    "admm",
+    "conic",
+    "lasso",
     "least_squares",
+    "linprog",
     "manifolds",
     "minimize",
     "phase_retrieval",
     "prox",
+    "read",
     "read_libsvm",
     "scipy_method",
+    "solve",
+    "svm",
 ]
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name == "conic":
+        return import_module("torchopt2.conic")
+    if name in _LAZY:
+        return getattr(import_module(f"torchopt2.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

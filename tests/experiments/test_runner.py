@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 from experiments import models, storage, vision
 from experiments.__main__ import app
 from tests.helpers import ROOT, assert_same, torchrun
+from torchopt2.core.files import atomic
 
 DEMO = ROOT / "configs" / "demo.toml"
 SHORT = ["epochs=2", "seeds=[0]", "checkpoint_steps=5", "device=cpu"]
@@ -90,7 +91,7 @@ def test_a_damaged_checkpoint_is_named(tmp_path, kept):
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     path = tmp_path / "file"
     path.write_text("old")
-    with pytest.raises(OSError, match="disk full"), storage.atomic(path) as file:
+    with pytest.raises(OSError, match="disk full"), atomic(path) as file:
         file.write(b"half")
         raise OSError("disk full")
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]

@@ -4,6 +4,9 @@ import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
+
+import torch
 
 
 def number(name: str, value: object, *, positive: bool = False, below: float = math.inf) -> float:
@@ -39,6 +42,14 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return value
+
+
+def device(value: Any) -> torch.device:
+    """One that this machine has."""
+    try:
+        return torch.empty(0, device=value).device
+    except (AssertionError, ImportError, RuntimeError, TypeError):
+        raise ValueError(f"device {value!r} is not available here: use 'cpu'") from None
 
 
 def function(name: str, value: object) -> None:

@@ -28,7 +28,7 @@ def norm(vector: Tensor) -> float:
     square = float(vector.dot(vector))
     if 1e-30 < square < math.inf:
         return math.sqrt(square)
-    scale = float(vector.abs().max())
+    scale = float(vector.abs().max()) if len(vector) else 0.0
     return scale * float((vector / scale).norm()) if 0 < scale < math.inf else scale
 
 

@@ -48,6 +48,8 @@ class Result:
         history: The start, and every iteration.
         final, best, most_feasible: With constraints: the last iterate, the lowest of those that
             are feasible within `tol` (None if none is), and the one of least violation.
+        dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
+        certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
     """
 
     x: Any = field(repr=False)
@@ -64,6 +66,9 @@ class Result:
     final: Iterate | None = field(default=None, repr=False)
     best: Iterate | None = field(default=None, repr=False)
     most_feasible: Iterate | None = field(default=None, repr=False)
+    dual: Any = field(default=None, repr=False)
+    certificate: Any = field(default=None, repr=False)
+    errors: dict[str, float] | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

@@ -47,9 +47,12 @@ class Limits:
 class Monitor:
     """Keeps the history, reports to the user, and raises `Stop` at a limit."""
 
-    def __init__(self, problem: Problem, limits: Limits, method: str) -> None:
+    default_max_iter = DEFAULT_MAX_ITER
+
+    def __init__(self, problem: Problem, limits: Limits, method: str, spent: float = 0.0) -> None:
+        """`spent` is the seconds that the setup has taken."""
         self._problem, self._limits, self._method = problem, limits, method
-        self._started = time.perf_counter()
+        self._started = time.perf_counter() - spent
         problem.max_evaluations = limits.max_evals or math.inf
         if limits.time_limit is not None:
             problem.deadline = self._started + limits.time_limit
@@ -61,8 +64,17 @@ class Monitor:
         tol = self._limits.tol
         return default_tolerance(self._problem.eps) if tol is None else tol
 
-    def log(self, x: Tensor, value: float, optimality: float, violation: float = 0.0) -> None:
-        nit, seconds = len(self.history), time.perf_counter() - self._started
+    def log(
+        self,
+        x: Tensor,
+        value: float,
+        optimality: float,
+        violation: float = 0.0,
+        nit: int | None = None,
+    ) -> None:
+        """`nit` is for a method that does not report every iteration."""
+        nit = len(self.history) if nit is None else nit
+        seconds = time.perf_counter() - self._started
         nfev = self._problem.evaluations
         self.history.append(Iterate(nit, value, optimality, nfev, seconds, violation=violation))
         if self._limits.progress:
@@ -76,9 +88,12 @@ class Monitor:
         if value < -fall:
             raise Stop(Status.unbounded, f"The objective fell to {value:.3g}: it is unbounded.")
 
-    def check_limits(self) -> None:
+    def remaining(self, nit: int) -> int:
         max_iter = self._limits.max_iter
-        if len(self.history) > (DEFAULT_MAX_ITER if max_iter is None else max_iter):
+        return (self.default_max_iter if max_iter is None else max_iter) - nit
+
+    def check_limits(self, nit: int | None = None) -> None:
+        if self.remaining(len(self.history) - 1 if nit is None else nit) <= 0:
             raise Stop(Status.iteration_limit, "Reached max_iter.")
         self._problem.check_time()
 

@@ -74,6 +74,13 @@ class SparseMatrix:
             return self.T.to_dense().T
         return self.tensor.to_dense()
 
+    def to_scipy(self) -> Any:
+        """A copy in float64 on the host, by rows, with no stored zeros."""
+        matrix = _to_scipy(self.tensor.cpu().double()).copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
     def square(self) -> SparseMatrix:
         """Entry by entry."""
         own = self.tensor
@@ -136,12 +143,15 @@ def _from_scipy(matrix: Any) -> Tensor:
     return _csr(offsets, columns, values, matrix.shape)
 
 
+def _to_scipy(tensor: Tensor) -> Any:
+    from scipy.sparse import csr_array
+
+    arrays = (tensor.values(), tensor.col_indices(), tensor.crow_indices())
+    return csr_array(tuple(a.numpy() for a in arrays), shape=tuple(tensor.shape))
+
+
 def _transposed(tensor: Tensor) -> Tensor:
     if tensor.device.type == "cpu" and tensor.dtype in (torch.float32, torch.float64):
-        from scipy.sparse import csr_array  # several times faster than torch there
-
-        arrays = (tensor.values(), tensor.col_indices(), tensor.crow_indices())
-        matrix = csr_array(tuple(a.numpy() for a in arrays), shape=tuple(tensor.shape)).tocsc()
-        return _from_scipy(matrix.T)
+        return _from_scipy(_to_scipy(tensor).tocsc().T)  # several times faster than torch there
     other = tensor.to_sparse_csc()
     return _csr(other.ccol_indices(), other.row_indices(), other.values(), tensor.shape[::-1])

@@ -15,7 +15,7 @@ from torchopt2.manifolds.chart import Chart, Joint
 
 def chart(manifold: Any, x: Tensor) -> Chart:
     """None stands for Euclidean space."""
-    return Chart(x) if manifold is None else _maker(type(manifold))(manifold, x)
+    return Chart(x) if manifold is None else _maker(manifold.__class__)(manifold, x)
 
 
 def charting(manifold: Any) -> Callable[[Tensor], Chart]:
@@ -32,7 +32,7 @@ def check(manifold: Any, x: Tensor, name: str) -> None:
         raise TypeError(
             f"manifold must be a geoopt manifold, such as geoopt.Sphere(), got {manifold!r:.80}"
         )
-    _maker(type(manifold))
+    _maker(manifold.__class__)
     fits, reason = manifold.check_point(x, explain=True)
     if not fits:
         raise ValueError(f"{name} has the wrong shape for the {manifold}: {reason}")
@@ -73,7 +73,7 @@ def check(manifold: Any, x: Tensor, name: str) -> None:
 
 
 @cache
-def _maker(kind: type[Any]) -> Callable[[Any, Tensor], Chart]:
+def _maker(kind: Any) -> Callable[[Any, Tensor], Chart]:
     from torchopt2.manifolds.extra import Embedded, geoopt
 
     makers: dict[Any, Callable[[Any, Tensor], Chart]] = {

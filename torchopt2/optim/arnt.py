@@ -155,7 +155,8 @@ def _model_descent(
 ) -> tuple[Site | None, float]:
     """Barzilai-Borwein steps over the manifold, on the regularized Euclidean model."""
     model = Space(QuadraticProblem(space.problem, site.ambient, euclidean, shift), rule.manifold)
-    end, state = model.site(model.problem.evaluate(site.x)), {}
+    end = model.site(model.problem.evaluate(site.x))
+    state: State = {}
     for _ in range(500):
         following = barzilai_borwein(model, end, state)
         end = following or end

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -29,7 +30,10 @@ class LinearLoss:
 
     def __init__(self, features: Any, targets: Any) -> None:
         self.features = _matrix(features)
-        targets = torch.as_tensor(targets, device=self.features.device)
+        targets = torch.as_tensor(
+            targets if isinstance(targets, Tensor) else np.asarray(targets),
+            device=self.features.device,
+        )
         if targets.shape != (len(self.features),) or not len(targets):
             raise ValueError(
                 f"targets must have shape ({len(self.features)},), one for each row of features, "
@@ -62,6 +66,11 @@ class LinearLoss:
                 "are, or a dict with that as 'weight' and one number as 'bias'"
             )
         return weight, bias  # type: ignore[return-value]
+
+    def check_finite(self) -> None:
+        own = self.features
+        if not bool((own if isinstance(own, Tensor) else own.values()).isfinite().all()):
+            raise ValueError("features must be finite: fill in or drop the missing values")
 
     def losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         raise NotImplementedError
@@ -119,9 +128,7 @@ class LinearProblem(Problem):
         gradient = self._joined(self._features.T @ slopes, slopes.sum()) / len(slopes)
         largest = self.layout.largest(gradient)
         if self.evaluations == 1 and not math.isfinite(largest):
-            dense = isinstance(self._features, Tensor)
-            if not bool((self._features if dense else self._features.values()).isfinite().all()):  # type: ignore[union-attr]
-                raise ValueError("features must be finite: fill in or drop the missing values")
+            self._loss.check_finite()
         return Point(x, value, gradient, largest)
 
     def hessian_among(self, point: Point, index: Tensor | None, effort: int = 0) -> Curvature:
@@ -198,7 +205,7 @@ def _matrix(features: Any) -> Tensor | SparseMatrix:
     ):
         return SparseMatrix(features)
     if not isinstance(features, Tensor):
-        features = torch.as_tensor(features, device="cpu")
+        features = torch.as_tensor(np.asarray(features), device="cpu")
     if features.dim() != 2 or features.is_complex():
         raise ValueError(f"features must be a real matrix, got shape {tuple(features.shape)}")
     return features.detach() if features.is_floating_point() else features.double()

@@ -1,0 +1,124 @@
+"""Checks of a linear program's answer that share nothing with the solver, and its peers."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse
+import scs
+
+import torchopt2 as to2
+
+
+def _arrays(lp: to2.LinearProgram) -> tuple[Any, Any, Any, Any]:
+    """For minimizing, with the variables' bounds as further rows."""
+    A = scipy.sparse.vstack([lp.A.to_scipy(), scipy.sparse.eye_array(len(lp.c))], "csr")
+    low, high = np.r_[lp.row_lower, lp.lower], np.r_[lp.row_upper, lp.upper]
+    return (-1 if lp.maximize else 1) * lp.c.numpy(), A, low, high
+
+
+def feasible(lp: to2.LinearProgram, x: Any, tol: float) -> bool:
+    _, A, low, high = _arrays(lp)
+    sides = np.abs(np.r_[lp.row_lower, lp.row_upper])
+    scale = 1 + sides[np.isfinite(sides)].max(initial=0)
+    return bool(np.maximum(low - A @ x, A @ x - high).max() <= tol * scale)
+
+
+def verdict(lp: to2.LinearProgram, result: to2.Result, tol: float) -> bool:
+    """Whether the result proves what its status says."""
+    c, A, low, high = _arrays(lp)
+    rows = A[: len(lp.A)]
+
+    def bound(y: Any, c: Any) -> tuple[float, float]:
+        """The dual objective, and the largest multiplier that has no bound to press on."""
+        both = np.r_[y, c - rows.T @ y]
+        sides = np.where(both > 0, low, high)
+        finite = np.isfinite(sides)
+        return both[finite] @ sides[finite], np.abs(both[~finite]).max(initial=0)
+
+    if result.status == "infeasible":
+        gain, error = bound(result.certificate.numpy(), 0 * c)
+        return bool(gain > 0.99 and error <= 1e-8)
+    if result.status == "unbounded":
+        change = A @ result.certificate.numpy()
+        error = np.r_[-change[np.isfinite(low)], change[np.isfinite(high)]].max(initial=0)
+        return bool(c @ result.certificate.numpy() < -0.99 and error <= 1e-8)
+    sense, x = -1 if lp.maximize else 1, result.x.numpy()
+    dual, error = bound(sense * result.dual.numpy(), c)
+    sizes = 1 + abs(c @ x + sense * lp.constant) + abs(dual + sense * lp.constant)
+    small = error <= tol * (1 + np.abs(c).max()) and abs(c @ x - dual) <= tol * sizes
+    return bool(result.success and small and feasible(lp, x, tol))
+
+
+def _highs() -> Any:
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    return solver
+
+
+def same_as_highs(lp: to2.LinearProgram, path: Path) -> bool:
+    (solver := _highs()).readModel(str(path))
+    own = solver.getLp()
+    entries = own.a_matrix_.value_, own.a_matrix_.index_, own.a_matrix_.start_
+    A = scipy.sparse.csc_array(entries, (own.num_row_, own.num_col_))
+    ours = lp.c, lp.lower, lp.upper, lp.row_lower, lp.row_upper, lp.constant
+    theirs = (
+        own.col_cost_,
+        own.col_lower_,
+        own.col_upper_,
+        own.row_lower_,
+        own.row_upper_,
+        own.offset_,
+    )
+    return (
+        A.shape == lp.A.shape
+        and np.abs((A - lp.A.to_scipy()).data).max(initial=0) <= 1e-9  # it drops smaller entries
+        and all(np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
+        and lp.maximize == (own.sense_ == highspy.ObjSense.kMaximize)
+    )
+
+
+def by_highs(lp: to2.LinearProgram, tol: float, limit: float, method: str = "choose") -> Any:
+    """Its x, or None if it does not claim a solution."""
+    solver, model, A = _highs(), highspy.HighsLp(), lp.A.to_scipy().tocsc()
+    model.num_row_, model.num_col_ = A.shape
+    model.col_cost_, model.col_lower_, model.col_upper_ = (
+        _arrays(lp)[0],
+        lp.lower.numpy(),
+        lp.upper.numpy(),
+    )
+    model.row_lower_, model.row_upper_ = lp.row_lower.numpy(), lp.row_upper.numpy()
+    model.a_matrix_.start_, model.a_matrix_.index_, model.a_matrix_.value_ = (
+        A.indptr,
+        A.indices,
+        A.data,
+    )
+    for key, value in {
+        "threads": 1,
+        "time_limit": float(limit),
+        "solver": method,
+        "kkt_tolerance": tol,
+    }.items():
+        solver.setOptionValue(key, value)
+    solver.passModel(model)
+    solver.run()
+    failed = solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+    return None if failed else np.array(solver.getSolution().col_value)
+
+
+def by_scs(lp: to2.LinearProgram, tol: float, limit: float) -> Any:
+    c, A, low, high = _arrays(lp)
+    equal = low == high
+    below, above = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    data = {
+        "A": scipy.sparse.csc_matrix(scipy.sparse.vstack([A[equal], A[below], -A[above]])),
+        "b": np.r_[high[equal], high[below], -low[above]],
+        "c": c,
+    }
+    cones = {"z": int(equal.sum()), "l": int(below.sum() + above.sum())}
+    limits = {"time_limit_secs": limit, "max_iters": 10**8}
+    solution = scs.solve(data, cones, eps_abs=tol, eps_rel=tol, verbose=False, **limits)
+    return solution["x"] if solution["info"]["status_val"] == 1 else None

@@ -1,0 +1,3 @@
+from torchopt2.cli import app
+
+app(prog_name="torchopt2")

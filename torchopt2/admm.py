@@ -1,0 +1,134 @@
+"""ADMM on two or more blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import checks
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Problem
+from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.minimize import minimize
+from torchopt2.prox import Indicator, Regularizer
+
+
+class _Block:
+    def __init__(self, function: Any, A: Any, b: Tensor) -> None:
+        if not isinstance(A, Tensor) or A.dim() != 2 or (len(A), A.dtype) != (len(b), b.dtype):
+            raise ValueError(f"each block's matrix must be a tensor of {len(b)} rows and {b.dtype}")
+        if not bool(A.isfinite().all()):
+            raise ValueError("each block's matrix must be finite")
+        checks.function("each block's function", function)
+        self.f, self.A, gram = function, A, A.T @ A
+        self._scale = float(gram.diagonal().mean())
+        self._isometry = self._scale > 0 and gram.equal(torch.diag(0 * gram[0] + self._scale))
+        self._inverse = torch.linalg.pinv(A) if function is None else None
+
+    def minimizer(self, target: Tensor, penalty: float, x: Tensor, tol: float) -> Tensor:
+        """Of f(x) + penalty·|Ax - target|²/2."""
+        f, A = self.f, self.A
+        if self._inverse is not None:
+            return self._inverse @ target
+        if isinstance(f, Regularizer) and self._isometry:
+            return f.prox(A.T @ target / self._scale, 1 / (penalty * self._scale))
+
+        def coupling(x: Tensor) -> Tensor:
+            return penalty / 2 * (A @ x - target).square().sum()
+
+        if isinstance(f, Regularizer):
+            return minimize(coupling, x, regularizer=f, tol=tol).x
+        return minimize(lambda x: f(x) + coupling(x), x, tol=tol, second_order=False).x
+
+    def figures(self, x: Tensor, multipliers: Tensor) -> tuple[float, float]:
+        """The value, and the residual of this block's optimality condition."""
+        f, pull = self.f, self.A.T @ multipliers
+        if isinstance(f, Regularizer):
+            value = 0.0 if isinstance(f, Indicator) else float(f(x))
+            return value, float((x - f.prox(x - pull, 1.0)).abs().max())
+        gradient, value = (0.0, 0.0) if f is None else torch.func.grad_and_value(f)(x)
+        return float(value), float((gradient + pull).abs().max())
+
+
+@torch.no_grad()
+def admm(
+    blocks: Sequence[tuple[Any, Tensor]],
+    b: Tensor,
+    *,
+    order: str | None = None,
+    penalty: float = 1.0,
+    x0: Sequence[Tensor] | None = None,
+    seed: int = 0,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize Σ fᵢ(xᵢ), where Σ Aᵢxᵢ = b. `result.x` is the list of the xᵢ.
+
+    Args:
+        blocks: Pairs of a convex function and a dense matrix. The function is None for zero, a
+            regularizer, or a smooth function written with torch.
+        order: "cyclic" converges for two blocks, and is their default. With more it can diverge,
+            so those get "random", a new permutation in each sweep.
+        penalty: The weight of the squared residual in the augmented Lagrangian.
+        tol: Bounds the largest entry of the KKT residual. The others are as for `minimize`.
+    """
+    if not isinstance(b, Tensor) or b.dim() != 1 or not b.is_floating_point():
+        raise TypeError("b must be a real floating-point vector")
+    if len(blocks) < 2 or any(
+        not isinstance(pair, tuple | list) or len(pair) != 2 for pair in blocks
+    ):
+        raise ValueError("blocks must be at least two pairs (function, matrix)")
+    parts = [_Block(function, A, b) for function, A in blocks]
+    order = checks.choice(
+        "order", order or ("cyclic", "random")[len(parts) > 2], ("cyclic", "random")
+    )
+    penalty = checks.number("penalty", penalty, positive=True)
+    layout = Layout(x := [b.new_zeros(part.A.shape[1]) for part in parts], "b")
+    if x0 is not None:
+        if Layout(x0, "x0").shapes != layout.shapes:
+            raise ValueError("x0 must have a vector for each block, as long as its matrix is wide")
+        x = [own.to(b) for own in x0]
+    monitor = Monitor(
+        Problem(layout), Limits(tol, max_iter, None, time_limit, callback, progress), "admm"
+    )
+    generator = torch.Generator().manual_seed(checks.count("seed", seed, minimum=0))
+    multipliers, best = torch.zeros_like(b), None
+    residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
+    try:
+        while True:
+            values, errors = zip(
+                *(p.figures(own, multipliers) for p, own in zip(parts, x, strict=True)), strict=True
+            )
+            violation = float(residual.abs().max())
+            here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
+            best = here if best is None or here[2] < best[2] else best
+            monitor.log(*here[:4])
+            if here[2] <= monitor.tol:
+                raise Stop(Status.converged, f"The KKT conditions hold within {monitor.tol:.3g}.")
+            if not here[2] < min(1e8 * monitor.history[0].optimality, math.inf):
+                raise Stop(Status.numerical_error, "The iteration diverges: try order='random'.")
+            monitor.check_limits()
+            shuffled = torch.randperm(len(parts), generator=generator, device="cpu").tolist()
+            for i in shuffled if order == "random" else range(len(parts)):
+                others = residual - parts[i].A @ x[i]
+                x[i] = parts[i].minimizer(
+                    -others - multipliers / penalty, penalty, x[i], monitor.tol / 100
+                )
+                residual = others + parts[i].A @ x[i]
+            multipliers = multipliers + penalty * residual
+    except Stop as stop:
+        status, message = stop.status, str(stop)
+    except KeyboardInterrupt:
+        status, message = Status.interrupted, "Interrupted by Ctrl-C."
+    finally:
+        monitor.close()
+    assert best is not None
+    return monitor.result(*best[:3], status, message, violation=best[3], dual=best[4])

@@ -1,0 +1,132 @@
+"""ABIP: ADMM on the homogeneous self-dual embedding, with a barrier in place of the projection.
+
+The barrier's weight μ is lowered once the squared residual is below it. At each restart the metric
+is balanced anew, by how far the primal and the dual point have come since the last one.
+In a linear program each row then gets a weight of its own, from its slack over its multiplier, as
+in the Newton system of an interior-point method.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.conic.embedding import Embedding
+from torchopt2.conic.referee import Referee
+from torchopt2.core.problem import norm
+from torchopt2.core.vector import host
+from torchopt2.linalg.halpern import Halpern
+
+_SPREAD = 300.0  # the most that a row's weight differs from the common one
+_DOUBT = 0.3  # of the recent movement: a slack or a multiplier below it says nothing yet
+
+
+@dataclass(frozen=True)
+class Strategy:
+    direct: bool
+    restart: bool
+    hybrid_mu: bool
+
+
+class ABIP:
+    def __init__(self, referee: Referee, strategy: Strategy) -> None:
+        self._referee, self._strategy = referee, strategy
+        self._embedding = Embedding(referee, strategy.direct)
+        self._first, self._weight = self._embedding.first, 1.0
+        self._mu = 1 / (1 + referee.data.cone.degree) ** 2
+        self._rows = referee.tensor(np.ones(len(referee.data.b) - referee.data.cone.zeros))
+        self._balanced = referee.iterations
+        self._anchor: tuple[Tensor, Tensor] | None = None
+
+    def run(self, start: tuple[Tensor, Tensor] | None, most: float = math.inf) -> None:
+        """Returns after `most` iterations, or if the numbers are no longer finite."""
+        referee, embedding, n = self._referee, self._embedding, len(self._referee.data.c)
+        halpern, due = Halpern(self._start(start), self._strategy.restart), 0
+        before = referee.iterations
+        while halpern.total < most:
+            w = halpern.point
+            u, step = embedding.iterate(w, self._mu)
+            halpern.advance(step)
+            referee.iterations = before + halpern.total
+            v, residual = embedding.R * (w - u + 2 * step), norm(step * embedding.R.sqrt())
+            if not math.isfinite(residual):
+                return
+            if halpern.total >= due or referee.remaining() <= 0:
+                due = halpern.total + (10 if self._strategy.direct else 2) + halpern.total // 20
+                referee.observe(u[:n], u[n:-1], float(u[-1]), float(v[-1]))
+            referee.check_time()
+            embedding.tol = 0.2 * residual / (1 + halpern.count)
+            self._lower_mu(residual**2)
+            if halpern.is_due(residual):
+                self._balance(u, v)
+                halpern.restart(u + v / embedding.R)
+            elif self._strategy.direct:
+                times = min(10 + halpern.count // 10, 200, referee.remaining() - 1)
+                embedding.run(halpern, self._mu, times)
+
+    def _start(self, start: tuple[Tensor, Tensor] | None) -> Tensor:
+        data, tensor = self._referee.data, self._referee.tensor
+        u = torch.cat(
+            [*(start or (tensor(0 * data.c), tensor(0 * data.b))), tensor(data.c).new_ones(1)]
+        )
+        v = torch.zeros_like(u)
+        if start is not None:
+            slack = tensor(data.b - data.A @ host(start[0]))[data.cone.zeros :]
+            v[self._first : -1] = data.cone.map(torch.relu, slack)
+            self._weight, self._mu = self._ratio(u, v) or 1.0, 1e-12 * self._mu
+        self._embedding.set_metric(self._weight, self._rows, max(1.0, self._size(u, v)))
+        return u + v / self._embedding.R
+
+    def _lower_mu(self, square: float) -> None:
+        """The hybrid rule is aggressive while μ is large, and then follows the residual."""
+        mu = self._mu
+        if not self._strategy.hybrid_mu:
+            mu = mu / 2 if square <= mu else mu
+        elif 1e-4 * square <= mu:
+            mu = min(0.2 * mu, mu**1.5) if mu > 1e-12 else 1e-5 * square
+        self._mu = max(mu, 1e-40)
+
+    def _balance(self, u: Tensor, v: Tensor) -> None:
+        tau, anchor, first = float(u[-1]), self._anchor, self._first
+        if self._referee.iterations < self._balanced + 3 * self._embedding.cost_of_metric:
+            return
+        if not float(self._embedding.R[-1]) * tau > float(v[-1]):  # it looks like a certificate
+            self._anchor = None
+            return
+        u, v = self._anchor = u / tau, v / tau
+        if anchor is None:
+            return
+        moves = u - anchor[0], v - anchor[1]
+        # Without a solution the point runs away, along a certificate.
+        n, cone = len(self._referee.data.c), self._referee.data.cone
+        y = torch.cat([moves[0][n:first], cone.map(torch.relu, moves[0][first:-1])])
+        self._referee.observe(moves[0][:n], y, 0.0, 1.0)
+        if ratio := self._ratio(*moves):
+            factor = min(max(ratio / self._weight, 1e-2), 1e2) ** 0.5
+            self._weight = min(max(self._weight * factor, 1e-8), 1e8)
+        if self._referee.data.cone.linear and len(self._rows):
+            # A row that is clearly slack should hold x back little, and one that is tight a lot.
+            doubt = _DOUBT * math.sqrt(self._size(*moves) / len(self._rows)) + 1e-300
+            root = self._weight**0.5
+            wanted = (v[first:-1] / root + doubt) / (u[first:-1] * root + doubt)
+            self._rows = (self._rows * wanted.clamp(1 / _SPREAD, _SPREAD)).sqrt()
+        last = min(0.1 * self._size(u, v), 100 * float(self._embedding.R[-1]))
+        self._embedding.set_metric(self._weight, self._rows, last)
+        self._balanced = self._referee.iterations
+
+    def _norms(self, u: Tensor, v: Tensor) -> tuple[float, float]:
+        """Of s and of y."""
+        roots = self._rows.sqrt()
+        return norm(v[self._first : -1] / roots), norm(u[self._first : -1] * roots)
+
+    def _ratio(self, u: Tensor, v: Tensor) -> float | None:
+        s, y = self._norms(u, v)
+        return s / y if min(s, y) > 1e-14 else None
+
+    def _size(self, u: Tensor, v: Tensor) -> float:
+        s, y = self._norms(u, v)
+        return s * s / self._weight + y * y * self._weight

@@ -1,0 +1,191 @@
+"""Cones as the solvers see them: batches of equal size, each with its Jordan algebra.
+
+A point has eigenvalues, which are at least zero inside the cone. Projections, barrier proxes and
+scalings are all functions of those.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchopt2.conic import cones
+
+Function = Callable[[Tensor], Tensor]
+
+
+class Batch:
+    """`count` cones of `width` rows each, as the last two dimensions. As it stands, half-lines."""
+
+    def __init__(self, count: int, order: int, device: torch.device) -> None:
+        self.count, self.order, self.width, self.degree = count, order, order, 1
+
+    def eigenvalues(self, x: Tensor) -> Tensor:
+        return x
+
+    def map(self, function: Function, x: Tensor) -> Tensor:
+        """Apply a function to the eigenvalues."""
+        return function(x)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return a * b
+
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        """The u whose product with x is v."""
+        return v / x
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        """What for matrices is xvx."""
+        return x * x * v
+
+
+class SecondOrderBatch(Batch):
+    def eigenvalues(self, x: Tensor) -> Tensor:
+        radius = torch.linalg.vector_norm(x[..., 1:], dim=-1, keepdim=True)
+        return torch.cat([x[..., :1] - radius, x[..., :1] + radius], -1)
+
+    def map(self, function: Function, x: Tensor) -> Tensor:
+        radius = torch.linalg.vector_norm(x[..., 1:], dim=-1, keepdim=True)
+        low, high = function(x[..., :1] - radius), function(x[..., :1] + radius)
+        factor = (high - low) / (2 * radius).masked_fill(radius == 0, 1)
+        return torch.cat([(low + high) / 2, factor * x[..., 1:]], -1)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        rest = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:]
+        return torch.cat([(a * b).sum(-1, keepdim=True), rest], -1)
+
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        first = x[..., :1] * v[..., :1] - (x[..., 1:] * v[..., 1:]).sum(-1, keepdim=True)
+        first = first / self.eigenvalues(x).prod(-1, keepdim=True)
+        return torch.cat([first, (v[..., 1:] - first * x[..., 1:]) / x[..., :1]], -1)
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        mirrored = torch.cat([v[..., :1], -v[..., 1:]], -1)
+        determinant = self.eigenvalues(x).prod(-1, keepdim=True)
+        return 2 * (x * v).sum(-1, keepdim=True) * x - determinant * mirrored
+
+
+class MatrixBatch(Batch):
+    def __init__(self, count: int, order: int, device: torch.device) -> None:
+        self.count, self.order, self.degree = count, order, order
+        rows, columns = torch.triu_indices(order, order, device=device)
+        self.width, self._upper = len(rows), rows * order + columns
+        self._weights = torch.full_like(rows, math.sqrt(2), dtype=torch.float64)
+        self._weights[rows == columns] = 1
+        self._places = rows.new_empty((order, order))
+        self._places[rows, columns] = self._places[columns, rows] = torch.arange(
+            len(rows), device=device
+        )
+
+    def matrix(self, x: Tensor) -> Tensor:
+        return (x / self._weights)[..., self._places]
+
+    def vector(self, matrix: Tensor) -> Tensor:
+        return matrix.flatten(-2)[..., self._upper] * self._weights
+
+    def eigenvalues(self, x: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(self.matrix(x))
+
+    def map(self, function: Function, x: Tensor) -> Tensor:
+        values, Q = torch.linalg.eigh(self.matrix(x))
+        return self.vector((Q * function(values)[..., None, :]) @ Q.mT)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        whole = self.matrix(a) @ self.matrix(b)
+        return self.vector(whole + whole.mT) / 2
+
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        values, Q = torch.linalg.eigh(self.matrix(x))
+        means = (values[..., None] + values[..., None, :]) / 2
+        return self.vector(Q @ (Q.mT @ self.matrix(v) @ Q / means) @ Q.mT)
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        outer = self.matrix(x)
+        return self.vector(outer @ self.matrix(v) @ outer)
+
+
+class Product:
+    """`zeros` equalities, and then the batches. Its methods take the rows after the equalities."""
+
+    def __init__(self, zeros: int, batches: Sequence[Batch]) -> None:
+        self.zeros, self.batches = zeros, [batch for batch in batches if batch.count]
+        self._sizes = [batch.count * batch.width for batch in self.batches]
+        self.degree = sum(batch.count * batch.degree for batch in self.batches)
+        self.linear = all(type(batch) is Batch for batch in self.batches)
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        pairs = zip(x.split(self._sizes) if self.batches else (), self.batches, strict=True)
+        return [part.view(batch.count, batch.width) for part, batch in pairs]
+
+    def each(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        """Calls `function(batch, *parts)`, and joins what it returns."""
+        rows = zip(self.batches, *map(self.split, vectors), strict=True)
+        parts = [function(*row).reshape(-1) for row in rows]
+        return parts[0] if len(parts) == 1 else torch.cat([vectors[0][:0], *parts])
+
+    def map(self, function: Function, x: Tensor) -> Tensor:
+        if self.linear:
+            return function(x)
+        return self.each(lambda batch, part: batch.map(function, part), x)
+
+    def lowest(self, x: Tensor) -> float:
+        """The smallest eigenvalue."""
+        values = x if self.linear else self.each(lambda batch, part: batch.eigenvalues(part), x)
+        return float(values.min()) if len(values) else math.inf
+
+    def groups(self) -> NDArray[np.int64]:
+        """For every row, equalities included, the number of its cone."""
+        counts = [self.zeros, *(batch.count for batch in self.batches)]
+        widths = np.repeat([1, *(batch.width for batch in self.batches)], counts)
+        return np.repeat(np.arange(len(widths)), widths)
+
+
+def barrier_prox(weight: float | Tensor) -> Function:
+    """On eigenvalues, the prox of -weight·log. It is the projection if the weight is zero."""
+    if not isinstance(weight, Tensor) and weight == 0:
+        return torch.relu
+    # (w + √(w² + 4·weight))/2, which would cancel for negative w.
+    return lambda w: w.relu() + 2 * weight / (w.square().add_(4 * weight).sqrt_() + w.abs())
+
+
+def arrange(
+    listed: Sequence[cones.Cone], device: torch.device
+) -> tuple[Product, scipy.sparse.csr_array]:
+    """The product, and the map with orthonormal rows that sorts the user's rows into it, turns
+    rotated cones into plain ones, and drops free rows."""
+    starts = np.cumsum([0, *(cone.rows for cone in listed)])
+    found: dict[tuple[int, int], list[NDArray[np.int64]]] = defaultdict(list)
+    for cone, start in zip(listed, starts, strict=False):
+        key = (2 + isinstance(cone, cones.PSD), cone.size)
+        if isinstance(cone, cones.Zero | cones.Nonnegative) or cone.rows == 1:
+            key = (int(not isinstance(cone, cones.Zero)), 1)
+        if not isinstance(cone, cones.Free):
+            found[key].append(start + np.arange(cone.rows))
+    rows = {key: np.concatenate(found[key]) for key in sorted(found)}
+    kinds = {1: Batch, 2: SecondOrderBatch, 3: MatrixBatch}
+    batches = [
+        kinds[kind](len(own if kind == 1 else found[kind, order]), order, device)
+        for (kind, order), own in rows.items()
+        if kind
+    ]
+    first = np.array(
+        [
+            s
+            for c, s in zip(listed, starts, strict=False)
+            if isinstance(c, cones.RotatedSecondOrder)
+        ],
+        int,
+    )
+    diagonal, half = np.ones(starts[-1]), np.full(2 * len(first), math.sqrt(0.5))
+    diagonal[first], diagonal[first + 1] = math.sqrt(0.5), -math.sqrt(0.5)
+    crossed = (half, (np.r_[first, first + 1], np.r_[first + 1, first]))
+    turn = scipy.sparse.coo_array(crossed, (starts[-1],) * 2) + scipy.sparse.diags_array(diagonal)
+    chosen = np.concatenate([np.zeros(0, int), *rows.values()])
+    return Product(len(rows.get((0, 1), ())), batches), turn.tocsr()[chosen]

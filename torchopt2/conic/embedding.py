@@ -1,0 +1,107 @@
+"""The homogeneous self-dual embedding, and one ADMM iteration on it.
+
+With u = (x, y, τ), v = (0, s, κ) and the skew matrix Q, a solution has Qu = v. In a diagonal
+metric R, an iteration is
+
+    ũ = (R + Q)⁻¹Rw,    u = the barrier's prox at 2ũ - w,    w ← w + u - ũ,
+
+and v = R(u - 2ũ + w). A factorization serves for as long as R stays.
+"""
+
+from __future__ import annotations
+
+import math
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from torchopt2.conic.algebra import barrier_prox
+from torchopt2.conic.referee import Referee
+from torchopt2.linalg.halpern import Halpern
+from torchopt2.linalg.kkt import Direct, Indirect
+
+FUSE_AFTER = 300
+"""Iterations. Loading the compiled loop takes longer than easy problems do."""
+
+
+class Embedding:
+    """The iteration, for the referee's rescaled problem.
+
+    Attributes:
+        first: Where the rows in the cone begin.
+        R: The metric. x and the equalities are free, and weigh next to nothing in it.
+        tol: For an indirect solve.
+    """
+
+    R: Tensor
+
+    def __init__(self, referee: Referee, direct: bool) -> None:
+        data, self._referee = referee.data, referee
+        self._n, self._cone, self.first = len(data.c), data.cone, len(data.c) + data.cone.zeros
+        self._system = Direct(data.A) if direct else Indirect(data.A, referee.device)
+        self._h = torch.cat([referee.tensor(data.c), referee.tensor(data.b)])
+        self._fusible = direct and data.cone.linear and find_spec("numba") is not None
+        self._guess: Tensor | None = None
+        self._ray = torch.zeros_like(self._h)
+        self.tol = 0.0
+
+    def set_metric(self, weight: float, rows: Tensor, last: float) -> None:
+        """R is `weight` times `rows` on the rows in the cone, and at least `last` for τ."""
+        n, R = self._n, self._h.new_empty(len(self._h) + 1)
+        # CG would pay for the condition number of the smaller ones.
+        free, equal = (1e-6, 1e-5) if isinstance(self._system, Direct) else (1e-3, 1e-2)
+        R[:n], R[n : self.first], R[self.first : -1] = free / weight, equal * weight, weight * rows
+        self._system.factor(free / weight, R[n:-1])
+        self.R = R
+        self._signed = torch.cat([R[:n], -R[n:-1]])
+        self._ray = self._system.solve(
+            torch.cat([self._h[:n], -self._h[n:]]), self._ray, 0.01 * self.tol
+        )
+        self._pivot = float(self._h.dot(self._ray))
+        # With less, the first reflection would wipe τ out.
+        R[-1] = self._last = max(last, self._pivot, 1e-300)
+
+    @property
+    def cost_of_metric(self) -> float:
+        """In iterations."""
+        return self._system.cost_of_factor()
+
+    def iterate(self, w: Tensor, mu: float) -> tuple[Tensor, Tensor]:
+        """u, and u - ũ."""
+        first, last = self.first, float(w[-1])
+        p = self._guess = self._system.solve(self._signed * w[:-1], self._guess, self.tol)
+        tau = (self._last * last + float(self._h.dot(p))) / (self._last + self._pivot)
+        linear = torch.empty_like(w)
+        torch.add(p, self._ray, alpha=-tau, out=linear[:-1])
+        linear[-1] = tau
+        u = w.lerp(linear, 2.0)
+        u[first:-1] = self._cone.map(
+            barrier_prox(mu / (self.R[first:-1] if self._cone.linear else self.R[-2])), u[first:-1]
+        )
+        reflected, soft = 2 * tau - last, mu / self._last
+        u[-1] = max(reflected, 0) + 2 * soft / (
+            math.hypot(reflected, 2 * soft**0.5) + abs(reflected)
+        )
+        return u, torch.sub(u, linear, out=linear)
+
+    def run(self, halpern: Halpern, mu: float, times: int) -> None:
+        if self._fusible and halpern.total >= FUSE_AFTER and isinstance(self._system, Direct):
+            from torchopt2.conic import fused
+
+            w, count = halpern.point.clone(), halpern.count if halpern.anchored else -1
+            vectors = (
+                (mu / self.R).numpy(),
+                self._signed.numpy(),
+                self._h.numpy(),
+                self._ray.numpy(),
+            )
+            numbers = self._last, self._pivot, halpern.RELAXATION
+            arrays = w.numpy(), halpern.anchor.numpy()
+            fused.iterate(
+                *arrays, count, times, self._system.arrays(), vectors, numbers, self.first
+            )
+            halpern.skip(w, times)
+            return
+        for _ in range(times):
+            halpern.advance(self.iterate(halpern.point, mu)[1])

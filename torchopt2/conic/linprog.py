@@ -1,0 +1,78 @@
+"""Linear programs in SciPy's conventions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
+from torchopt2.conic.solve import solve
+from torchopt2.core.constraints import Multipliers
+from torchopt2.core.result import Result
+from torchopt2.core.vector import host
+
+
+def linprog(
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    method: str = "auto",
+    **options: Any,
+) -> Result:
+    """Minimize c·x, where A_ub x <= b_ub and A_eq x = b_eq.
+
+    `result.dual` holds SciPy's marginals, for the inequalities and then the equalities.
+    `result.multipliers` has the opposite sign, as everywhere in this library.
+
+    Args:
+        A_ub, A_eq: Dense or sparse, from torch, NumPy or SciPy.
+        bounds: One pair (lower, upper) for all variables, or a pair for each. None in a pair is no
+            bound. As in SciPy, `bounds=None` means x >= 0.
+        method, options: As for `solve`.
+    """
+    c = tensor("c", c).squeeze()
+    c, blocks, sides = c if c.dim() else c[None], [], []
+    for kind, A, b, allowed in (("ub", A_ub, b_ub, math.inf), ("eq", A_eq, b_eq, None)):
+        if (A is None) != (b is None):
+            raise ValueError(f"A_{kind} and b_{kind} go together: give both or neither")
+        empty = isinstance(A, list | tuple) and not A
+        blocks.append(matrix(f"A_{kind}", None if empty else A, c.shape[-1]).to_scipy())
+        sides.append(host(vector(f"b_{kind}", 0 if b is None else b, blocks[-1].shape[0], allowed)))
+    count, stacked = len(sides[0]), scipy.sparse.vstack(blocks, "csr")
+    low, high = np.r_[np.full(count, -math.inf), sides[1]], np.concatenate(sides)
+    result = solve(
+        LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c))), method, **options
+    )
+    of_bounds = torch.from_numpy(stacked.T @ host(result.dual)).to(c) - c
+    return replace(
+        result, multipliers=Multipliers(*(-result.dual).tensor_split([count]), of_bounds)
+    )
+
+
+def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb"):
+        return bounds.lb.squeeze(), bounds.ub.squeeze()
+    try:
+        pairs = (
+            host(bounds)
+            if isinstance(bounds, torch.Tensor)
+            else np.array((0, None) if bounds is None else bounds, float)
+        )
+    except (TypeError, ValueError):
+        pairs = np.zeros(0)
+    if pairs.shape not in ((2,), (1, 2), (size, 2)):
+        raise ValueError(
+            f"bounds must be a pair (lower, upper), or {size} pairs, got {bounds!r:.60}"
+        )
+    lower, upper = np.broadcast_to(
+        np.where(np.isnan(pairs), (-math.inf, math.inf), pairs), (size, 2)
+    ).T
+    return lower, upper

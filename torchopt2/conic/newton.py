@@ -1,0 +1,238 @@
+"""Newton steps on the homogeneous self-dual embedding, for when factorizing is cheap.
+
+Mehrotra's predictor and corrector, with the Nesterov-Todd scaling W, for which Wy = W⁻¹s = λ.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.conic.algebra import Batch, Product
+from torchopt2.conic.referee import Referee
+from torchopt2.core.problem import norm
+from torchopt2.linalg.kkt import Direct
+from torchopt2.linalg.sparse import SparseMatrix
+
+_CORRECTORS = 2
+_SHIFT = 1e-8
+_MARGIN = 1e-2
+_PATIENCE = 15
+
+
+class Iterate(NamedTuple):
+    """`s` has only the rows after the equalities."""
+
+    x: Tensor
+    y: Tensor
+    s: Tensor
+    tau: float
+    kappa: float
+
+    def moved(self, step: Iterate, length: float) -> Iterate:
+        return Iterate(*(own + length * change for own, change in zip(self, step, strict=True)))  # type: ignore[operator]
+
+
+class Scaling:
+    def __init__(self, cone: Product, s: Tensor, y: Tensor) -> None:
+        self._cone = cone
+        root = cone.map(torch.sqrt, s)
+        self._w = self._quadratic(root, cone.map(torch.rsqrt, self._quadratic(root, y)))
+        self._root, self._inverse = cone.map(torch.sqrt, self._w), cone.map(torch.rsqrt, self._w)
+        self.point = self.apply(y)
+        self._whitener = cone.map(torch.rsqrt, self.point)
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self._quadratic(self._root, v)
+
+    def invert(self, v: Tensor) -> Tensor:
+        return self._quadratic(self._inverse, v)
+
+    def square(self, v: Tensor) -> Tensor:
+        return self._quadratic(self._w, v)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return (
+            a * b
+            if self._cone.linear
+            else self._cone.each(lambda batch, *parts: batch.product(*parts), a, b)
+        )
+
+    def divide(self, v: Tensor) -> Tensor:
+        """The u with λ∘u = v."""
+        return self._cone.each(lambda batch, *parts: batch.divide(*parts), self.point, v)
+
+    def longest(self, *steps: Tensor) -> float:
+        """How far λ can go along each of them."""
+        lowest = min(self._cone.lowest(self._quadratic(self._whitener, step)) for step in steps)
+        return -1 / lowest if lowest < 0 else math.inf
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of W², and what its blocks have above that."""
+        diagonals, above = [self._w[:0]], [self._w[:0]]
+        for batch, w in zip(self._cone.batches, self._cone.split(self._w), strict=True):
+            blocks = batch.quadratic(w[:, None], w.new_ones(batch.width).diag())
+            diagonals.append(blocks.diagonal(0, 1, 2).flatten())
+            above.append(blocks[:, *np.triu_indices(batch.width, 1)].flatten())
+        return torch.cat(diagonals), torch.cat(above)
+
+    def _quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        if self._cone.linear:
+            return x * x * v
+        return self._cone.each(lambda batch, *parts: batch.quadratic(*parts), x, v)
+
+
+def block_entries(cone: Product) -> int:
+    return sum(batch.count * batch.width**2 for batch in cone.batches if type(batch) is not Batch)
+
+
+class Newton:
+    def __init__(self, referee: Referee) -> None:
+        self._referee, data = referee, referee.data
+        self._cone, self._zeros = data.cone, data.cone.zeros
+        self._A, self._b, self._c = (
+            SparseMatrix(data.A),
+            torch.from_numpy(data.b),
+            torch.from_numpy(data.c),
+        )
+        self._unit = data.cone.map(torch.ones_like, self._b[self._zeros :] * 0)
+        start, pattern = self._zeros, [np.zeros((2, 0), int)]
+        for batch in data.cone.batches:
+            offsets = start + batch.width * np.arange(batch.count)
+            pattern.append(
+                (np.array(np.triu_indices(batch.width, 1))[:, None] + offsets[:, None]).reshape(
+                    2, -1
+                )
+            )
+            start += batch.count * batch.width
+        rows, columns = np.concatenate(pattern, 1)
+        self._system, self._shift = Direct(data.A, (rows, columns)), _SHIFT
+
+    def run(self) -> None:
+        """Returns if it can get no further."""
+        referee, point, record, since = self._referee, self._start(), math.inf, 0
+        while since < _PATIENCE:
+            error = referee.observe(*point[:2], point.tau, point.kappa, _MARGIN)
+            try:
+                following = self._step(point)
+            except torch.linalg.LinAlgError:
+                return
+            referee.iterations += 1
+            if following is None:
+                self._shift *= 100
+                if self._shift > 1e-3:
+                    return
+                continue
+            point, mu = following, self._mu(following)
+            record, since = (
+                (mu, 0)
+                if mu < record / 2
+                else (record, since + (5 if error <= referee.tol or referee.proof else 1))
+            )
+            if mu < 1e-40:
+                return
+
+    def _mu(self, point: Iterate) -> float:
+        products = float(point.s.dot(point.y[self._zeros :])) + point.tau * point.kappa
+        return products / (self._cone.degree + 1)
+
+    def _start(self) -> Iterate:
+        """The least-squares points, moved well inside the cone as Mehrotra does."""
+        self._factor(Scaling(self._cone, self._unit, self._unit))
+        x, slack = self._solve(0 * self._c, self._b)
+        y = self._solve(-self._c, 0 * self._b)[1]
+        s, z = (
+            v + max(0.0, -1.5 * self._cone.lowest(v)) * self._unit
+            for v in (-slack[self._zeros :], y[self._zeros :])
+        )
+        product = float(s.dot(z)) / 2
+        s, z = (
+            a + max(product / (float(b.dot(self._unit)) or 1.0), 1e-2) * self._unit
+            for a, b in ((s, z), (z, s))
+        )
+        kappa = float(s.dot(z)) / self._cone.degree if self._cone.degree else 1.0
+        return Iterate(x, torch.cat([y[: self._zeros], z]), s, 1.0, kappa)
+
+    def _factor(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        diagonal, above = scaling.entries()
+        self._system.factor(self._shift, self._padded(diagonal) + self._shift, above)
+
+    def _padded(self, v: Tensor) -> Tensor:
+        return torch.nn.functional.pad(v, (self._zeros, 0))
+
+    def _solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        """Refined against the system without its regularization, for as long as that helps."""
+        A, n, b = self._A, len(top), torch.cat([top, bottom])
+
+        def residual(v: Tensor) -> Tensor:
+            rows = A @ v[:n]
+            rows[self._zeros :] -= self._scaling.square(v[n + self._zeros :])
+            return b - torch.cat([A.T @ v[n:], rows])
+
+        best = self._system.solve(b)
+        left, wanted = residual(best), 1e-12 * norm(b)
+        for _ in range(8):
+            if not (size := norm(left)) > wanted:
+                break
+            trial = best + self._system.solve(left)
+            if (new := norm(rest := residual(trial))) < size:
+                best, left = trial, rest
+            if not new < size / 3:
+                break
+        return best[:n], best[n:]
+
+    def _step(self, point: Iterate) -> Iterate | None:
+        x, y, s, tau, kappa = point
+        A, b, c, mu = self._A, self._b, self._c, self._mu(point)
+        W = Scaling(self._cone, s, y[self._zeros :])
+        self._factor(W)
+        dual, primal = A.T @ y + tau * c, A @ x + self._padded(s) - tau * b
+        gap = float(c.dot(x) + b.dot(y)) + kappa
+        x1, y1 = self._solve(-c, b)
+        pivot = float(c.dot(x1) + b.dot(y1)) - kappa / tau
+
+        def direction(
+            share: float, target: Tensor, last: float
+        ) -> tuple[Iterate, Tensor, Tensor, float]:
+            """Removes a share of the residuals, and changes the products by `target` and `last`."""
+            total = W.divide(target)
+            x2, y2 = self._solve(-share * dual, -share * primal - self._padded(W.apply(total)))
+            dtau = (-share * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (pivot or -1e-300)
+            dy = y2 + dtau * y1
+            one = W.apply(dy[self._zeros :])
+            step = Iterate(
+                x2 + dtau * x1, dy, W.apply(total - one), dtau, (last - kappa * dtau) / tau
+            )
+            if not math.isfinite(float(step.x.sum() + dy.sum()) + step.kappa):
+                return step, one, one, 0.0
+            fastest = max(-dtau / tau, -step.kappa / kappa, 1e-30)
+            return step, one, total - one, min(W.longest(one, total - one), 1 / fastest)
+
+        squares = W.product(W.point, W.point)
+        affine, one, other, length = direction(1.0, -squares, -tau * kappa)
+        sigma = (1 - min(1.0, length)) ** 3
+        target = sigma * mu * self._unit - squares - W.product(one, other)
+        last = sigma * mu - tau * kappa - affine.tau * affine.kappa
+        step, one, other, length = direction(1 - sigma, target, last)
+        for _ in range(_CORRECTORS):
+            if not 0 < length < 0.8:
+                break
+            # Gondzio's corrector: bring the products of a longer step back toward their mean.
+            aim, center = min(1.0, 1.5 * length + 0.2), sigma * mu
+            products = W.product(W.point + aim * one, W.point + aim * other)
+            change = self._cone.map(partial(_recentering, center), products)
+            better = direction(1 - sigma, target + change, last)
+            if better[3] < 1.01 * length:
+                break
+            (step, one, other, length), target = better, target + change
+        return point.moved(step, min(1.0, 0.99 * length)) if length > 1e-6 else None
+
+
+def _recentering(center: float, products: Tensor) -> Tensor:
+    return (products.clamp(0.1 * center, 10 * center) - products).clamp(min=-10 * center)

@@ -1,0 +1,158 @@
+"""Reductions of a linear program, in rounds that each treat all rows and columns at once.
+
+A reduction that would show the problem to be infeasible or unbounded is not made. The solver then
+finds that out, with a certificate, which the same postsolve carries back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from torchopt2.core.vector import Array
+
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A minimization, on the host."""
+
+    c: Array
+    A: csr_array
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+
+class _Claims(NamedTuple):
+    """Entries of removed rows that gave a variable its bound. `sides` is 1 for a lower bound and
+    -1 for an upper one. If the variable presses on that bound, the row's multiplier takes over."""
+
+    rows: Any
+    columns: Any
+    values: Array
+    sides: Array
+
+
+class Presolve:
+    def __init__(self, lp: Linear, rounds: int = _ROUNDS) -> None:
+        self._lp, self._x, self._claims = lp, np.zeros(len(lp.c)), list[_Claims]()
+        self.rows, self.columns = np.arange(len(lp.row_lower)), np.arange(len(lp.c))
+        self.reduced = lp
+        for _ in range(rounds):
+            size = len(self.rows) + len(self.columns)
+            self._round()
+            # A round takes time for every nonzero, so the last crumbs are left.
+            if len(self.rows) + len(self.columns) >= size - max(0, size // 1000 - 5):
+                break
+
+    def primal(self, x: Array, *, ray: bool = False) -> Array:
+        whole = np.zeros_like(self._x) if ray else self._x.copy()
+        whole[self.columns] = x
+        return whole
+
+    def dual(self, y: Array, *, ray: bool = False) -> Array:
+        lp, whole = self._lp, np.zeros(len(self._lp.row_lower))
+        whole[self.rows] = y
+        for rows, columns, values, sides in reversed(self._claims):
+            costs = ((0 if ray else lp.c) - lp.A.T @ whole)[columns]
+            needed = np.maximum(sides * costs, 0) / np.abs(values)
+            # A row may claim several variables, all with one sign, or one with either sign.
+            for sign in (1, -1):
+                sizes, own = np.zeros_like(whole), sign * sides * values > 0
+                np.maximum.at(sizes, rows[own], needed[own])
+                whole += sign * sizes
+        return whole
+
+    def _round(self) -> None:
+        lp = self.reduced
+        A, counts = lp.A, np.diff(lp.A.indptr)
+        least, most = activity(A, lp.lower, lp.upper)
+        slack = 1e-12 * (
+            1
+            + np.abs(
+                np.where(
+                    np.isfinite(lp.row_lower), lp.row_lower, np.nan_to_num(lp.row_upper, posinf=0)
+                )
+            )
+        )
+        drop = (least >= lp.row_lower - slack) & (most <= lp.row_upper + slack)
+        with np.errstate(invalid="ignore"):
+            forced = 1 * (abs(least - lp.row_upper) <= slack) - 1 * (
+                abs(most - lp.row_lower) <= slack
+            )
+        forced[drop] = 0
+        lower, upper = lp.lower.copy(), lp.upper.copy()
+        owners = np.repeat(np.arange(len(counts)), counts)
+        chosen = ~drop[owners] & ((counts == 1) | (forced != 0))[owners]
+        rows, columns, values = owners[chosen], A.indices[chosen], A.data[chosen]
+
+        # The bounds that these rows put on their variables.
+        ends = np.sort([lp.row_lower[rows] / values, lp.row_upper[rows] / values], 0)
+        push = forced[rows] * values
+        ends[0] = np.where(push < 0, upper[columns], np.where(push > 0, -np.inf, ends[0]))
+        ends[1] = np.where(push > 0, lower[columns], np.where(push < 0, np.inf, ends[1]))
+        np.maximum.at(lower, columns, ends[0])
+        np.minimum.at(upper, columns, ends[1])
+        crossed = lower - upper > 1e-12 * np.abs(lower).clip(1, 1e30)
+        if crossed.any():
+            lower, upper = lp.lower, lp.upper
+        else:
+            drop[rows] = True
+            claims = []
+            for side, own, new, old in (
+                (1, ends[0], lower, lp.lower),
+                (-1, ends[1], upper, lp.upper),
+            ):
+                tightest = np.flatnonzero((own == new[columns]) & (own != old[columns]))
+                one = tightest[np.unique(columns[tightest], return_index=True)[1]]
+                claims.append(
+                    (
+                        self.rows[rows[one]],
+                        self.columns[columns[one]],
+                        values[one],
+                        np.full(len(one), side),
+                    )
+                )
+            if any(len(claim[0]) for claim in claims):
+                self._claims.append(_Claims(*map(np.concatenate, zip(*claims, strict=True))))
+        self._remove(~drop, lower, upper)
+
+    def _remove(self, kept: Any, lower: Array, upper: Array) -> None:
+        """Drop rows, and then the variables that are fixed, or that no row holds back from the
+        bound which their cost prefers."""
+        lp = self.reduced
+        A, low, high = lp.A[kept], lp.row_lower[kept], lp.row_upper[kept]
+        owners = np.repeat(np.arange(len(low)), np.diff(A.indptr))
+        below, above = np.isfinite(low)[owners], np.isfinite(high)[owners]
+        down, up = (
+            np.bincount(A.indices, np.where(A.data > 0, *sides), len(lp.c)) == 0
+            for sides in ((below, above), (above, below))
+        )
+        value = np.where(up & (lp.c <= 0), upper, np.inf)
+        value = np.where(down & (lp.c >= 0) & np.isfinite(lower), lower, value)
+        value = np.where(up & down & (lp.c == 0), np.clip(0, lower, upper), value)
+        value = np.where(lower >= upper, upper, value)
+        fixed = np.isfinite(value)
+        self._x[self.columns[fixed]] = value[fixed]
+        shift, left = A @ np.where(fixed, value, 0), ~fixed
+        self.rows, self.columns = self.rows[kept], self.columns[left]
+        self.reduced = Linear(
+            lp.c[left], A[:, left], low - shift, high - shift, lower[left], upper[left]
+        )
+
+
+def activity(A: csr_array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the most that each row can be."""
+    owners, positive = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), A.data > 0
+    low, high = lower[A.indices], upper[A.indices]
+    least, most = (
+        np.bincount(owners, A.data * np.where(positive, *sides), A.shape[0])
+        for sides in ((low, high), (high, low))
+    )
+    return least, most

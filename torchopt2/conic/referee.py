@@ -1,0 +1,162 @@
+"""The rescaled problem that a solver works on, and the judge of its iterates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.conic.forms import Candidate, Form, Ray, Standard, largest
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Problem
+from torchopt2.core.result import Result, Status, Stop
+from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.core.vector import Array, host
+from torchopt2.linalg.equilibrate import equilibrate, scaled
+
+CERTAIN = 1e-8
+"""The error that a certificate may have, both as given and after rescaling."""
+
+
+class Referee:
+    """Solvers report their points here. It keeps the best, and raises `Stop` at a verdict or limit.
+
+    Attributes:
+        data: The standard form, rescaled.
+        proof: The best certificate so far.
+        iterations: Of all solvers so far. They count it up.
+    """
+
+    def __init__(self, form: Form, limits: Limits, rescale: bool, spent: float) -> None:
+        self.form, self.device = form, form.device
+        self._clock = Problem(Layout(form.problem.c, "c"))
+        self._monitor = Monitor(self._clock, limits, "solve", spent)
+        self._monitor.default_max_iter = 10**6
+        self.tol, self.iterations = self._monitor.tol, 0
+        self.best: Candidate | None = None
+        self.proof: tuple[Status, Ray] | None = None
+        own = form.standard
+        self._rows, self._columns = (
+            _factors(own) if rescale else (np.ones(len(own.b)), np.ones(len(own.c)))
+        )
+        b, c = self._rows * own.b, self._columns * own.c
+        self._primal, self._dual = (_typical(v) if rescale else 1.0 for v in (b, c))
+        A = scaled(own.A, self._rows, self._columns)
+        self.data = Standard(c / self._dual, A, b / self._primal, own.cone)
+
+    def tensor(self, values: Array) -> Tensor:
+        return torch.from_numpy(values).to(self.device)
+
+    def enter(self, x: Array, y: Array) -> tuple[Tensor, Tensor]:
+        x, y = self.form.enter(x, y)
+        return self.tensor(x / self._columns / self._primal), self.tensor(
+            y / self._rows / self._dual
+        )
+
+    def check_time(self) -> None:
+        self._clock.check_time()
+
+    def remaining(self) -> float:
+        return self._monitor.remaining(self.iterations)
+
+    def observe(self, x: Tensor, y: Tensor, tau: float, kappa: float, margin: float = 1.0) -> float:
+        """Judge a point of the embedding, with y in its cone, and return its error.
+
+        A solver whose digits come cheaply asks for a `margin` below the tolerance.
+        """
+        own, theirs, error = host(x), host(y), math.inf
+        with np.errstate(all="ignore"):
+            if tau > 0:
+                point = (
+                    self._columns * own * (self._primal / tau),
+                    self._rows * theirs * (self._dual / tau),
+                )
+                error = self.record(self.form.judge(*point), margin)
+            if tau < kappa:
+                self._look_for_certificate(own, theirs)
+        # A huge solution looks like a certificate at first, until more digits tell them apart.
+        if self.proof and self.proof[1].error <= CERTAIN * margin**3:
+            raise Stop(self.proof[0], "")
+        self._monitor.check_limits(self.iterations)
+        return error
+
+    def record(self, found: Candidate, margin: float = 1.0) -> float:
+        if self.best is None or found.error <= self.best.error:
+            self.best = found
+        if found.error < 1e-2 and self.proof and self.proof[1].error > 1e-12:
+            self.proof = None
+        x = torch.from_numpy(found.x).to(self.form.problem.c.device)
+        self._monitor.log(x, found.value, found.error, found.violation, self.iterations)
+        if found.error <= margin * self.tol:
+            raise Stop(Status.converged, "")
+        return found.error
+
+    def _look_for_certificate(self, x: Array, y: Array) -> None:
+        data = self.data
+        if largest(data.A.T @ y) <= 1e-5 * -(data.b @ y):
+            ray = self.form.infeasibility(self._rows * y)
+            self._accept(ray, largest(data.A.T @ y) / -(data.b @ y), Status.infeasible)
+        if (gain := -(data.c @ x)) > 0:
+            s = self.tensor(-(data.A @ x))
+            outside = max(
+                largest(host(s[: data.cone.zeros])), -data.cone.lowest(s[data.cone.zeros :])
+            )
+            if outside <= CERTAIN * gain:
+                self._accept(
+                    self.form.unboundedness(self._columns * x), outside / gain, Status.unbounded
+                )
+
+    def _accept(self, ray: Ray, rescaled_error: float, status: Status) -> None:
+        least = self.proof[1].error if self.proof else CERTAIN
+        if ray.error <= least and rescaled_error <= 100 * CERTAIN:
+            self.proof = status, ray
+
+    def result(self, status: Status, message: str, method: str) -> Result:
+        self._monitor.close()
+        own, like, certificate = self.form.standard, self.form.problem.c, None
+        best = self.best or self.form.judge(0 * own.c, 0 * own.b)
+        if self.proof and status is not Status.converged:
+            status, ray = self.proof
+            what = (
+                "No point is feasible"
+                if status is Status.infeasible
+                else "The objective has no bound"
+            )
+            message = f"{what}: the certificate holds within {ray.error:.1e}."
+            certificate = torch.from_numpy(ray.vector).to(like.device)
+        elif best.error <= self.tol and status is not Status.infeasible:
+            status = Status.converged
+            message = f"The primal, dual and gap errors are within {self.tol:.3g}."
+        value = {Status.infeasible: math.inf, Status.unbounded: -math.inf}.get(status)
+        result = self._monitor.result(
+            torch.from_numpy(best.x).to(like.device),
+            best.value if value is None else self.form.sense * value,
+            best.error,
+            status,
+            message,
+            violation=best.violation,
+            dual=torch.from_numpy(best.y).to(like),
+            certificate=certificate,
+            errors=best.errors,
+        )
+        return replace(result, method=method, nit=self.iterations)
+
+
+def _factors(data: Standard) -> tuple[Array, Array]:
+    """A row that is a bound has no say in its variable's scale, and then gets unit length."""
+    groups, counts = data.cone.groups(), np.diff(data.A.indptr)
+    bounds = (counts == 1) & (np.bincount(groups)[groups] == 1)
+    rows, columns = equilibrate(data.A, groups=np.where(bounds, -1, groups))
+    first = data.A.indptr[:-1][bounds]
+    rows[bounds] = 1 / np.abs(data.A.data[first] * columns[data.A.indices[first]])
+    return rows, columns
+
+
+def _typical(values: Array) -> float:
+    """The geometric mean of the entries that are not zero, which a huge bound does not sway."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 1e-12 * largest(sizes)]
+    return float(np.exp(np.log(sizes).mean())) if len(sizes) else 1.0

@@ -1,0 +1,191 @@
+"""The lasso and the linear support vector machine.
+
+Each is |Bz|²/2 - q·z plus a separable term, the second through its dual. Both always have a
+solution, so ABIP needs no embedding, and its linear system shrinks to the shorter side of the data.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.conic.algebra import barrier_prox
+from torchopt2.core import checks
+from torchopt2.core.layout import Layout
+from torchopt2.core.problem import Problem, norm
+from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.stopping import Limits, Monitor
+from torchopt2.linalg.gram import Gram
+from torchopt2.linalg.halpern import Halpern
+from torchopt2.linalg.sparse import SparseMatrix
+from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    x: Tensor
+    dual: Tensor
+    value: float
+    bound: float
+
+    @property
+    def gap(self) -> float:
+        return abs(self.value - self.bound) / (max(abs(self.value), abs(self.bound)) or 1.0)
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The problem.
+
+    Attributes:
+        prox: Of the separable term and its barrier, from the point, β and μ.
+        normal: z is held orthogonal to this.
+    """
+
+    B: Tensor | SparseMatrix
+    q: Tensor
+    prox: Callable[[Tensor, float, float], Tensor]
+    judge: Callable[[Tensor], _Verdict]
+    normal: Tensor | None = None
+
+
+@torch.no_grad()
+def lasso(
+    A: Any,
+    b: Any,
+    lam: float,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize |Ax - b|²/2 + lam·|x|₁. Zeros in x are exact.
+
+    Args:
+        A: Dense or sparse, from torch, NumPy or SciPy.
+        tol: Bounds the duality gap, relative to the objective. The others are as for `minimize`.
+    """
+    loss, lam = SquaredLoss(A, b), checks.number("lam", lam, positive=True)
+    loss.check_finite()
+    A, b = loss.features, loss.targets
+
+    def prox(w: Tensor, beta: float, mu: float) -> Tensor:
+        """x is the difference of two positive parts."""
+        smooth = barrier_prox(mu / beta)
+        return smooth(w - lam / beta) - smooth(-w - lam / beta)
+
+    def judge(x: Tensor) -> _Verdict:
+        residual = b - A @ x
+        dual = residual * (lam / max(lam, float((A.T @ residual).abs().max())))
+        value = float(residual.dot(residual) / 2 + lam * x.abs().sum())
+        return _Verdict(x, dual, value, float(dual.dot(b - dual / 2)))
+
+    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
+    return _solve(_Split(A, A.T @ b, prox, judge), Layout(A.T @ b, "A"), limits)
+
+
+@torch.no_grad()
+def svm(
+    X: Any,
+    y: Any,
+    C: float = 1.0,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize |w|²/2 + C·Σ max(0, 1 - y(X w + bias)).
+
+    `result.x` is a dict of "weight" and "bias", and `result.dual` holds the samples' multipliers.
+
+    Args:
+        X: Samples by features, dense or sparse.
+        y: Two values, of which the larger is the positive class.
+        tol: Bounds the duality gap, relative to the objective. The others are as for `minimize`.
+    """
+    loss, C = LogisticLoss(X, y), checks.number("C", C, positive=True)
+    loss.check_finite()
+    X, y = loss.features, loss.targets
+    positive = y > 0
+    if not 0 < (count := int(positive.sum())) < len(y):
+        raise ValueError("y must hold both classes")
+
+    def prox(w: Tensor, beta: float, mu: float) -> Tensor:
+        """z is y times the multipliers, which lie in [0, C]."""
+        smooth = barrier_prox(mu / beta)
+        return y * (smooth(y * w) - smooth(y * w - C))
+
+    def judge(z: Tensor) -> _Verdict:
+        up, down = float((z * positive).sum()), -float((z * ~positive).sum())
+        z = torch.where(
+            positive, z * (min(up, down) / (up or 1)), z * (min(up, down) / (down or 1))
+        )
+        weight = X.T @ z
+        scores, square = X @ weight, float(weight.dot(weight)) / 2
+        bias = (y - scores).kthvalue(count).values  # where the slope of the hinges changes sign
+        value = square + C * float((1 - y * (scores + bias)).relu().sum())
+        return _Verdict(torch.cat([weight, bias[None]]), y * z, value, float(y.dot(z)) - square)
+
+    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
+    layout = Layout({"weight": X.T @ y, "bias": y[0]}, "X")
+    return _solve(_Split(X.T, y, prox, judge, torch.ones_like(y)), layout, limits)
+
+
+def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
+    monitor = Monitor(Problem(layout), limits, "abip")
+    best, halpern = split.judge(0 * split.q), Halpern(0 * split.q)
+    try:
+        for found in _iterates(split, best, halpern):
+            best = min(best, found, key=lambda verdict: verdict.gap)
+            monitor.log(found.x, found.value, found.gap, nit=halpern.total)
+            if best.gap <= monitor.tol:
+                raise Stop(Status.converged, f"The relative gap is within {monitor.tol:.3g}.")
+            if not math.isfinite(found.gap):
+                raise Stop(Status.numerical_error, "The objective overflows: rescale the data.")
+            monitor.check_limits(halpern.total)
+    except Stop as stop:
+        status, message = stop.status, str(stop)
+    except KeyboardInterrupt:
+        status, message = Status.interrupted, "Interrupted by Ctrl-C."
+    finally:
+        monitor.close()
+    result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)
+    return replace(result, nit=halpern.total)
+
+
+def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Verdict]:
+    yield first
+    gram, normal = Gram(split.B), split.normal
+    beta, factored, mu = gram.mean_eigenvalue, math.nan, 1e-4 * first.value / len(split.q)
+    x = anchor = pull = across = 0 * split.q
+    least = 1e3 * torch.finfo(x.dtype).eps * beta * len(x) ** 0.5
+    while True:
+        if beta != factored:
+            gram.shift(factored := beta)
+            for _ in range(0 if normal is None else 4):  # an iterative solve gains with each
+                across = gram.solve(normal, across)  # type: ignore[arg-type]
+        w = halpern.point
+        z = split.prox(w, beta, mu)
+        x = gram.solve(split.q + beta * (2 * z - w), x)
+        step = (x if normal is None else x - across * (normal.dot(x) / normal.dot(across))) - z
+        halpern.advance(step)
+        if halpern.count % 10 != 1:
+            continue
+        yield split.judge(split.prox(w, beta, 0.0))
+        mu = min(mu, 1e-4 * beta * norm(step) ** 2 / len(z))
+        if halpern.is_due(norm(step)):
+            gradient = beta * (w - z)
+            ratio = norm(gradient - pull) / (norm(z - anchor) or math.inf) / beta
+            if ratio and not 0.25 < ratio < 4:
+                beta = max(least, beta * min(max(ratio, 1e-2), 1e2) ** 0.5)
+            anchor, pull = z, gradient
+            halpern.restart(z + gradient / beta)

@@ -1,0 +1,45 @@
+"""Restarted Halpern iteration, for a fixed point of a firmly nonexpansive map.
+
+Splitting methods spiral around their solution. Reflecting each step and pulling it toward an
+anchor averages the spiral away, and moving the anchor now and then makes that converge linearly.
+"""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+
+class Halpern:
+    """If not `anchored`, it is the plain over-relaxed iteration."""
+
+    RELAXATION = 1.7
+
+    def __init__(self, start: Tensor, anchored: bool = True) -> None:
+        self.total, self.anchored = 0, anchored
+        self.restart(start)
+
+    def restart(self, point: Tensor) -> None:
+        self.point = self.anchor = point
+        self.count, self._first, self._last = 0, math.inf, math.inf
+
+    def advance(self, step: Tensor) -> None:
+        """`step` is the map's image of `point`, less `point`."""
+        if self.anchored:
+            self.skip(self.point.add(step, alpha=2).lerp_(self.anchor, 1 / (self.count + 2)), 1)
+        else:
+            self.skip(self.point.add(step, alpha=self.RELAXATION), 1)
+
+    def skip(self, point: Tensor, steps: int) -> None:
+        """Go on from where this many steps have led."""
+        self.point, self.count, self.total = point, self.count + steps, self.total + steps
+
+    def is_due(self, residual: float) -> bool:
+        """Whether to restart. Call it on the first step after a restart, and then now and then."""
+        last, self._last = self._last, residual
+        if self._first == math.inf:
+            self._first = residual
+            return False
+        stalled = last < residual <= 0.8 * self._first
+        return residual <= 0.2 * self._first or stalled or self.count >= 0.2 * self.total
