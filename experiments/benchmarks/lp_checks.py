@@ -64,7 +64,7 @@ def same_as_highs(lp: to2.LinearProgram, path: Path) -> bool:
     own = solver.getLp()
     entries = own.a_matrix_.value_, own.a_matrix_.index_, own.a_matrix_.start_
     A = scipy.sparse.csc_array(entries, (own.num_row_, own.num_col_))
-    ours = lp.c, lp.lower, lp.upper, lp.row_lower, lp.row_upper, lp.constant
+    ours: Any = lp.c, lp.lower, lp.upper, lp.row_lower, lp.row_upper, lp.constant
     theirs = (
         own.col_cost_,
         own.col_lower_,

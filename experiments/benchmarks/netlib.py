@@ -27,7 +27,7 @@ def ours(lp: to2.LinearProgram, tol: float, limit: float, method: str, **options
     return result.x.numpy() if result.success else None
 
 
-SOLVERS = {
+SOLVERS: dict[str, Any] = {
     "auto": partial(ours, method="auto"),
     "abip": partial(ours, method="abip"),
     "HiGHS": lp_checks.by_highs,

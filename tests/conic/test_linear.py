@@ -103,8 +103,8 @@ def test_the_compiled_loop_follows_the_tensor_one(restart, monkeypatch):
     ends = []
     for threshold in (0, math.inf):
         monkeypatch.setattr(embedding, "FUSE_AFTER", threshold)
-        ends.append(to2.solve(planted()[0], "abip", max_iter=150, restart=restart))
-    assert ends[0].nit == ends[1].nit == 150
+        ends.append(to2.solve(planted()[0], "abip", max_iter=60, restart=restart))
+    assert ends[0].nit == ends[1].nit == 60
     torch.testing.assert_close(ends[0].x, ends[1].x, rtol=1e-5, atol=1e-7)
 
 

@@ -82,7 +82,7 @@ class Form:
         """`primal` and `dual` are the residuals. The gap also counts what they may be worth in the
         objective, which a large x or y can make much more than they are."""
         value, constant = float(self._c @ x), self.sense * self.problem.constant
-        gap = max(abs(value - bound), abs(primal) @ abs(y), abs(dual) @ abs(x))
+        gap = np.max([abs(value - bound), abs(primal) @ abs(y), abs(dual) @ abs(x)])
         errors = {
             "primal": largest(primal) / (1 + scale),
             "dual": largest(dual) / (1 + largest(self._c)),
@@ -176,7 +176,7 @@ class LinearForm(Form):
 
     def _row_duals(self, y: Array, *, ray: bool = False) -> Array:
         count, lp = len(self._presolve.rows), self._lp
-        rows = np.bincount(self._sources, -self._signs * y, count)[:count]
+        rows = np.bincount(self._sources, -self._signs * y, count)[:count].astype(float)
         return _signed(self._presolve.dual(rows, ray=ray), lp.row_lower, lp.row_upper)
 
     def _dual_value(self, y: Array, c: Array) -> tuple[float, Array]:
@@ -211,7 +211,7 @@ def _receding(direction: Array, lower: Array, upper: Array) -> Array:
     )
 
 
-def _ray(vector: Array, gain: float, terms: float, residual: Array) -> Ray:
+def _ray(vector: Array, gain: Any, terms: Any, residual: Array) -> Ray:
     """A gain that is only the rounding of its terms proves nothing."""
     if not gain > 1e-12 * terms:
         return Ray(vector, math.inf)

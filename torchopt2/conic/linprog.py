@@ -52,9 +52,8 @@ def linprog(
         LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c))), method, **options
     )
     of_bounds = torch.from_numpy(stacked.T @ host(result.dual)).to(c) - c
-    return replace(
-        result, multipliers=Multipliers(*(-result.dual).tensor_split([count]), of_bounds)
-    )
+    multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)
+    return replace(result, multipliers=multipliers)
 
 
 def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:

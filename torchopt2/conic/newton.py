@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
     kappa: float
 
     def moved(self, step: Iterate, length: float) -> Iterate:
-        return Iterate(*(own + length * change for own, change in zip(self, step, strict=True)))  # type: ignore[operator]
+        return Iterate(*(own + length * change for own, change in zip(self, step, strict=True)))  # type: ignore[arg-type, operator]
 
 
 class Scaling:
@@ -145,7 +145,11 @@ class Newton:
         """The least-squares points, moved well inside the cone as Mehrotra does."""
         self._factor(Scaling(self._cone, self._unit, self._unit))
         x, slack = self._solve(0 * self._c, self._b)
-        y = self._solve(-self._c, 0 * self._b)[1]
+        ray, y = self._solve(-self._c, 0 * self._b)
+        # If the system is singular and has no solution, these are certificates.
+        for _ in range(2):
+            ray = self._solve(ray / (norm(ray) or 1.0), 0 * self._b)[0]
+        self._referee.observe(ray, slack - self._padded(slack[self._zeros :]), 0.0, 1.0)
         s, z = (
             v + max(0.0, -1.5 * self._cone.lowest(v)) * self._unit
             for v in (-slack[self._zeros :], y[self._zeros :])

@@ -147,7 +147,7 @@ class Presolve:
         )
 
 
-def activity(A: csr_array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def activity(A: csr_array, lower: Array, upper: Array) -> tuple[Any, Any]:
     """The least and the most that each row can be."""
     owners, positive = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), A.data > 0
     low, high = lower[A.indices], upper[A.indices]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ from torchopt2.core.vector import Array, host
 from torchopt2.linalg.equilibrate import equilibrate, scaled
 
 CERTAIN = 1e-8
-"""The error that a certificate may have, both as given and after rescaling."""
+"""The error that a certificate may have."""
 
 
 class Referee:
@@ -59,7 +61,7 @@ class Referee:
     def check_time(self) -> None:
         self._clock.check_time()
 
-    def remaining(self) -> float:
+    def remaining(self) -> int:
         return self._monitor.remaining(self.iterations)
 
     def observe(self, x: Tensor, y: Tensor, tau: float, kappa: float, margin: float = 1.0) -> float:
@@ -77,8 +79,7 @@ class Referee:
                 error = self.record(self.form.judge(*point), margin)
             if tau < kappa:
                 self._look_for_certificate(own, theirs)
-        # A huge solution looks like a certificate at first, until more digits tell them apart.
-        if self.proof and self.proof[1].error <= CERTAIN * margin**3:
+        if self.proof and self.proof[1].error <= CERTAIN * margin:
             raise Stop(self.proof[0], "")
         self._monitor.check_limits(self.iterations)
         return error
@@ -86,8 +87,6 @@ class Referee:
     def record(self, found: Candidate, margin: float = 1.0) -> float:
         if self.best is None or found.error <= self.best.error:
             self.best = found
-        if found.error < 1e-2 and self.proof and self.proof[1].error > 1e-12:
-            self.proof = None
         x = torch.from_numpy(found.x).to(self.form.problem.c.device)
         self._monitor.log(x, found.value, found.error, found.violation, self.iterations)
         if found.error <= margin * self.tol:
@@ -95,23 +94,20 @@ class Referee:
         return found.error
 
     def _look_for_certificate(self, x: Array, y: Array) -> None:
-        data = self.data
-        if largest(data.A.T @ y) <= 1e-5 * -(data.b @ y):
-            ray = self.form.infeasibility(self._rows * y)
-            self._accept(ray, largest(data.A.T @ y) / -(data.b @ y), Status.infeasible)
-        if (gain := -(data.c @ x)) > 0:
-            s = self.tensor(-(data.A @ x))
-            outside = max(
-                largest(host(s[: data.cone.zeros])), -data.cone.lowest(s[data.cone.zeros :])
-            )
-            if outside <= CERTAIN * gain:
-                self._accept(
-                    self.form.unboundedness(self._columns * x), outside / gain, Status.unbounded
-                )
+        A, cone, form = self.data.A, self.data.cone, self.form
 
-    def _accept(self, ray: Ray, rescaled_error: float, status: Status) -> None:
-        least = self.proof[1].error if self.proof else CERTAIN
-        if ray.error <= least and rescaled_error <= 100 * CERTAIN:
+        def outside(x: Array) -> Array:
+            rows = A @ x
+            rows[cone.zeros :] = host(cone.map(torch.relu, self.tensor(rows[cone.zeros :])))
+            return rows
+
+        if _proves(y, self.data.b, A.T.dot, A.T if cone.linear else None):
+            self._keep(Status.infeasible, form.infeasibility(self._rows * y))
+        if _proves(x, self.data.c, outside, A if cone.linear else None):
+            self._keep(Status.unbounded, form.unboundedness(self._columns * x))
+
+    def _keep(self, status: Status, ray: Ray) -> None:
+        if ray.error <= (self.proof[1].error if self.proof else CERTAIN):
             self.proof = status, ray
 
     def result(self, status: Status, message: str, method: str) -> Result:
@@ -143,6 +139,24 @@ class Referee:
             errors=best.errors,
         )
         return replace(result, method=method, nit=self.iterations)
+
+
+def _proves(ray: Array, costs: Array, residual: Callable[[Array], Array], matrix: Any) -> bool:
+    """Whether a ray is a certificate of the rescaled problem.
+
+    A huge solution makes small residuals too, but by small terms, and not by terms that cancel.
+    So with `matrix`, they must cancel, once the ray is rid of its negligible entries.
+    """
+    gain = -float(costs @ ray)
+    if not (gain > 0 and largest(residual(ray)) <= 100 * CERTAIN * gain):
+        return False
+    if matrix is None:
+        return True
+    sizes, top = abs(matrix), largest(ray)
+    cleaned = (ray * (abs(ray) > top * 0.1**digits) for digits in range(3, 15))
+    return any(
+        costs @ v < 0 and (abs(residual(v)) <= 1e-2 * (sizes @ abs(v))).all() for v in cleaned
+    )
 
 
 def _factors(data: Standard) -> tuple[Array, Array]:

@@ -138,10 +138,8 @@ def _attempts(referee: Referee, method: str, options: Options, ran: list[str]) -
             host(vector("start's x", x, len(problem.c))),
             host(vector("start's dual", y, len(problem.A))),
         )
-    if start is not None or data.A.shape == (0, 0) or referee.remaining() <= 0:
-        referee.observe(
-            *(start or (referee.tensor(0 * data.c), referee.tensor(0 * data.b))), 1.0, 0.0
-        )
+    x, y = start or (referee.tensor(0 * data.c), referee.tensor(0 * data.b))
+    referee.observe(x, y, 1.0, 0.0)
     if data.A.shape == (0, 0):
         return
     direct = options.linear_solver == "direct"
