@@ -2,6 +2,7 @@
 
 import copy
 import io
+import math
 import os
 import subprocess
 import sys
@@ -120,3 +121,28 @@ def torchrun(*args):
     rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--rdzv-conf=is_host=1"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     return run_python(*launcher, *rendezvous, *args, env={"GLOO_SOCKET_IFNAME": loopback})
+
+
+def check_resume_and_failures(build, run):
+    """`build(seed)` gives a `noisy_net` and its optimizer, and `run` takes some steps with them."""
+    (model, opt), calls = build(0), []
+    run(model, opt)
+    saved, before = through_file([model.state_dict(), opt.state_dict()]), snapshot(model, opt)
+
+    def fails_on_its_second_call():
+        calls.append(1)
+        return loss_on(model, 0) * (1 / (2 - len(calls)))
+
+    with pytest.raises(ZeroDivisionError):
+        opt.step(fails_on_its_second_call)
+    opt.step(lambda: loss_on(model, 0) * math.nan)
+    assert_same(snapshot(model, opt), before)
+    model.load_state_dict(saved[0])
+
+    resumed = build(1)
+    for part, state in zip(resumed, saved, strict=True):
+        part.load_state_dict(state)
+    for pair in [(model, opt), resumed, copy.deepcopy((model, opt))]:
+        run(*pair)
+        assert_same([part.state_dict() for part in pair], [model.state_dict(), opt.state_dict()])
+    return model

@@ -76,6 +76,14 @@ def test_a_large_weight_gives_zero(variant, start):
     assert result.success and not result.x.any() and result.fun == pytest.approx(math.log(2))
 
 
+@pytest.mark.parametrize("kind", ["tall", "sparse"])
+def test_only_the_bias_is_left_under_a_large_weight(kind):
+    A, y = logistic_data(kind)
+    x0 = {"weight": zeros(A.shape[1]), "bias": zeros(1)}
+    result = to2.minimize(to2.SquaredLoss(A, y + 2), x0, regularizer={"weight": prox.L1(9.0)})
+    assert result.x["bias"].item() == pytest.approx(y.mean() + 2) and not result.x["weight"].any()
+
+
 @pytest.mark.parametrize("plain", [False, True])
 def test_converges_superlinearly(plain):
     loss = to2.LogisticLoss(*generate(600, 150, False, 0.5, 2))

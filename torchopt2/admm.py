@@ -100,9 +100,12 @@ def admm(
         Problem(layout), Limits(tol, max_iter, None, time_limit, callback, progress), "admm"
     )
     generator = torch.Generator().manual_seed(checks.count("seed", seed, minimum=0))
-    multipliers, best = torch.zeros_like(b), None
+    multipliers = torch.zeros_like(b)
+    best: tuple[Tensor, float, float, float, Tensor] | None = None
     residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
-    try:
+
+    def loop() -> None:
+        nonlocal multipliers, residual, best
         while True:
             values, errors = zip(
                 *(p.figures(own, multipliers) for p, own in zip(parts, x, strict=True)), strict=True
@@ -124,11 +127,7 @@ def admm(
                 )
                 residual = others + parts[i].A @ x[i]
             multipliers = multipliers + penalty * residual
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except KeyboardInterrupt:
-        status, message = Status.interrupted, "Interrupted by Ctrl-C."
-    finally:
-        monitor.close()
+
+    status, message = monitor.run(loop)
     assert best is not None
     return monitor.result(*best[:3], status, message, violation=best[3], dual=best[4])

@@ -143,7 +143,9 @@ def svm(
 def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
     monitor = Monitor(Problem(layout), limits, "abip")
     best, halpern = split.judge(0 * split.q), Halpern(0 * split.q)
-    try:
+
+    def loop() -> None:
+        nonlocal best
         for found in _iterates(split, best, halpern):
             best = min(best, found, key=lambda verdict: verdict.gap)
             monitor.log(found.x, found.value, found.gap, nit=halpern.total)
@@ -152,12 +154,8 @@ def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
             if not math.isfinite(found.gap):
                 raise Stop(Status.numerical_error, "The objective overflows: rescale the data.")
             monitor.check_limits(halpern.total)
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except KeyboardInterrupt:
-        status, message = Status.interrupted, "Interrupted by Ctrl-C."
-    finally:
-        monitor.close()
+
+    status, message = monitor.run(loop)
     result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)
     return replace(result, nit=halpern.total)
 

@@ -1,6 +1,5 @@
 """The full-batch methods as Optimizer classes."""
 
-import copy
 import math
 
 import pytest
@@ -9,13 +8,11 @@ from torch import nn
 
 import torchopt2 as to2
 from tests.helpers import (
-    assert_same,
+    check_resume_and_failures,
     flat,
     loss_on,
     mlp,
     noisy_net,
-    snapshot,
-    through_file,
     with_backward,
 )
 from tests.smooth import double, each_method, planted
@@ -59,40 +56,16 @@ def test_steps_are_the_iterates_of_minimize(method, options, backward):
 
 @each_method()
 def test_resumes_bit_for_bit_and_survives_failures(method, options):
-    def run(model, opt, steps):
-        for _ in range(steps):
+    def build(seed):
+        model = noisy_net(seed)
+        return model, CLASSES[method](model.parameters(), **({} if seed else options))
+
+    def run(model, opt):
+        for _ in range(3):
             torch.manual_seed(0)
             opt.step(lambda: loss_on(model, 0))
 
-    model = noisy_net()
-    opt, first = CLASSES[method](model.parameters(), **options), loss_on(noisy_net(), 0)
-    run(model, opt, 3)
-    saved, before, calls = (
-        through_file([model.state_dict(), opt.state_dict()]),
-        snapshot(model, opt),
-        [],
-    )
-
-    def fails_on_its_second_call():
-        calls.append(1)
-        return loss_on(model, 0) * (1 / (2 - len(calls)))
-
-    with pytest.raises(ZeroDivisionError):
-        opt.step(fails_on_its_second_call)
-    opt.step(lambda: loss_on(model, 0) * math.nan)
-    assert_same(snapshot(model, opt), before)
-    model.load_state_dict(saved[0])
-
-    resumed = noisy_net(1)
-    fresh = CLASSES[method](resumed.parameters())
-    resumed.load_state_dict(saved[0])
-    fresh.load_state_dict(saved[1])
-    pairs = [(model, opt), (resumed, fresh), copy.deepcopy((model, opt))]
-    for pair in pairs:
-        run(*pair, 3)
-        assert_same(
-            [pair[0].state_dict(), pair[1].state_dict()], [model.state_dict(), opt.state_dict()]
-        )
+    first, model = loss_on(noisy_net(), 0), check_resume_and_failures(build, run)
     assert model[1].num_batches_tracked == 6 and loss_on(model, 0) < first
 
 

@@ -1,7 +1,5 @@
 """The optimizers on geoopt's parameters."""
 
-import copy
-import math
 from functools import partial
 
 import pytest
@@ -11,12 +9,10 @@ from torch import nn
 import torchopt2 as to2
 from tests.helpers import (
     accuracy,
-    assert_same,
+    check_resume_and_failures,
     loss_on,
     mlp,
     noisy_net,
-    snapshot,
-    through_file,
     train,
     with_backward,
 )
@@ -144,26 +140,11 @@ def test_resumes_bit_for_bit_and_survives_failures(kind):
             torch.manual_seed(0)
             opt.step(lambda: loss_on(model, 0))
 
-    model, calls = orthogonal(noisy_net()), []
-    run(model, opt := kind(model.parameters()))
-    saved, before = through_file([model.state_dict(), opt.state_dict()]), snapshot(model, opt)
+    def build(seed):
+        model = orthogonal(noisy_net(seed))
+        return model, kind(model.parameters())
 
-    def fails_on_its_second_call():
-        calls.append(1)
-        return loss_on(model, 0) * (1 / (2 - len(calls)))
-
-    with pytest.raises(ZeroDivisionError):
-        opt.step(fails_on_its_second_call)
-    opt.step(lambda: loss_on(model, 0) * math.nan)
-    assert_same(snapshot(model, opt), before)
-    model.load_state_dict(saved[0])
-    resumed = orthogonal(noisy_net(1))
-    fresh = kind(resumed.parameters())
-    resumed.load_state_dict(saved[0])
-    fresh.load_state_dict(saved[1])
-    for pair in [(model, opt), (resumed, fresh), copy.deepcopy((model, opt))]:
-        run(*pair)
-        assert_same([part.state_dict() for part in pair], [model.state_dict(), opt.state_dict()])
+    assert check_resume_and_failures(build, run)[1].num_batches_tracked == 6
 
 
 def test_misuse_is_explained():

@@ -1,6 +1,5 @@
 """`SemismoothNewton` as an optimizer: full batch, and S4N."""
 
-import copy
 import math
 from itertools import islice
 
@@ -13,11 +12,11 @@ from experiments.tasks.sparse_data import generate
 from tests.helpers import (
     accuracy,
     assert_same,
+    check_resume_and_failures,
     flat,
     loss_on,
     mlp,
     noisy_net,
-    snapshot,
     through_file,
     train,
     with_backward,
@@ -121,38 +120,23 @@ def test_a_step_that_breaks_a_growth_condition_is_taken_back(wall):
 
 @pytest.mark.parametrize("options", MODES, ids=str)
 def test_resumes_bit_for_bit_and_survives_failures(options):
-    def run(model, opt, first):
-        for step in range(first, first + 4):
+    def build(seed):
+        first, *rest = (model := noisy_net(seed)).parameters()
+        if seed:
+            return model, to2.SemismoothNewton([{"params": [first]}, {"params": rest}])
+        groups = [{"params": [first]}, {"params": rest, "regularizer": None, "lr": 0.5}]
+        return model, to2.SemismoothNewton(
+            groups, regularizer=prox.L1(torch.full((8,), 1e-2)), **options
+        )
+
+    def run(model, opt):
+        for step in range(4):
             torch.manual_seed(step)
             batch = 0 if opt.options["full_batch"] else step
             second = [] if opt.options["full_batch"] else [lambda: loss_on(model, 99 + step)]
             opt.step(lambda: loss_on(model, batch), *second)
 
-    model, calls = noisy_net(), []
-    first, *rest = model.parameters()
-    groups = [{"params": [first]}, {"params": rest, "regularizer": None, "lr": 0.5}]
-    opt = to2.SemismoothNewton(groups, regularizer=prox.L1(torch.full((8,), 1e-2)), **options)
-    run(model, opt, 0)
-    saved, before = through_file([model.state_dict(), opt.state_dict()]), snapshot(model, opt)
-
-    def fails_on_its_second_call():
-        calls.append(1)
-        return loss_on(model, 0) * (1 / (2 - len(calls)))
-
-    with pytest.raises(ZeroDivisionError):
-        opt.step(fails_on_its_second_call)
-    opt.step(lambda: loss_on(model, 0) * math.nan)
-    assert_same(snapshot(model, opt), before)
-    model.load_state_dict(saved[0])
-
-    resumed = noisy_net(1)
-    first, *rest = resumed.parameters()
-    fresh = to2.SemismoothNewton([{"params": [first]}, {"params": rest}])
-    resumed.load_state_dict(saved[0])
-    fresh.load_state_dict(saved[1])
-    for pair in [(model, opt), (resumed, fresh), copy.deepcopy((model, opt))]:
-        run(*pair, 4)
-        assert_same([part.state_dict() for part in pair], [model.state_dict(), opt.state_dict()])
+    model = check_resume_and_failures(build, run)
     assert model[1].num_batches_tracked == 8
 
 

@@ -35,9 +35,9 @@ class Referee:
     def __init__(self, form: Form, limits: Limits, rescale: bool, spent: float) -> None:
         self.form, self.device = form, form.device
         self._clock = Problem(Layout(form.problem.c, "c"))
-        self._monitor = Monitor(self._clock, limits, "solve", spent)
-        self._monitor.default_max_iter = 10**6
-        self.tol, self.iterations = self._monitor.tol, 0
+        self.monitor = Monitor(self._clock, limits, "solve", spent)
+        self.monitor.default_max_iter = 10**6
+        self.tol, self.iterations = self.monitor.tol, 0
         self.best: Candidate | None = None
         self.proof: tuple[Status, Ray] | None = None
         own = form.standard
@@ -62,7 +62,7 @@ class Referee:
         self._clock.check_time()
 
     def remaining(self) -> int:
-        return self._monitor.remaining(self.iterations)
+        return self.monitor.remaining(self.iterations)
 
     def observe(self, x: Tensor, y: Tensor, tau: float, kappa: float, margin: float = 1.0) -> float:
         """Judge a point of the embedding, with y in its cone, and return its error.
@@ -81,14 +81,14 @@ class Referee:
                 self._look_for_certificate(own, theirs)
         if self.proof and self.proof[1].error <= CERTAIN * margin:
             raise Stop(self.proof[0], "")
-        self._monitor.check_limits(self.iterations)
+        self.monitor.check_limits(self.iterations)
         return error
 
     def record(self, found: Candidate, margin: float = 1.0) -> float:
         if self.best is None or found.error <= self.best.error:
             self.best = found
         x = torch.from_numpy(found.x).to(self.form.problem.c.device)
-        self._monitor.log(x, found.value, found.error, found.violation, self.iterations)
+        self.monitor.log(x, found.value, found.error, found.violation, self.iterations)
         if found.error <= margin * self.tol:
             raise Stop(Status.converged, "")
         return found.error
@@ -111,7 +111,6 @@ class Referee:
             self.proof = status, ray
 
     def result(self, status: Status, message: str, method: str) -> Result:
-        self._monitor.close()
         own, like, certificate = self.form.standard, self.form.problem.c, None
         best = self.best or self.form.judge(0 * own.c, 0 * own.b)
         if self.proof and status is not Status.converged:
@@ -127,7 +126,7 @@ class Referee:
             status = Status.converged
             message = f"The primal, dual and gap errors are within {self.tol:.3g}."
         value = {Status.infeasible: math.inf, Status.unbounded: -math.inf}.get(status)
-        result = self._monitor.result(
+        result = self.monitor.result(
             torch.from_numpy(best.x).to(like.device),
             best.value if value is None else self.form.sense * value,
             best.error,

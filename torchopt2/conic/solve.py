@@ -116,15 +116,13 @@ def _run(
         crossed, form = None, ConicForm(problem, device)
     referee = Referee(form, limits, options.rescale, time.perf_counter() - started)
     ran: list[str] = []
-    status, message = Status.stalled, "The steps have stopped making progress."
-    try:
+
+    def attempt() -> None:
         if crossed:
             raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
         _attempts(referee, method, options, ran)
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except KeyboardInterrupt:
-        status, message = Status.interrupted, "Interrupted by Ctrl-C."
+
+    status, message = referee.monitor.run(attempt)
     return referee.result(status, message, "+".join(ran) or "presolve")
 
 

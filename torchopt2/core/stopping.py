@@ -113,6 +113,18 @@ class Monitor:
             **more,
         )
 
+    def run(self, loop: Callable[[], object]) -> tuple[Status, str]:
+        """Why a loop ended: by raising `Stop`, by Ctrl-C, or else by giving up."""
+        try:
+            loop()
+        except Stop as stop:
+            return stop.status, str(stop)
+        except KeyboardInterrupt:
+            return Status.interrupted, "Interrupted by Ctrl-C."
+        finally:
+            self.close()
+        return Status.stalled, "The steps have stopped making progress."
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

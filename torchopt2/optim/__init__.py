@@ -12,7 +12,7 @@ from torchopt2.optim.levenberg_marquardt import LevenbergMarquardt
 from torchopt2.optim.newton import Newton
 from torchopt2.optim.nonlinear_cg import NonlinearCG
 from torchopt2.optim.penalty_sqp import PenaltySQP
-from torchopt2.optim.riemannian import RiemannianDRSOM
+from torchopt2.optim.riemannian_drsom import RiemannianDRSOM
 from torchopt2.optim.riemannian_lbfgs import RiemannianLBFGS
 from torchopt2.optim.semismooth_newton import SemismoothNewton
 from torchopt2.optim.subspace import StepInfo

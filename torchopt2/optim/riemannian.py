@@ -1,4 +1,4 @@
-"""What the methods on manifolds share, and DRSOM as one of them."""
+"""What the methods on manifolds share."""
 
 from __future__ import annotations
 
@@ -11,17 +11,12 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.calls import Closure
-from torchopt2.core.closure import Objective
-from torchopt2.core.optimizer import is_curved
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.ranks import is_sharded
 from torchopt2.manifolds import atlas
-from torchopt2.manifolds.objective import ManifoldObjective
 from torchopt2.manifolds.problem import Pullback, Site, Space
-from torchopt2.optim.drsom import DRSOM
-from torchopt2.optim.drsom_plain import DRSOMRule
 from torchopt2.optim.full_batch import RuleOptimizer
-from torchopt2.optim.rule import Rule, State
+from torchopt2.optim.rule import Rule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,40 +78,3 @@ class ManifoldOptimizer(RuleOptimizer):
         rule = super()._rule()
         assert isinstance(rule, ManifoldRule)
         return replace(rule, manifold=[getattr(p, "manifold", None) for p in params])
-
-
-@dataclass(frozen=True, kw_only=True)
-class RiemannianDRSOMRule(ManifoldRule, DRSOMRule):
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.extra_directions is not None:
-            raise ValueError("extra_directions cannot be honoured on a manifold")
-
-    def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
-        assert isinstance(point, Site)
-        if "steps" in state:
-            state["steps"] = torch.stack([point.chart.project(step) for step in state["steps"]])
-        return Pullback(self.space(problem), point).take(partial(super().iterate, state=state))
-
-
-class RiemannianDRSOM(ManifoldOptimizer, DRSOM):
-    """DRSOM on `geoopt.ManifoldParameter`s, which may be mixed with ordinary ones.
-
-    The model has the Riemannian gradient and Hessian, and the previous step is transported. The
-    arguments are those of `DRSOM`, but for `extra_directions`. `weight_decay` shrinks ordinary
-    parameters, and changes nothing on a sphere or for orthonormal columns.
-    """
-
-    rule = RiemannianDRSOMRule
-
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
-        for p in group["params"] if group["weight_decay"] else ():
-            if is_curved(p) and not atlas.chart(p.manifold, p.detach()).compact:
-                raise ValueError(
-                    f"weight_decay has no meaning on the {p.manifold}: give its parameters a "
-                    "group with weight_decay=0, and add a penalty to the loss"
-                )
-
-    def _objective_class(self) -> type[Objective]:
-        return ManifoldObjective if self._averaged else Objective

@@ -97,7 +97,9 @@ def douglas_rachford(
     best = point = problem.at(x0.clone())
     state: dict[str, Any] = {"damping": 0.1 / (point.residual or 1.0)}
     improved = 0
-    try:
+
+    def loop() -> None:
+        nonlocal best, point, improved
         while True:
             value, optimality = problem.figures(point)
             if point.residual < best.residual or optimality <= monitor.tol:
@@ -111,10 +113,6 @@ def douglas_rachford(
                 raise Stop(Status.stalled, "The two proxes come no closer. Do their domains meet?")
             monitor.check_limits()
             point = problem.iterate(point, state)
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except KeyboardInterrupt:
-        status, message = Status.interrupted, "Interrupted by Ctrl-C."
-    finally:
-        monitor.close()
+
+    status, message = monitor.run(loop)
     return monitor.result(best.x, *problem.figures(best), status, message)
