@@ -227,7 +227,7 @@ def test_exact_block_solver_gives_alternating_least_squares():
 
 
 def test_the_default_follows_the_size():
-    assert to2.minimize(rosenbrock, torch.zeros(100).double()).method == "trust-region"
+    assert to2.minimize(rosenbrock, torch.zeros(100).double()).method == "bfgs"
     result = to2.minimize(rosenbrock, torch.zeros(101).double())
     assert result.method == "lbfgs" and result.success and result.fun < 1e-10
 

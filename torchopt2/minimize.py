@@ -73,7 +73,7 @@ def minimize(
     Args:
         fun: Maps a point to a scalar tensor. It may return NaN or infinity outside its domain.
         x0: The start: a real or complex tensor of any shape, or a dict of them. Never changed.
-        method: "trust-region", "lbfgs", "bfgs", "newton", "cubic", "drsom", "cg", "gd" or "bcd".
+        method: "bfgs", "lbfgs", "trust-region", "newton", "cubic", "drsom", "cg", "gd" or "bcd".
             By default the first for up to 100 variables, and the second for more. With
             constraints or bounds: "sqp" (the default), which also takes kinks, or "pdal".
         ineq, eq: Functions whose values must be at most zero, and zero. Each returns a tensor, or
@@ -91,7 +91,8 @@ def minimize(
         callback: Gets an `Iterate` after each iteration, and returns True to stop.
         progress: Show a progress bar.
         second_order: Stop only where Lanczos finds no eigenvalue of the Hessian below -√tol, and
-            otherwise follow it. On by default for the methods that use curvature.
+            otherwise follow it. On by default for the methods that use curvature, and for
+            the default method on up to 100 variables.
         options: Those of the method's Optimizer class.
     """
     if second_order is not None:
@@ -125,6 +126,8 @@ def minimize(
         return solve_constrained(
             joint, constrained, start, limits, method, second_order is not False
         )
+    if method is None and second_order is None and layout.size <= DENSE_BY_DEFAULT:
+        second_order = True
     method, rule = choose(method, layout.size, options)
     problem = FunctionProblem(fun, layout)
     return solve(problem, rule, layout.flatten(x0).detach(), limits, method, second_order)
@@ -132,8 +135,9 @@ def minimize(
 
 def choose(method: str | None, size: int, options: dict[str, Any]) -> tuple[str, Rule]:
     if method is None:
-        curved = size <= DENSE_BY_DEFAULT or not options.keys().isdisjoint({"hessian", "curvature"})
-        method = "trust-region" if curved else "lbfgs"
+        method = "bfgs" if size <= DENSE_BY_DEFAULT and "history" not in options else "lbfgs"
+        if options.keys() & {"hessian", "curvature", "solver", "radius"}:
+            method = "trust-region"
     checks.choice("method", method, _NAMES)
     return method, METHODS[method].build(f"method={method!r}", options)
 

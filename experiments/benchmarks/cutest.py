@@ -22,6 +22,7 @@ from experiments.benchmarks.s2mpj import as_torch
 SOLVERS = {
     "torchopt2 default": peers.ours(None),
     "torchopt2 drsom": peers.ours("drsom"),
+    "torchopt2 trust-region": peers.ours("trust-region"),
     "torchopt2 lbfgs": peers.ours("lbfgs"),
     **peers.PEERS,
     **peers.SMALL_PEERS,

@@ -83,6 +83,8 @@ def polar(y: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns."""
     values, Q = torch.linalg.eigh((y.mH @ y).nan_to_num(0.0, 0.0, 0.0))
     y = y @ ((Q * values.rsqrt()[..., None, :]) @ Q.mH)
+    if y.device.type == "cpu" and bool((values[..., -1] < 2 * values[..., 0]).all()):
+        return y
     # The Gram matrix squares the condition. A Newton-Schulz step wins back what that loses.
     y = 1.5 * y - y @ (y.mH @ y / 2)
     lost = values[..., :1] < math.sqrt(torch.finfo(y.dtype).eps) * values[..., -1:]
