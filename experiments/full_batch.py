@@ -69,6 +69,8 @@ def run(
         except (TypeError, ValueError) as error:
             raise InputError(f"optimizers.{label}: {error}") from None
 
+    # torch imports much on its first Hessian-vector product, and no method should be charged that.
+    to2.minimize(lambda x: x.cosh().sum(), torch.ones(2), "newton", solver="cg")
     rows: list[storage.Row] = []
     results = {}
     for label in chosen:

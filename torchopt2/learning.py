@@ -179,7 +179,7 @@ def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Ver
         if halpern.count % 10 != 1:
             continue
         yield split.judge(split.prox(w, beta, 0.0))
-        mu = min(mu, 1e-4 * beta * norm(step) ** 2 / len(z))
+        mu = min(mu, 1e-4 * beta * float(step.dot(step)) / len(z))
         if halpern.is_due(norm(step)):
             gradient = beta * (w - z)
             ratio = norm(gradient - pull) / (norm(z - anchor) or math.inf) / beta

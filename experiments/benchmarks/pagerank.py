@@ -17,6 +17,7 @@ from experiments.benchmarks import lp_checks
 from experiments.benchmarks.common import in_parallel
 
 DAMPING, TOL = 0.99, 1e-4
+GRAPHS, SIZES = ["staircase", "random"], [10**4, 10**5, 10**6]
 
 
 def pagerank(graph: str, nodes: int, seed: int) -> to2.LinearProgram:
@@ -63,11 +64,11 @@ def run(graph: str, nodes: int, limit: float, solver: str) -> str:
     return f"{seconds:.3g} s, {1024 * (peak - before) / lp.A.nonzeros:.0f} B"
 
 
-def main(largest: int = 10**6, time_limit: float = 120.0) -> None:
+def main(graphs: list[str] = GRAPHS, sizes: list[int] = SIZES, time_limit: float = 90.0) -> None:
     """Each cell is the time, and the memory for each nonzero beyond what the problem took."""
     lines = []
-    for graph in ("staircase", "random"):
-        for nodes in (n for n in (10**4, 10**5, 10**6) if n <= largest):
+    for graph in graphs:
+        for nodes in sizes:
             job = partial(run, graph, nodes, time_limit)  # in a new process each, for the memory
             lines.append(
                 [graph, f"{nodes:,}", *(in_parallel(job, [s], 1)[0] for s in ("abip", "pdlp"))]

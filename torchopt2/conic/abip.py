@@ -43,7 +43,7 @@ class ABIP:
         self._anchor: tuple[Tensor, Tensor] | None = None
 
     def run(self, start: tuple[Tensor, Tensor] | None, most: float = math.inf) -> None:
-        """Returns after `most` iterations, or if the numbers are no longer finite."""
+        """Returns after `most` iterations, or if the numbers have run out of range."""
         referee, embedding, n = self._referee, self._embedding, len(self._referee.data.c)
         halpern, due = Halpern(self._start(start), self._strategy.restart), 0
         before = referee.iterations
@@ -53,7 +53,7 @@ class ABIP:
             halpern.advance(step)
             referee.iterations = before + halpern.total
             v, residual = embedding.R * (w - u + 2 * step), norm(step * embedding.R.sqrt())
-            if not math.isfinite(residual):
+            if not residual < 1e100:
                 return
             if halpern.total >= due or referee.remaining() <= 0:
                 due = halpern.total + (10 if self._strategy.direct else 2) + halpern.total // 20

@@ -70,7 +70,7 @@ class StochasticStep:
         if self.whole and here.finite and state["value"] is None:
             # To test the last step would cost another pass, so all since the last such pass are.
             if (value := self._objective(here)) > state["anchored"] + self.problem.noise(value):
-                state["stir"] /= 2
+                state["stir"] = max(state["stir"] / 2, 1e-6)
             state.update(variance=0.0, residuals=[], anchored=value)
             return self._newton(here, here.gradient)
         before = self._before()
@@ -110,7 +110,7 @@ class StochasticStep:
         index = slice(None) if state["index"] is None else state["index"]
         unforeseen = min(norm(change[index]), norm(change[index] - state["expected"]))
         # Against the shortened step, or σ would fall until it had undone the multiplier.
-        state["stirred"] = (unforeseen / (self.multiplier * state["residuals"][-1] or 1.0)) ** 2
+        state["stirred"] = unforeseen / (self.multiplier * state["residuals"][-1] or 1.0)
         variance += square * min(1e3, unforeseen / (norm(surprise[index]) or 1.0)) ** 2
         gain = variance / (variance + state["noise"] or 1.0)
         return (state["gradient"] + change).lerp(here.gradient, gain), gain * state["noise"]
@@ -134,7 +134,7 @@ class StochasticStep:
             return second
         if state["predicted"] < -rounding:
             stiffer = 2 * bend / (state["bend"] or 1.0) / 1.3
-            noisier = math.sqrt(state.pop("stirred", 0.0) / state["stir"])
+            noisier = state.pop("stirred", 0.0) / math.sqrt(state["stir"])
             state["shift"] *= min(3.0, max(0.5, stiffer, noisier))
         return first and second
 
