@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -61,9 +62,11 @@ class Regularized(Task):
             return bool(callback and callback(iterate)) or self._spent()
 
         loss = known or (lambda x: self._counted(x, ALL))
-        return to2.minimize(
+        result = to2.minimize(
             loss, self.x0, method, regularizer=self.regularizers, callback=follow, **options
         )
+        limited = self._spent() and result.status is to2.Status.interrupted
+        return replace(result, status=to2.Status.iteration_limit) if limited else result
 
     def _spent(self) -> bool:
         return (self.passes or 0) >= self.most_passes

@@ -151,3 +151,8 @@ def test_the_orthogonal_network_learns(tmp_path):
     assert invoke("orthogonal_network", tmp_path, *small, *labels).exit_code == 0
     assert all(float(row["test_accuracy"]) > 90 for row in last_rows(tmp_path))
     assert "needs 'rdrsom'" in invoke("demo", tmp_path, "model=orthogonal").stderr
+
+
+def test_running_out_of_passes_is_a_limit_and_no_interruption(tmp_path):
+    result = invoke("completion", tmp_path, "size=20", "passes=5", "--only", "FISTA")
+    assert result.exit_code == 0 and "iteration_limit" in result.stdout
