@@ -45,7 +45,7 @@ def test_columns_and_dtype(tmp_path):
         (b"1 99999999999:1\n", "line 1: '99999999999:1'"),
         (b"1 3:1 2:1\n", "line 1: index 2 follows 3"),
         (b"\n", "no samples"),
-        (gzip.compress(TEXT.encode())[:-9], "cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cut short"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],
 )
