@@ -116,7 +116,7 @@ def test_decay():
     known, unknown = multipliers(50, total_steps=50), multipliers(50)
     assert known[:21] == [1.0] * 21
     assert known[20:] == pytest.approx([left / 30 for left in range(30, 0, -1)])
-    assert unknown == pytest.approx([(1 + step / 300) ** -0.5 for step in range(1, 51)])
+    assert unknown == pytest.approx([(1 + step / 100) ** -0.5 for step in range(1, 51)])
     assert multipliers(5, total_steps=2, decay=False) == [1.0] * 5
 
 

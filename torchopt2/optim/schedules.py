@@ -4,7 +4,7 @@ import math
 
 _WARMUP_STEPS = 100
 _HOLD = 0.4
-_HALF_LIFE = 300
+_HALF_LIFE = 100
 
 
 def warmup_steps(total_steps: int | None) -> int:
