@@ -110,7 +110,7 @@ def test_tied_frozen_and_unused_parameters():
     model[2].weight = shared.weight
     frozen, unused = model[2].bias.requires_grad_(False), nn.Parameter(torch.ones(3))
     before = frozen.clone()
-    opt = fit([unused, *model.parameters()], lambda step: loss_on(model, step), weight_decay=0.01)
+    opt = fit([unused, *model.parameters()], lambda k: loss_on(model, k), 300, weight_decay=0.01)
     assert accuracy(model) > 0.93
     assert torch.equal(frozen, before) and torch.equal(unused, torch.ones(3))
     assert frozen not in opt.state and unused not in opt.state

@@ -60,6 +60,7 @@ class Objective:
         self._away = self._moved = self._reached = False
         self._domain_error: Exception | None = None
         self._surveyed_value: Tensor | None = None
+        self._modes = torch._C._len_torch_function_stack()
 
     def __enter__(self) -> Objective:
         context, code = self._context, getattr(self.closure, "__code__", None)
@@ -84,6 +85,9 @@ class Objective:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
+        # Ctrl-C at the very end of a `with` skips its exit, which would leave a watch on for good.
+        while error is not None and torch._C._len_torch_function_stack() > self._modes:
+            torch._C._pop_torch_function_stack()
         self.come_back()  # Ctrl-C may have cut short the one after the last evaluation
         self._context.zeroed = self._context.probing = False
         if self._caller is None:  # a gradient that holds its graph is a reference cycle
