@@ -64,3 +64,7 @@ class CodedDiffraction:
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.fft.ifftn(y, dim=self._dims, norm="forward").mul_(self._conjugates).sum(0)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH) / 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,10 +16,6 @@ from torchopt2.manifolds.chart import Chart, Joint
 def chart(manifold: Any, x: Tensor) -> Chart:
     """None stands for Euclidean space."""
     return Chart(x) if manifold is None else _maker(manifold.__class__)(manifold, x)
-
-
-def charting(manifold: Any) -> Callable[[Tensor], Chart]:
-    return partial(chart, manifold)
 
 
 def check(manifold: Any, x: Tensor, name: str) -> None:

@@ -13,8 +13,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchopt2.core.layout import Layout
-
 Hessian = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -81,14 +79,6 @@ class Joint(Chart):
         self.charts, self._split, self._join = charts, split, join
         self.compact = all(chart.compact for chart in charts)
 
-    @classmethod
-    def flat(cls, x: Tensor, layout: Layout, makers: Sequence[Callable[[Tensor], Chart]]) -> Joint:
-        def split(v: Tensor) -> list[Tensor]:
-            return layout.split(v, widened=True)
-
-        charts = [make(part) for make, part in zip(makers, split(x), strict=True)]
-        return cls(x, charts, split, layout.join)
-
     def project(self, v: Tensor) -> Tensor:
         return self._each("project", v)
 
@@ -113,10 +103,6 @@ class Joint(Chart):
     def _each(self, name: str, v: Tensor) -> Tensor:
         pairs = zip(self.charts, self._split(v), strict=True)
         return self._join([getattr(chart, name)(part) for chart, part in pairs])
-
-
-def symmetric(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mH) / 2
 
 
 def along(a: Tensor, b: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.manifolds.chart import CurvedChart, along, symmetric
+from torchopt2.linalg.operators import symmetric
+from torchopt2.manifolds.chart import CurvedChart, along
 
 
 class PositiveDefiniteChart(CurvedChart):

@@ -24,7 +24,7 @@ class ManifoldObjective(Objective):
             self._charts = self._charts_here()
             self._euclidean = self.true_gradient
             same = self.gradient is self.true_gradient
-            self.gradient = self._each(lambda chart, g: chart.pull(g), self.gradient)
+            self.gradient = self._pulled(self.gradient)
             self.true_gradient = self.gradient if same else self._pulled(self._euclidean)
             self.gradient_norm = self.gradient.norm()
         return self

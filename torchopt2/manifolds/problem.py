@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,7 +38,9 @@ class Space:
         self.problem, self._manifolds = problem, manifolds
 
     def chart(self, x: Tensor) -> Chart:
-        return Joint.flat(x, self.problem.layout, [atlas.charting(m) for m in self._manifolds])
+        split = partial(self.problem.layout.split, widened=True)
+        charts = [atlas.chart(*pair) for pair in zip(self._manifolds, split(x), strict=True)]
+        return Joint(x, charts, split, self.problem.layout.join)
 
     def check(self, x: Tensor, name: str) -> None:
         layout: Layout = self.problem.layout

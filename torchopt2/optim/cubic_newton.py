@@ -30,7 +30,7 @@ class CubicNewtonRule(SolverRule):
                 return model.proposal(model.diagonal.solve_cubic(_weight(slope, radius)))
 
         else:
-            hessian, target = problem.hessian(point), slope * forcing(norm(point.gradient), state)
+            hessian, target = problem.hessian(point), slope * forcing(slope, state)
 
             def propose(radius: float) -> Proposal:
                 for space in lanczos(hessian, point.gradient, 200):

@@ -107,7 +107,7 @@ class _Iteration:
 
     def newton(self, cg_iterations: int) -> Point | None:
         problem, h, point, state = self.problem, self.h, self.point, self.state
-        backward, residual = self._residual(point)
+        backward, residual = h.residual(point.x, point.gradient, state["step"])
         values = state["values"] = [*state.get("values", ())[1 - WINDOW :], point.value]
         if not 0 < residual < math.inf:
             return None
@@ -135,12 +135,7 @@ class _Iteration:
             verdict = None if reached.value <= max(values) + noise else False
             if fall > noise and ratio > 1e-2:
                 verdict = True
-            return Trial(reached, self._residual(reached)[1], ratio, verdict)
+            left = h.residual(x, reached.gradient, state["step"])[1]
+            return Trial(reached, left, ratio, verdict)
 
         return semismooth_step(residual, trial, lambda: self.gradient_step(point), state)
-
-    def _residual(self, point: Point) -> tuple[Tensor, float]:
-        """The proximal-gradient point, and its distance in the units of a gradient."""
-        step = self.state["step"]
-        backward = self.h.prox(point.x.add(point.gradient, alpha=-step), step)
-        return backward, norm(point.x - backward) / step

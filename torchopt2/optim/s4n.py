@@ -125,7 +125,7 @@ class StochasticStep:
         penalty = h.value(here.x) - h.value(before.x)
         rise = float(state["gradient"].dot(move)) + bend + penalty
         rounding = self.problem.noise(before.value)
-        theta, residual = max(state["residuals"]), self._residual(here.x, gradient)[1]
+        theta, residual = max(state["residuals"]), h.residual(here.x, gradient, state["step"])[1]
         slack = 2 * math.sqrt(variance + min(state["variance"], 1e3 * variance))
         first = residual <= (_ETA + _NU / state["count"] ** 1.1) * theta + slack
         second = rise <= _BETA * norm(move) * math.sqrt(theta * residual) + rounding
@@ -149,14 +149,9 @@ class StochasticStep:
             max(state["stir"] / 2, 1e-6) if harmful else min(1.02 * state["stir"], _STIR)
         )
 
-    def _residual(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
-        step = self.state["step"]
-        backward = self.h.prox(x.add(gradient, alpha=-step), step)
-        return backward, norm(x - backward) / step
-
     def _newton(self, here: Point, gradient: Tensor) -> Tensor:
         state, x, m = self.state, here.x, self.multiplier
-        backward, residual = self._residual(x, gradient)
+        backward, residual = self.h.residual(x, gradient, state["step"])
         index = working_set(self.h, x, backward)
         chosen = slice(None) if index is None else index
         product = self.curvature(index).product

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
-from torchopt2.core.problem import Operator
+from torchopt2.core.problem import Operator, norm
 from torchopt2.prox.base import Indicator, Regularizer
 
 
@@ -92,6 +92,11 @@ class Composite:
             stopped.append(b if own is None else own)
             landed.append(part.prox(u, step) if part and own is None else stopped[-1])
         return self._join(landed), self._join(stopped) != self._join(self._split(end))
+
+    def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, float]:
+        """The proximal-gradient point, and its distance in the units of a gradient."""
+        backward = self.prox(x.add(gradient, alpha=-step), step)
+        return backward, norm(x - backward) / step
 
     def optimality(self, x: Tensor, gradient: Tensor) -> float:
         """The largest entry of x - prox(x - gradient)."""

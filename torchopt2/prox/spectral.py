@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.problem import Operator
+from torchopt2.linalg.operators import symmetric
 from torchopt2.prox.base import Indicator, Regularizer
 
 
@@ -44,9 +45,9 @@ class NuclearNorm(Regularizer):
 def _thresholding_jacobian(wide: Tensor, threshold: float) -> Operator:
     U, s, Vh = torch.linalg.svd(wide, full_matrices=False)
     rank, kept = int((s > threshold).sum()), (s - threshold).clamp(min=0)
-    symmetric = _slopes(s[:rank] - threshold, s - threshold)
+    even = _slopes(s[:rank] - threshold, s - threshold)
     skew = (kept[:rank, None] + kept) / (s[:rank, None] + s)
-    same, crossed = (symmetric + skew) / 2, (symmetric - skew) / 2
+    same, crossed = (even + skew) / 2, (even - skew) / 2
     outside, left, right = (kept / s)[:rank, None], U[:, :rank], Vh[:rank]
 
     def product(v: Tensor) -> Tensor:
@@ -67,19 +68,15 @@ class PSDCone(Indicator):
             raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
 
     def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
-        values, Q = torch.linalg.eigh(_symmetric(x))
-        return _symmetric((Q * values.clamp(min=0)[..., None, :]) @ Q.mH)
+        values, Q = torch.linalg.eigh(symmetric(x))
+        return symmetric((Q * values.clamp(min=0)[..., None, :]) @ Q.mH)
 
     def jacobian(self, x: Tensor, step: float = 1.0) -> Operator:
-        values, Q = torch.linalg.eigh(_symmetric(x))
+        values, Q = torch.linalg.eigh(symmetric(x))
         first = x.shape[-1] - int((values > 0).sum(-1).max())
         top, slopes = Q[..., first:], _slopes(values[..., first:], values)
         slopes[..., :first] *= 2  # this block stands for its mirror image too
-        return lambda v: _symmetric(top @ ((slopes * (top.mH @ _symmetric(v) @ Q)) @ Q.mH))
-
-
-def _symmetric(x: Tensor) -> Tensor:
-    return (x + x.mH) / 2
+        return lambda v: symmetric(top @ ((slopes * (top.mH @ symmetric(v) @ Q)) @ Q.mH))
 
 
 def _slopes(rows: Tensor, columns: Tensor) -> Tensor:
