@@ -17,8 +17,10 @@ from experiments.settings import FullBatch, Method
 from experiments.tasks.base import Task
 from experiments.tasks.completion import Completion, LowRank
 from experiments.tasks.dictionary import Dictionary
+from experiments.tasks.hubbard import Hubbard
 from experiments.tasks.localization import Localization
 from experiments.tasks.logistic import Logistic
+from experiments.tasks.maxcut import MaxCut
 from experiments.tasks.phase import Photograph
 from experiments.tasks.pinn import Poisson
 from experiments.tasks.pruning import Pruning
@@ -41,6 +43,8 @@ TASKS: dict[str, Callable[..., Task]] = {
     "kohn-sham": KohnSham,
     "condensate": Condensate,
     "low-rank": LowRank,
+    "maxcut": MaxCut,
+    "hubbard": Hubbard,
 }
 
 

@@ -160,7 +160,7 @@ class Localization(FullBatch):
     radio_range: PositiveFloat
     degree: Annotated[int, Field(gt=0, le=1000)] = 25
     noise: NonNegativeFloat = 0.0
-    start: Literal["paths", "origin"] = "paths"
+    start: Literal["paths", "origin", "sdp"] = "paths"
 
 
 class Pinn(FullBatch):
@@ -237,6 +237,16 @@ class LowRank(FullBatch):
     observed: Annotated[float, Field(gt=0, le=1)] = 0.15
 
 
+class MaxCut(FullBatch):
+    nodes: Annotated[int, Field(gt=1, le=5000)] = 200
+    degree: PositiveInt = 6
+
+
+class Hubbard(FullBatch):
+    sites: Annotated[int, Field(gt=1, le=10)] = 6
+    repulsion: float = 4.0
+
+
 Distance = Literal["l1", "l2", "linf", "perceptual"]
 
 
@@ -271,5 +281,7 @@ TASKS: dict[str, type[Section]] = {
     "kohn-sham": KohnSham,
     "condensate": Condensate,
     "low-rank": LowRank,
+    "maxcut": MaxCut,
+    "hubbard": Hubbard,
     "robustness": Robustness,
 }

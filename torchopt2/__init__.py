@@ -10,6 +10,7 @@ from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.formats.libsvm import read_libsvm
 from torchopt2.interop.scipy import scipy_method
 from torchopt2.linalg.sparse import SparseMatrix
+from torchopt2.linear_system import cg
 from torchopt2.minimize import least_squares, minimize
 from torchopt2.optim import (
     ARNT,
@@ -38,8 +39,10 @@ if TYPE_CHECKING:
     from torchopt2 import conic
     from torchopt2.conic import ConicProblem, LinearProgram
     from torchopt2.conic.linprog import linprog
+    from torchopt2.conic.preconditioner import optimal_preconditioner
     from torchopt2.conic.solve import solve
     from torchopt2.formats.read import read
+    from torchopt2.formats.sdpa import write_sdpa
     from torchopt2.learning import lasso, svm
 
 # These need SciPy, which is slow to import.
@@ -50,7 +53,9 @@ _LAZY = {
     "lasso": "learning",
     "svm": "learning",
     "solve": "conic.solve",
+    "optimal_preconditioner": "conic.preconditioner",
     "read": "formats.read",
+    "write_sdpa": "formats.sdpa",
 }
 
 __all__ = [
@@ -84,12 +89,14 @@ __all__ = [
     "StepInfo",
     "TrustRegion",
     "admm",
+    "cg",
     "conic",
     "lasso",
     "least_squares",
     "linprog",
     "manifolds",
     "minimize",
+    "optimal_preconditioner",
     "phase_retrieval",
     "prox",
     "read",
@@ -97,6 +104,7 @@ __all__ = [
     "scipy_method",
     "solve",
     "svm",
+    "write_sdpa",
 ]
 __version__ = "0.1.0"
 

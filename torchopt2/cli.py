@@ -7,13 +7,18 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import torchopt2 as to2
+from torchopt2.conic import preconditioner
 from torchopt2.formats import solution
+from torchopt2.formats.matrix_market import read_matrix
+from torchopt2.formats.text import write_text
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -25,8 +30,8 @@ def main() -> None:
 
 @app.command()
 def solve(
-    file: Annotated[Path, typer.Argument(help="An MPS file, which may be compressed.")],
-    method: Annotated[str, typer.Option(help="auto, abip or newton.")] = "auto",
+    file: Annotated[Path, typer.Argument(help="An MPS or SDPA file, which may be compressed.")],
+    method: Annotated[str, typer.Option(help="auto, abip, newton, hdsdp or ssnsdp.")] = "auto",
     tol: Annotated[float, typer.Option(help="For the relative errors.")] = 1e-6,
     time_limit: Annotated[float | None, typer.Option(help="In seconds.")] = None,
     device: Annotated[str, typer.Option(help="Such as cpu or cuda.")] = "cpu",
@@ -34,7 +39,7 @@ def solve(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
     output: Annotated[Path | None, typer.Option(help="Write the solution: .json or CSV.")] = None,
 ) -> None:
-    """Solve a linear program."""
+    """Solve a linear or semidefinite program."""
     with _refusals():
         _check_output(output, file)
         problem, started = to2.read(file, relax=relax), time.perf_counter()
@@ -48,10 +53,47 @@ def solve(
             typer.echo(json.dumps(report | ({} if output else solution.vectors(problem, result))))
         else:
             typer.echo(f"{result.status}: {result.message}\nobjective: {result.fun:.10g}")
+            if result.dimacs and result.certificate is None:
+                typer.echo("DIMACS errors: " + " ".join(f"{e:.1e}" for e in result.dimacs))
             typer.echo(f"{result.nit} iterations of {result.method} in {seconds:.2f} s")
         if output is not None:
             solution.write_solution(output, problem, result)
     raise typer.Exit(0 if result.success or result.certificate is not None else 1)
+
+
+@app.command()
+def precondition(
+    file: Annotated[Path, typer.Argument(help="A Matrix Market file, which may be compressed.")],
+    two_sided: Annotated[bool, typer.Option("--two-sided", help="Scale the rows too.")] = False,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds for each program.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+    output: Annotated[Path | None, typer.Option(help="Write the diagonals as CSV.")] = None,
+) -> None:
+    """Find the best diagonal preconditioner. A matrix X that is not symmetric stands for XᵀX."""
+    with _refusals():
+        _check_output(output, file)
+        M = read_matrix(file, preconditioner.MOST_ORDER)
+        gram = not (two_sided or (M.shape[0] == M.shape[1] and np.allclose(M, M.T, 1e-10, 0)))
+        M, scale = (
+            M.T @ M if gram else M,
+            partial(to2.optimal_preconditioner, time_limit=time_limit),
+        )
+        conditions = {}
+        for method in preconditioner.METHODS[::-1]:
+            found: Any = scale(M, method, two_sided=two_sided)  # type: ignore[call-overload]
+            rows, columns = (v.numpy() for v in (found if two_sided else (found, found)))
+            conditions[method] = preconditioner.condition_number(M, rows, columns)
+        conditions = {"none": preconditioner.condition_number(M), **conditions}
+        vectors = {"rows": rows, "columns": columns} if two_sided else {"d": columns}
+        if as_json:
+            plain = {name: own.tolist() for name, own in vectors.items()}
+            typer.echo(json.dumps({"gram": gram, "condition": conditions, **plain}))
+        else:
+            typer.echo(f"condition numbers of {'XᵀX' if gram else 'the matrix'}, by preconditioner")
+            typer.echo("\n".join(f"{name:8} {value:.6g}" for name, value in conditions.items()))
+        if output is not None:
+            lines = (f"{k},{i},{v}\n" for k, own in vectors.items() for i, v in enumerate(own, 1))
+            write_text(output, "kind,index,value\n" + "".join(lines))
 
 
 class _Log:

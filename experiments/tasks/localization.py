@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from torch import Tensor
 
+import torchopt2 as to2
 from experiments import InputError
-from experiments.tasks.base import Task
+from experiments.tasks.base import Task, packed
 
 
 class Localization(Task):
@@ -52,6 +55,8 @@ class Localization(Task):
         if start == "paths":
             graph = coo_array((np.abs(distances), tuple(pairs)), (len(points),) * 2).tocsr()
             self.x0 = torch.from_numpy(_from_paths(graph, points[sensors:], radio_range))
+        elif start == "sdp":
+            self.x0 = torch.from_numpy(_relaxed(pairs, distances, points[sensors:], sensors))
 
     def residual(self, x: Tensor) -> Tensor:
         # A coordinate at a time: gathering from a vector is several times faster than rows.
@@ -109,3 +114,23 @@ def _from_paths(
         unit = away / (np.linalg.norm(away, axis=2, keepdims=True) + 1e-12)
         x = (known * (places + lengths * unit)).sum(1) / count
     return x
+
+
+def _relaxed(pairs: Any, distances: Any, anchors: Any, sensors: int) -> NDArray[np.float64]:
+    """Biswas and Ye's relaxation: a semidefinite Z = [[I, Xᵀ], [X, Y]] whose squared distances have
+    the least sum of errors. Z is the multiplier of a program with a variable for each distance."""
+    if sensors > 1000 or len(distances) > 6000:
+        raise InputError('start = "sdp" takes at most 1,000 sensors and 6,000 distances')
+    unit = np.eye(sensors + 2)
+    places = np.vstack([unit[2:], np.pad(anchors, ((0, 0), (0, sensors)))])
+    vectors = np.vstack([places[pairs[0]] - places[pairs[1]], unit[:2], unit[0] + unit[1]])
+    outer = vstack([csr_array(packed(np.outer(v, v))[None]) for v in vectors]).T
+    box = eye_array(len(distances), len(vectors))
+    problem = to2.ConicProblem(
+        -np.r_[distances**2, 1, 1, 2],
+        vstack([box, -box, outer]),
+        np.r_[np.ones(2 * len(distances)), np.zeros(outer.shape[0])],
+        [to2.conic.Nonnegative(2 * len(distances)), to2.conic.PSD(sensors + 2)],
+    )
+    rows = to2.solve(problem, tol=1e-5).dual.numpy()[2 * len(distances) :] / np.sqrt(2)
+    return np.stack([rows[2 : sensors + 2], rows[sensors + 3 : 2 * sensors + 3]], 1)

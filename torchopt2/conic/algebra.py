@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchopt2.conic import cones
+from torchopt2.prox.spectral import positive_part
 
 Function = Callable[[Tensor], Tensor]
 
@@ -34,16 +35,15 @@ class Batch:
         """Apply a function to the eigenvalues."""
         return function(x)
 
+    def outside(self, x: Tensor) -> tuple[Tensor, float]:
+        """x less its projection, and its lowest eigenvalue if that is negative."""
+        return self.map(lambda v: v.clamp(max=0), x), min(0.0, float(self.eigenvalues(x).min()))
+
+    def largest_entry(self, x: Tensor) -> float:
+        return float(x.abs().max())
+
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         return a * b
-
-    def divide(self, x: Tensor, v: Tensor) -> Tensor:
-        """The u whose product with x is v."""
-        return v / x
-
-    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        """What for matrices is xvx."""
-        return x * x * v
 
 
 class SecondOrderBatch(Batch):
@@ -61,16 +61,6 @@ class SecondOrderBatch(Batch):
         rest = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:]
         return torch.cat([(a * b).sum(-1, keepdim=True), rest], -1)
 
-    def divide(self, x: Tensor, v: Tensor) -> Tensor:
-        first = x[..., :1] * v[..., :1] - (x[..., 1:] * v[..., 1:]).sum(-1, keepdim=True)
-        first = first / self.eigenvalues(x).prod(-1, keepdim=True)
-        return torch.cat([first, (v[..., 1:] - first * x[..., 1:]) / x[..., :1]], -1)
-
-    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        mirrored = torch.cat([v[..., :1], -v[..., 1:]], -1)
-        determinant = self.eigenvalues(x).prod(-1, keepdim=True)
-        return 2 * (x * v).sum(-1, keepdim=True) * x - determinant * mirrored
-
 
 class MatrixBatch(Batch):
     def __init__(self, count: int, order: int, device: torch.device) -> None:
@@ -85,10 +75,10 @@ class MatrixBatch(Batch):
         )
 
     def matrix(self, x: Tensor) -> Tensor:
-        return (x / self._weights)[..., self._places]
+        return _pick(x / self._weights, self._places.view(-1)).unflatten(-1, self._places.shape)
 
     def vector(self, matrix: Tensor) -> Tensor:
-        return matrix.flatten(-2)[..., self._upper] * self._weights
+        return _pick(matrix.flatten(-2), self._upper).mul_(self._weights)
 
     def eigenvalues(self, x: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(self.matrix(x))
@@ -97,18 +87,28 @@ class MatrixBatch(Batch):
         values, Q = torch.linalg.eigh(self.matrix(x))
         return self.vector((Q * function(values)[..., None, :]) @ Q.mT)
 
+    def outside(self, x: Tensor) -> tuple[Tensor, float]:
+        matrix = self.matrix(x)
+        if not bool(torch.linalg.cholesky_ex(matrix.mT).info.any()):
+            return torch.zeros_like(x), 0.0
+        values, Q = torch.linalg.eigh(matrix)
+        return -self.vector(positive_part(-values.flip(-1), Q.flip(-1))), min(
+            0.0, float(values.min())
+        )
+
+    def largest_entry(self, x: Tensor) -> float:
+        return float((x / self._weights).abs().max())
+
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         whole = self.matrix(a) @ self.matrix(b)
         return self.vector(whole + whole.mT) / 2
 
-    def divide(self, x: Tensor, v: Tensor) -> Tensor:
-        values, Q = torch.linalg.eigh(self.matrix(x))
-        means = (values[..., None] + values[..., None, :]) / 2
-        return self.vector(Q @ (Q.mT @ self.matrix(v) @ Q / means) @ Q.mT)
 
-    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        outer = self.matrix(x)
-        return self.vector(outer @ self.matrix(v) @ outer)
+def _pick(x: Tensor, places: Tensor) -> Tensor:
+    """Along the last dimension, by the calls that are fastest on a CPU."""
+    if x.numel() == x.shape[-1]:
+        return x.reshape(-1).index_select(0, places).view(*x.shape[:-1], -1)
+    return x.gather(-1, places.expand(*x.shape[:-1], -1))
 
 
 class Product:
@@ -119,6 +119,11 @@ class Product:
         self._sizes = [batch.count * batch.width for batch in self.batches]
         self.degree = sum(batch.count * batch.degree for batch in self.batches)
         self.linear = all(type(batch) is Batch for batch in self.batches)
+        self.semidefinite = any(isinstance(batch, MatrixBatch) for batch in self.batches)
+
+    def starts(self) -> list[int]:
+        """The first row of each batch, with the equalities counted."""
+        return np.cumsum([self.zeros, *self._sizes])[:-1].tolist()
 
     def split(self, x: Tensor) -> list[Tensor]:
         pairs = zip(x.split(self._sizes) if self.batches else (), self.batches, strict=True)
@@ -175,17 +180,15 @@ def arrange(
         for (kind, order), own in rows.items()
         if kind
     ]
-    first = np.array(
-        [
-            s
-            for c, s in zip(listed, starts, strict=False)
-            if isinstance(c, cones.RotatedSecondOrder)
-        ],
-        int,
-    )
+    product = Product(len(rows.get((0, 1), ())), batches)
+    chosen = np.concatenate([np.zeros(0, int), *rows.values()])
+    picks = np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)
+    sorter = scipy.sparse.csr_array(picks, (len(chosen), starts[-1]))
+    first = starts[:-1][np.array([isinstance(c, cones.RotatedSecondOrder) for c in listed], bool)]
+    if not len(first):
+        return product, sorter
     diagonal, half = np.ones(starts[-1]), np.full(2 * len(first), math.sqrt(0.5))
     diagonal[first], diagonal[first + 1] = math.sqrt(0.5), -math.sqrt(0.5)
     crossed = (half, (np.r_[first, first + 1], np.r_[first + 1, first]))
     turn = scipy.sparse.coo_array(crossed, (starts[-1],) * 2) + scipy.sparse.diags_array(diagonal)
-    chosen = np.concatenate([np.zeros(0, int), *rows.values()])
-    return Product(len(rows.get((0, 1), ())), batches), turn.tocsr()[chosen]
+    return product, (sorter @ turn).tocsr()

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from torchopt2.core import checks
 
@@ -47,3 +50,16 @@ class PSD(Cone):
     @property
     def rows(self) -> int:
         return self.size * (self.size + 1) // 2
+
+
+def triangle_rows(order: Any, i: Any, j: Any) -> Any:
+    """The rows of a `PSD` cone that hold the entries (i, j), of either triangle."""
+    low, high = np.minimum(i, j).astype(np.int64), np.maximum(i, j)
+    return low * order - low * (low + 1) // 2 + high
+
+
+def triangle_entries(order: int, rows: Any) -> tuple[Any, Any]:
+    """The entries (i, j) with i <= j that these rows of a `PSD` cone hold."""
+    diagonal = triangle_rows(order, np.arange(order), np.arange(order))
+    i = np.searchsorted(diagonal, rows, "right") - 1
+    return i, i + rows - diagonal[i]

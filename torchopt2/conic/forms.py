@@ -8,6 +8,7 @@ Every verdict is reached here, on the user's own data.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from scipy.sparse import csr_array
 from torchopt2.conic.algebra import Batch, Product, arrange
 from torchopt2.conic.presolve import Linear, Presolve
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
+from torchopt2.core.result import Status
 from torchopt2.core.vector import Array, host
 
 
@@ -38,26 +40,39 @@ class Candidate(NamedTuple):
     value: float
     violation: float
     errors: dict[str, float]
+    dimacs: tuple[float, ...] = ()
 
     @property
     def error(self) -> float:
-        return float(np.nan_to_num(np.max(list(self.errors.values())), nan=math.inf))
+        return float(
+            np.nan_to_num(
+                np.abs([*self.errors.values(), *self.dimacs]).max(), nan=math.inf, posinf=math.inf
+            )
+        )
 
 
 class Ray(NamedTuple):
     """A certificate, scaled to gain 1, and how far it is from exact."""
 
+    status: Status
     vector: Array
     error: float
 
 
 class Form:
+    """Attributes:
+    dualized: The standard form is the dual of the user's problem.
+    offset: What its objective lacks of the user's.
+    """
+
     standard: Standard
+    dualized = False
 
     def __init__(self, problem: Program, device: torch.device) -> None:
         self.problem, self.device = problem, device
         self.sense = -1.0 if problem.maximize else 1.0
         self._c, self._A = self.sense * host(problem.c), problem.A.to_scipy()
+        self.offset = self.sense * problem.constant
 
     def judge(self, x: Array, y: Array) -> Candidate:
         raise NotImplementedError
@@ -71,6 +86,10 @@ class Form:
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
         """From a point in the user's terms."""
         raise NotImplementedError
+
+    def variables(self, x: Array) -> Array:
+        """The user's, for a conic form that is not `dualized`."""
+        return x
 
     def _rounded(self, values: Array) -> Array:
         """As they will be returned."""
@@ -94,32 +113,60 @@ class Form:
 class ConicForm(Form):
     def __init__(self, problem: ConicProblem, device: torch.device) -> None:
         super().__init__(problem, device)
-        cone, self._sorter = arrange(problem.cones, device)
+        self._cone, self._sorter = arrange(problem.cones, device)
         self._b = host(problem.b)
-        self.standard = Standard(self._c, self._sorter @ self._A, self._sorter @ self._b, cone)
+        b, zeros = self._sorter @ self._b, self._cone.zeros
+        self.standard = Standard(self._c, self._sorter @ self._A, b, self._cone)
+        sizes = [batch.largest_entry(own) for batch, own in self._parts(b)]
+        self._largest_entry = max([largest(b[:zeros]), *sizes])
 
     def judge(self, x: Array, y: Array) -> Candidate:
         x, y = self._rounded(x), self._rounded(self._sorter.T @ y)
-        primal, dual = self._outside(self._b - self._A @ x), self._A.T @ y + self._c
-        return self._candidate(x, y, -float(self._b @ y), primal, dual, largest(self._b))
+        slack, dual, bound = self._b - self._A @ x, self._A.T @ y + self._c, -float(self._b @ y)
+        primal, unequal, lowest = self._outside(slack)
+        found = self._candidate(x, y, bound, primal, dual, largest(self._b))
+        if not self._cone.semidefinite:
+            return found
+        value, dual_lowest = float(self._c @ x), self._outside(y)[2]
+        costs, size = 1 + largest(self._c), 1 + abs(value) + abs(bound)
+        found.errors["dual"] = max(found.errors["dual"], -dual_lowest / costs)
+        dimacs = (
+            np.linalg.norm(dual) / costs,
+            abs(dual_lowest) / costs,
+            unequal / (1 + self._largest_entry),
+            abs(lowest) / (1 + self._largest_entry),
+            (value - bound) / size,
+            slack @ y / size,
+        )
+        return found._replace(dimacs=tuple(map(float, dimacs)))
 
     def infeasibility(self, y: Array) -> Ray:
         y = self._sorter.T @ y
-        return _ray(y, -self._b @ y, abs(self._b) @ abs(y), self._A.T @ y)
+        residual = np.r_[self._A.T @ y, self._outside(y)[2]]
+        return _ray(Status.infeasible, y, -self._b @ y, abs(self._b) @ abs(y), residual)
 
     def unboundedness(self, x: Array) -> Ray:
-        return _ray(x, -self._c @ x, abs(self._c) @ abs(x), self._outside(-(self._A @ x)))
+        residual, _, lowest = self._outside(-(self._A @ x))
+        terms = abs(self._c) @ abs(x)
+        return _ray(Status.unbounded, x, -self._c @ x, terms, np.r_[residual, lowest])
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
         return x, self._sorter @ y
 
-    def _outside(self, s: Array) -> Array:
-        """s less its projection on the cone."""
-        s, cone = self._sorter @ s, self.standard.cone
-        if np.isfinite(s).all():
-            rest = torch.from_numpy(s[cone.zeros :]).to(self.device)
-            s[cone.zeros :] = host(cone.map(lambda values: values.clamp(max=0), rest))
-        return self._sorter.T @ s
+    def _parts(self, rows: Array) -> Iterator[tuple[Batch, torch.Tensor]]:
+        own = torch.from_numpy(rows[self._cone.zeros :]).to(self.device)
+        return zip(self._cone.batches, self._cone.split(own), strict=True)
+
+    def _outside(self, s: Array) -> tuple[Array, float, float]:
+        """s less its projection on the cone, the norm of that on the equalities, and the lowest
+        eigenvalue if it is negative."""
+        s, zeros = self._sorter @ s, self._cone.zeros
+        if not np.isfinite(s).all():
+            return self._sorter.T @ s, math.inf, -math.inf
+        found = [batch.outside(own) for batch, own in self._parts(s)]
+        s = np.concatenate([s[:zeros], *(host(own).ravel() for own, _ in found)])
+        lowest = min((value for _, value in found), default=0.0)
+        return self._sorter.T @ s, float(np.linalg.norm(s[:zeros])), lowest
 
 
 class LinearForm(Form):
@@ -156,17 +203,15 @@ class LinearForm(Form):
     def infeasibility(self, y: Array) -> Ray:
         lp, y = self._lp, self._row_duals(y, ray=True)
         gain, residual = self._dual_value(y, 0 * lp.c)
-        return _ray(
-            y, gain, abs(_finite(np.where(y > 0, lp.row_lower, lp.row_upper))) @ abs(y), residual
-        )
+        terms = abs(_finite(np.where(y > 0, lp.row_lower, lp.row_upper))) @ abs(y)
+        return _ray(Status.infeasible, y, gain, terms, residual)
 
     def unboundedness(self, x: Array) -> Ray:
         lp = self._lp
         x = _receding(self._presolve.primal(x, ray=True), lp.lower, lp.upper)
         rows = lp.A @ x
-        return _ray(
-            x, -lp.c @ x, abs(lp.c) @ abs(x), rows - _receding(rows, lp.row_lower, lp.row_upper)
-        )
+        residual = rows - _receding(rows, lp.row_lower, lp.row_upper)
+        return _ray(Status.unbounded, x, -lp.c @ x, abs(lp.c) @ abs(x), residual)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
         lp, y = self._presolve.reduced, self.sense * y[self._presolve.rows]
@@ -211,8 +256,8 @@ def _receding(direction: Array, lower: Array, upper: Array) -> Array:
     )
 
 
-def _ray(vector: Array, gain: Any, terms: Any, residual: Array) -> Ray:
+def _ray(status: Status, vector: Array, gain: Any, terms: Any, residual: Array) -> Ray:
     """A gain that is only the rounding of its terms proves nothing."""
     if not gain > 1e-12 * terms:
-        return Ray(vector, math.inf)
-    return Ray(vector / gain, largest(residual) / gain)
+        return Ray(status, vector, math.inf)
+    return Ray(status, vector / gain, largest(residual) / gain)

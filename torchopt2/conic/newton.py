@@ -1,6 +1,6 @@
 """Newton steps on the homogeneous self-dual embedding, for when factorizing is cheap.
 
-Mehrotra's predictor and corrector, with the Nesterov-Todd scaling W, for which Wy = W⁻¹s = λ.
+Mehrotra's predictor and corrector, with the Nesterov-Todd scaling W, for which Wy = W⁻ᵀs = λ.
 """
 
 from __future__ import annotations
@@ -15,13 +15,12 @@ from torch import Tensor
 
 from torchopt2.conic.algebra import Batch, Product
 from torchopt2.conic.referee import Referee
+from torchopt2.conic.scaling import Scaling
 from torchopt2.core.problem import norm
 from torchopt2.linalg.kkt import Direct
 from torchopt2.linalg.sparse import SparseMatrix
 
-_CORRECTORS = 2
 _SHIFT = 1e-8
-_MARGIN = 1e-2
 _PATIENCE = 15
 
 
@@ -38,53 +37,12 @@ class Iterate(NamedTuple):
         return Iterate(*(own + length * change for own, change in zip(self, step, strict=True)))  # type: ignore[arg-type, operator]
 
 
-class Scaling:
-    def __init__(self, cone: Product, s: Tensor, y: Tensor) -> None:
-        self._cone = cone
-        root = cone.map(torch.sqrt, s)
-        self._w = self._quadratic(root, cone.map(torch.rsqrt, self._quadratic(root, y)))
-        self._root, self._inverse = cone.map(torch.sqrt, self._w), cone.map(torch.rsqrt, self._w)
-        self.point = self.apply(y)
-        self._whitener = cone.map(torch.rsqrt, self.point)
+class Solution(NamedTuple):
+    """`scaled` is Wy, on the rows after the equalities."""
 
-    def apply(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._root, v)
-
-    def invert(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._inverse, v)
-
-    def square(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._w, v)
-
-    def product(self, a: Tensor, b: Tensor) -> Tensor:
-        return (
-            a * b
-            if self._cone.linear
-            else self._cone.each(lambda batch, *parts: batch.product(*parts), a, b)
-        )
-
-    def divide(self, v: Tensor) -> Tensor:
-        """The u with λ∘u = v."""
-        return self._cone.each(lambda batch, *parts: batch.divide(*parts), self.point, v)
-
-    def longest(self, *steps: Tensor) -> float:
-        """How far λ can go along each of them."""
-        lowest = min(self._cone.lowest(self._quadratic(self._whitener, step)) for step in steps)
-        return -1 / lowest if lowest < 0 else math.inf
-
-    def entries(self) -> tuple[Tensor, Tensor]:
-        """The diagonal of W², and what its blocks have above that."""
-        diagonals, above = [self._w[:0]], [self._w[:0]]
-        for batch, w in zip(self._cone.batches, self._cone.split(self._w), strict=True):
-            blocks = batch.quadratic(w[:, None], w.new_ones(batch.width).diag())
-            diagonals.append(blocks.diagonal(0, 1, 2).flatten())
-            above.append(blocks[:, *np.triu_indices(batch.width, 1)].flatten())
-        return torch.cat(diagonals), torch.cat(above)
-
-    def _quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        if self._cone.linear:
-            return x * x * v
-        return self._cone.each(lambda batch, *parts: batch.quadratic(*parts), x, v)
+    x: Tensor
+    y: Tensor
+    scaled: Tensor
 
 
 def block_entries(cone: Product) -> int:
@@ -92,40 +50,48 @@ def block_entries(cone: Product) -> int:
 
 
 class Newton:
+    """A subclass solves the systems Aᵀy = top, Ax - WᵀWy = bottom - Wᵀscaled."""
+
+    margin = 1e-2
+    correctors = 2
+
     def __init__(self, referee: Referee) -> None:
         self._referee, data = referee, referee.data
         self._cone, self._zeros = data.cone, data.cone.zeros
-        self._A, self._b, self._c = (
-            SparseMatrix(data.A),
-            torch.from_numpy(data.b),
-            torch.from_numpy(data.c),
-        )
+        self._A = SparseMatrix(data.A).to(referee.device)
+        self._b, self._c = referee.tensor(data.b), referee.tensor(data.c)
         self._unit = data.cone.map(torch.ones_like, self._b[self._zeros :] * 0)
-        start, pattern = self._zeros, [np.zeros((2, 0), int)]
-        for batch in data.cone.batches:
-            offsets = start + batch.width * np.arange(batch.count)
-            pattern.append(
-                (np.array(np.triu_indices(batch.width, 1))[:, None] + offsets[:, None]).reshape(
-                    2, -1
-                )
-            )
-            start += batch.count * batch.width
-        rows, columns = np.concatenate(pattern, 1)
-        self._system, self._shift = Direct(data.A, (rows, columns)), _SHIFT
+
+    def _factor(self, scaling: Scaling) -> None:
+        raise NotImplementedError
+
+    def _solve(self, top: Tensor, bottom: Tensor, scaled: Tensor | None = None) -> Solution:
+        raise NotImplementedError
+
+    def _homogeneous(self, point: Iterate, primal: Tensor, dual: Tensor) -> tuple[Solution, float]:
+        """How the point changes with τ, and the gap with it."""
+        raise NotImplementedError
+
+    def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:
+        """Both bottom - Ax and Wᵀscaled, but for rounding."""
+        raise NotImplementedError
+
+    def _recover(self) -> bool:
+        """Whether a failed step is worth trying again."""
+        return False
 
     def run(self) -> None:
         """Returns if it can get no further."""
         referee, point, record, since = self._referee, self._start(), math.inf, 0
         while since < _PATIENCE:
-            error = referee.observe(*point[:2], point.tau, point.kappa, _MARGIN)
+            error = referee.observe(*point[:2], point.tau, point.kappa, self.margin)
             try:
                 following = self._step(point)
             except torch.linalg.LinAlgError:
                 return
             referee.iterations += 1
             if following is None:
-                self._shift *= 100
-                if self._shift > 1e-3:
+                if not self._recover():
                     return
                 continue
             point, mu = following, self._mu(following)
@@ -144,8 +110,8 @@ class Newton:
     def _start(self) -> Iterate:
         """The least-squares points, moved well inside the cone as Mehrotra does."""
         self._factor(Scaling(self._cone, self._unit, self._unit))
-        x, slack = self._solve(0 * self._c, self._b)
-        ray, y = self._solve(-self._c, 0 * self._b)
+        x, slack, _ = self._solve(0 * self._c, self._b)
+        ray, y, _ = self._solve(-self._c, 0 * self._b)
         # If the system is singular and has no solution, these are certificates.
         for _ in range(2):
             ray = self._solve(ray / (norm(ray) or 1.0), 0 * self._b)[0]
@@ -162,16 +128,76 @@ class Newton:
         kappa = float(s.dot(z)) / self._cone.degree if self._cone.degree else 1.0
         return Iterate(x, torch.cat([y[: self._zeros], z]), s, 1.0, kappa)
 
+    def _padded(self, v: Tensor) -> Tensor:
+        return torch.nn.functional.pad(v, (self._zeros, 0))
+
+    def _step(self, point: Iterate) -> Iterate | None:
+        x, y, s, tau, kappa = point
+        A, b, c, mu = self._A, self._b, self._c, self._mu(point)
+        W = Scaling(self._cone, s, y[self._zeros :])
+        self._factor(W)
+        dual, primal = A.T @ y + tau * c, A @ x + self._padded(s) - tau * b
+        gap = float(c.dot(x) + b.dot(y)) + kappa
+        (x1, y1, one1), slope = self._homogeneous(point, primal, dual)
+        pivot = slope - kappa / tau
+
+        def direction(
+            share: float, target: Tensor, last: float
+        ) -> tuple[Iterate, Tensor, Tensor, float]:
+            """Removes a share of the residuals, and changes the products by `target` and `last`."""
+            total = W.divide(target)
+            x2, y2, one2 = self._solve(-share * dual, -share * primal, total)
+            dtau = (-share * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (pivot or -1e-300)
+            dx, dy, one = x2 + dtau * x1, y2 + dtau * y1, one2 + dtau * one1
+            ds = self._slack_step(dx, dtau * b - share * primal, total - one)
+            step = Iterate(dx, dy, ds, dtau, (last - kappa * dtau) / tau)
+            if not math.isfinite(float(step.x.sum() + dy.sum()) + step.kappa):
+                return step, one, one, 0.0
+            fastest = max(-dtau / tau, -step.kappa / kappa, 1e-30)
+            return step, one, total - one, min(W.longest(one, total - one), 1 / fastest)
+
+        squares = W.product(W.point, W.point)
+        affine, one, other, length = direction(1.0, -squares, -tau * kappa)
+        sigma = (1 - min(1.0, length)) ** 3
+        target = sigma * mu * self._unit - squares - W.product(one, other)
+        last = sigma * mu - tau * kappa - affine.tau * affine.kappa
+        step, one, other, length = direction(1 - sigma, target, last)
+        for _ in range(self.correctors):
+            if not 0 < length < 0.8:
+                break
+            # Gondzio's corrector: bring the products of a longer step back toward their mean.
+            aim, center = min(1.0, 1.5 * length + 0.2), sigma * mu
+            products = W.product(W.point + aim * one, W.point + aim * other)
+            change = self._cone.map(partial(_recentering, center), products)
+            better = direction(1 - sigma, target + change, last)
+            if better[3] < 1.01 * length:
+                break
+            (step, one, other, length), target = better, target + change
+        return point.moved(step, min(1.0, 0.99 * length)) if length > 1e-6 else None
+
+
+class SparseNewton(Newton):
+    """By LDLᵀ of the whole system, in which each cone is a dense block."""
+
+    def __init__(self, referee: Referee) -> None:
+        super().__init__(referee)
+        pattern = [np.zeros((2, 0), int)]
+        for start, batch in zip(self._cone.starts(), self._cone.batches, strict=True):
+            offsets = start + batch.width * np.arange(batch.count)
+            places = np.array(np.triu_indices(batch.width, 1))[:, None] + offsets[:, None]
+            pattern.append(places.reshape(2, -1))
+        rows, columns = np.concatenate(pattern, 1)
+        self._system, self._shift = Direct(referee.data.A, (rows, columns)), _SHIFT
+
     def _factor(self, scaling: Scaling) -> None:
         self._scaling = scaling
         diagonal, above = scaling.entries()
         self._system.factor(self._shift, self._padded(diagonal) + self._shift, above)
 
-    def _padded(self, v: Tensor) -> Tensor:
-        return torch.nn.functional.pad(v, (self._zeros, 0))
-
-    def _solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve(self, top: Tensor, bottom: Tensor, scaled: Tensor | None = None) -> Solution:
         """Refined against the system without its regularization, for as long as that helps."""
+        if scaled is not None:
+            bottom = bottom - self._padded(self._scaling.transpose(scaled))
         A, n, b = self._A, len(top), torch.cat([top, bottom])
 
         def residual(v: Tensor) -> Tensor:
@@ -189,53 +215,18 @@ class Newton:
                 best, left = trial, rest
             if not new < size / 3:
                 break
-        return best[:n], best[n:]
+        return Solution(best[:n], best[n:], self._scaling.apply(best[n + self._zeros :]))
 
-    def _step(self, point: Iterate) -> Iterate | None:
-        x, y, s, tau, kappa = point
-        A, b, c, mu = self._A, self._b, self._c, self._mu(point)
-        W = Scaling(self._cone, s, y[self._zeros :])
-        self._factor(W)
-        dual, primal = A.T @ y + tau * c, A @ x + self._padded(s) - tau * b
-        gap = float(c.dot(x) + b.dot(y)) + kappa
-        x1, y1 = self._solve(-c, b)
-        pivot = float(c.dot(x1) + b.dot(y1)) - kappa / tau
+    def _homogeneous(self, point: Iterate, primal: Tensor, dual: Tensor) -> tuple[Solution, float]:
+        found = self._solve(-self._c, self._b)
+        return found, float(self._c.dot(found.x) + self._b.dot(found.y))
 
-        def direction(
-            share: float, target: Tensor, last: float
-        ) -> tuple[Iterate, Tensor, Tensor, float]:
-            """Removes a share of the residuals, and changes the products by `target` and `last`."""
-            total = W.divide(target)
-            x2, y2 = self._solve(-share * dual, -share * primal - self._padded(W.apply(total)))
-            dtau = (-share * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (pivot or -1e-300)
-            dy = y2 + dtau * y1
-            one = W.apply(dy[self._zeros :])
-            step = Iterate(
-                x2 + dtau * x1, dy, W.apply(total - one), dtau, (last - kappa * dtau) / tau
-            )
-            if not math.isfinite(float(step.x.sum() + dy.sum()) + step.kappa):
-                return step, one, one, 0.0
-            fastest = max(-dtau / tau, -step.kappa / kappa, 1e-30)
-            return step, one, total - one, min(W.longest(one, total - one), 1 / fastest)
+    def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:
+        return self._scaling.transpose(scaled)
 
-        squares = W.product(W.point, W.point)
-        affine, one, other, length = direction(1.0, -squares, -tau * kappa)
-        sigma = (1 - min(1.0, length)) ** 3
-        target = sigma * mu * self._unit - squares - W.product(one, other)
-        last = sigma * mu - tau * kappa - affine.tau * affine.kappa
-        step, one, other, length = direction(1 - sigma, target, last)
-        for _ in range(_CORRECTORS):
-            if not 0 < length < 0.8:
-                break
-            # Gondzio's corrector: bring the products of a longer step back toward their mean.
-            aim, center = min(1.0, 1.5 * length + 0.2), sigma * mu
-            products = W.product(W.point + aim * one, W.point + aim * other)
-            change = self._cone.map(partial(_recentering, center), products)
-            better = direction(1 - sigma, target + change, last)
-            if better[3] < 1.01 * length:
-                break
-            (step, one, other, length), target = better, target + change
-        return point.moved(step, min(1.0, 0.99 * length)) if length > 1e-6 else None
+    def _recover(self) -> bool:
+        self._shift *= 100
+        return self._shift <= 1e-3
 
 
 def _recentering(center: float, products: Tensor) -> Tensor:

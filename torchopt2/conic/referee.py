@@ -29,6 +29,7 @@ class Referee:
     Attributes:
         data: The standard form, rescaled.
         proof: The best certificate so far.
+        wants_multipliers: They hold what a callback is given, so `report` will not do.
         iterations: Of all solvers so far. They count it up.
     """
 
@@ -38,8 +39,9 @@ class Referee:
         self.monitor = Monitor(self._clock, limits, "solve", spent)
         self.monitor.default_max_iter = 10**6
         self.tol, self.iterations = self.monitor.tol, 0
+        self.wants_multipliers = form.dualized and limits.callback is not None
         self.best: Candidate | None = None
-        self.proof: tuple[Status, Ray] | None = None
+        self.proof: Ray | None = None
         own = form.standard
         self._rows, self._columns = (
             _factors(own) if rescale else (np.ones(len(own.b)), np.ones(len(own.c)))
@@ -69,31 +71,46 @@ class Referee:
 
         A solver whose digits come cheaply asks for a `margin` below the tolerance.
         """
-        own, theirs, error = host(x), host(y), math.inf
-        with np.errstate(all="ignore"):
-            if tau > 0:
-                point = (
-                    self._columns * own * (self._primal / tau),
-                    self._rows * theirs * (self._dual / tau),
-                )
-                error = self.record(self.form.judge(*point), margin)
-            if tau < kappa:
-                self._look_for_certificate(own, theirs)
-        if self.proof and self.proof[1].error <= CERTAIN * margin:
-            raise Stop(self.proof[0], "")
+        error = self.record(self._judge(x, y, tau), margin) if tau > 0 else math.inf
+        if tau < kappa:
+            self.offer(x, y, margin)
         self.monitor.check_limits(self.iterations)
         return error
 
+    def consider(self, x: Tensor, y: Tensor, last: bool = False) -> float:
+        """The same for a point that has been reported. The `last` one raises nothing."""
+        self._keep(found := self._judge(x, y, 1.0))
+        if found.error <= self.tol and not last:
+            raise Stop(Status.converged, "")
+        return found.error
+
+    def report(self, x: Tensor, estimate: float) -> None:
+        """Log a point whose multipliers are dear, with an estimate of its error."""
+        form = self.form
+        value = self._primal * self._dual * float(self.data.c @ host(x)) + form.offset
+        own = form.variables(self._columns * host(x) * self._primal)
+        self._log(own, form.sense * (-value if form.dualized else value), estimate, 0.0)
+        self.monitor.check_limits(self.iterations)
+
+    def gap_unit(self, x: Tensor) -> float:
+        """The rescaled gap that is a relative one of 1."""
+        scale = self._primal * self._dual
+        value = scale * float(self.data.c @ host(x))
+        return (1 + 2 * abs(value + self.form.offset)) / scale
+
+    @property
+    def settled(self) -> bool:
+        return self.proof is not None or (self.best is not None and self.best.error <= self.tol)
+
     def record(self, found: Candidate, margin: float = 1.0) -> float:
-        if self.best is None or found.error <= self.best.error:
-            self.best = found
-        x = torch.from_numpy(found.x).to(self.form.problem.c.device)
-        self.monitor.log(x, found.value, found.error, found.violation, self.iterations)
+        self._keep(found)
+        self._log(found.x, found.value, found.error, found.violation)
         if found.error <= margin * self.tol:
             raise Stop(Status.converged, "")
         return found.error
 
-    def _look_for_certificate(self, x: Array, y: Array) -> None:
+    def offer(self, x: Tensor | None, y: Tensor | None, margin: float = 1.0) -> None:
+        """Rays that may be certificates."""
         A, cone, form = self.data.A, self.data.cone, self.form
 
         def outside(x: Array) -> Array:
@@ -101,20 +118,38 @@ class Referee:
             rows[cone.zeros :] = host(cone.map(torch.relu, self.tensor(rows[cone.zeros :])))
             return rows
 
-        if _proves(y, self.data.b, A.T.dot, A.T if cone.linear else None):
-            self._keep(Status.infeasible, form.infeasibility(self._rows * y))
-        if _proves(x, self.data.c, outside, A if cone.linear else None):
-            self._keep(Status.unbounded, form.unboundedness(self._columns * x))
+        rays = []
+        with np.errstate(all="ignore"):
+            if y is not None and _proves(
+                host(y), self.data.b, A.T.dot, A.T if cone.linear else None
+            ):
+                rays.append(form.infeasibility(self._rows * host(y)))
+            if x is not None and _proves(host(x), self.data.c, outside, A if cone.linear else None):
+                rays.append(form.unboundedness(self._columns * host(x)))
+        for ray in rays:
+            if ray.error <= (self.proof.error if self.proof else CERTAIN):
+                self.proof = ray
+        if self.proof and self.proof.error <= CERTAIN * margin:
+            raise Stop(self.proof.status, "")
 
-    def _keep(self, status: Status, ray: Ray) -> None:
-        if ray.error <= (self.proof[1].error if self.proof else CERTAIN):
-            self.proof = status, ray
+    def _judge(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
+        with np.errstate(all="ignore"):
+            own, theirs = self._columns * host(x), self._rows * host(y)
+            return self.form.judge(own * (self._primal / tau), theirs * (self._dual / tau))
+
+    def _keep(self, found: Candidate) -> None:
+        if self.best is None or found.error <= self.best.error:
+            self.best = found
+
+    def _log(self, x: Array, value: float, error: float, violation: float) -> None:
+        own = torch.from_numpy(x).to(self.form.problem.c.device)
+        self.monitor.log(own, value, error, violation, self.iterations)
 
     def result(self, status: Status, message: str, method: str) -> Result:
         own, like, certificate = self.form.standard, self.form.problem.c, None
         best = self.best or self.form.judge(0 * own.c, 0 * own.b)
         if self.proof and status is not Status.converged:
-            status, ray = self.proof
+            status, ray = self.proof.status, self.proof
             what = (
                 "No point is feasible"
                 if status is Status.infeasible
@@ -136,6 +171,7 @@ class Referee:
             dual=torch.from_numpy(best.y).to(like),
             certificate=certificate,
             errors=best.errors,
+            dimacs=best.dimacs or None,
         )
         return replace(result, method=method, nit=self.iterations)
 

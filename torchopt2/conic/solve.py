@@ -7,22 +7,37 @@ import time
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, fields, replace
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchopt2.conic.abip import ABIP, Strategy
+from torchopt2.conic.cones import PSD, RotatedSecondOrder, SecondOrder
 from torchopt2.conic.forms import ConicForm, Form, LinearForm
-from torchopt2.conic.newton import Newton, block_entries
+from torchopt2.conic.newton import SparseNewton, block_entries
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program, vector
 from torchopt2.conic.referee import Referee
-from torchopt2.core import checks
+from torchopt2.conic.sdp import choice
+from torchopt2.conic.sdp.presolve import SemidefiniteForm
+from torchopt2.core import checks, memory
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.stopping import Limits
 from torchopt2.core.vector import host
 from torchopt2.linalg.kkt import factor_cost
 
-METHODS = ("auto", "abip", "newton")
+METHODS = {
+    "auto": ("start", "linear_solver", "restart", "hybrid_mu"),
+    "abip": ("start", "linear_solver", "restart", "hybrid_mu"),
+    "newton": (),
+    "hdsdp": ("start",),
+    "ssnsdp": ("start", "linear_solver", "newton_steps"),
+}
+"""With the options of each, beside `presolve` and `rescale`."""
+_CURVED = (PSD, SecondOrder, RotatedSecondOrder)
+_ON_THE_CPU = "sparse factorizations run on the CPU: use method='abip', or device='cpu'"
 _MOST_MULTIPLICATIONS = 1e11
 _MOST_BLOCK_ENTRIES = 2e6
 _WARM_ITERATIONS = 300
@@ -36,10 +51,11 @@ class Options:
     rescale: bool = True
     restart: bool = True
     hybrid_mu: bool = True
+    newton_steps: bool = True
 
     def __post_init__(self) -> None:
         checks.choice("linear_solver", self.linear_solver, ("auto", "direct", "indirect"))
-        for name in ("presolve", "rescale", "restart", "hybrid_mu"):
+        for name in ("presolve", "rescale", "restart", "hybrid_mu", "newton_steps"):
             checks.flag(name, getattr(self, name))
 
 
@@ -60,14 +76,15 @@ def solve(
 
     Args:
         problem: From `read`, or a `LinearProgram` or `ConicProblem`.
-        method: "abip" is first-order. "newton" factorizes at every step. "auto" takes that where
-            it is cheap, and ABIP elsewhere or after it. `result.method` names what ran.
+        method: "abip" is first-order, and "newton" factorizes at every step. "hdsdp" and "ssnsdp"
+            are their likes for large semidefinite blocks. "auto" goes by what an iteration would
+            cost, and `result.method` names what ran.
         tol: Bounds the relative primal, dual and gap errors. 1e-6, or 1e-4 if `c` is float32.
         max_iter, time_limit, callback, progress: As for `minimize`.
         device: Where to iterate. By default that of `c`, where the result goes in any case.
-        start: An earlier result, or a pair of x and the dual point, for ABIP to start from.
-        linear_solver: ABIP's: "direct" (LDLᵀ, on the CPU), "indirect" (CG) or "auto".
-        presolve, rescale, restart, hybrid_mu: False switches that part off.
+        start: An earlier result, x, or a pair of x and the dual point.
+        linear_solver: "direct" (LDLᵀ, on the CPU), "indirect" (CG) or "auto".
+        presolve, rescale, restart, hybrid_mu, newton_steps: False switches that part off.
     """
     started = time.perf_counter()
     if not isinstance(problem, LinearProgram | ConicProblem):
@@ -82,11 +99,14 @@ def solve(
         Limits(tol, max_iter, None, time_limit, callback, progress),
     )
     place = checks.device(problem.c.device if device is None else device)
-    if place.type != "cpu" and (method == "newton" or settings.linear_solver == "direct"):
-        raise ValueError("factorizations run on the CPU: use method='abip', or device='cpu'")
+    if place.type != "cpu" and settings.linear_solver == "direct":
+        raise ValueError(_ON_THE_CPU)
+    if method in ("hdsdp", "ssnsdp") and isinstance(problem, LinearProgram):
+        raise ValueError(f"method={method!r} is for a ConicProblem: use 'auto', 'abip' or 'newton'")
     own = {key for key, value in vars(settings).items() if value is not getattr(Options, key)}
-    if method == "newton" and (unused := sorted(own - {"presolve", "rescale"})):
-        raise ValueError(f"{unused[0]} cannot be honoured by method='newton': use 'abip' or 'auto'")
+    if unused := sorted(own - {"presolve", "rescale", *METHODS[method]}):
+        others = " or ".join(repr(name) for name, known in METHODS.items() if unused[0] in known)
+        raise ValueError(f"{unused[0]} cannot be honoured by method={method!r}: use {others}")
     result = _run(problem, method, settings, limits, place, started)
     if result.status is Status.unbounded and isinstance(problem, LinearProgram):
         # A ray is of no use without a point to start from.
@@ -113,36 +133,81 @@ def _run(
         form: Form = LinearForm(problem, device, options.presolve and not crossed)
     else:
         assert isinstance(problem, ConicProblem)
-        crossed, form = None, ConicForm(problem, device)
+        crossed = None
+        if _is_semidefinite(problem, method, options):
+            form = SemidefiniteForm(
+                problem, device, options.presolve, options.presolve and options.start is None
+            )
+        else:
+            form = ConicForm(problem, device)
     referee = Referee(form, limits, options.rescale, time.perf_counter() - started)
     ran: list[str] = []
 
     def attempt() -> None:
         if crossed:
             raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
-        _attempts(referee, method, options, ran)
+        start = _entered(referee, options.start)
+        if isinstance(form, SemidefiniteForm) and form.standard.cone.batches:
+            direct = partial(_can_factorize, referee, options)
+            choice.run(referee, method, start, direct, options.newton_steps, ran)
+        else:
+            _attempts(referee, method, start, options, ran)
 
     status, message = referee.monitor.run(attempt)
     return referee.result(status, message, "+".join(ran) or "presolve")
 
 
-def _attempts(referee: Referee, method: str, options: Options, ran: list[str]) -> None:
+def _is_semidefinite(problem: ConicProblem, method: str, options: Options) -> bool:
+    """Whether it goes to the methods for large blocks. They lose the sparsity between many small
+    ones, and take a second-order cone for a matrix."""
+    if method in ("hdsdp", "ssnsdp"):
+        if not memory.fits(20 * sum(c.size**2 for c in problem.cones if isinstance(c, _CURVED))):
+            raise ValueError(f"the cones are too large for method={method!r} in this memory")
+        return True
+    orders = [cone.size for cone in problem.cones if isinstance(cone, PSD) and cone.size > 1]
+    if method == "abip" or not orders or not (options.restart and options.hybrid_mu):
+        return False
+    curved = [cone for cone in problem.cones if isinstance(cone, _CURVED)]
+    if max(cone.size for cone in curved) > max(100, 2 * max(orders)):
+        return False
+    return len(problem.c) <= 1500 or sum(cone.rows**2 for cone in curved) > _MOST_BLOCK_ENTRIES
+
+
+def _entered(referee: Referee, start: Any) -> tuple[Tensor, Tensor] | None:
+    if start is None:
+        return None
+    problem = referee.form.problem
+    x, y = (start.x, start.dual) if isinstance(start, Result) else (start, None)
+    if isinstance(start, tuple | list) and len(start) == 2 and not isinstance(start[0], Real):
+        x, y = start
+    return referee.enter(
+        host(vector("start's x", x, len(problem.c))),
+        host(vector("start's dual", 0.0 if y is None else y, len(problem.A))),
+    )
+
+
+def _can_factorize(referee: Referee, options: Options) -> bool:
+    if options.linear_solver == "auto" and referee.device.type == "cpu":
+        return factor_cost(referee.data.A, _MOST_MULTIPLICATIONS) < math.inf
+    return options.linear_solver == "direct"
+
+
+def _attempts(
+    referee: Referee,
+    method: str,
+    start: tuple[Tensor, Tensor] | None,
+    options: Options,
+    ran: list[str],
+) -> None:
     """The rule from features to strategies: Newton and LDLᵀ if the factor is cheap, else CG."""
-    data, problem = referee.data, referee.form.problem
-    start = options.start
-    if start is not None:
-        x, y = (start.x, start.dual) if isinstance(start, Result) else start
-        start = referee.enter(
-            host(vector("start's x", x, len(problem.c))),
-            host(vector("start's dual", y, len(problem.A))),
-        )
+    data = referee.data
     x, y = start or (referee.tensor(0 * data.c), referee.tensor(0 * data.b))
     referee.observe(x, y, 1.0, 0.0)
     if data.A.shape == (0, 0):
         return
-    direct = options.linear_solver == "direct"
-    if options.linear_solver == "auto" and referee.device.type == "cpu":
-        direct = factor_cost(data.A, _MOST_MULTIPLICATIONS) < math.inf
+    direct = _can_factorize(referee, options)
+    if method == "newton" and referee.device.type != "cpu":
+        raise ValueError(_ON_THE_CPU)
     if method == "newton" and (not direct or block_entries(data.cone) > 10 * _MOST_BLOCK_ENTRIES):
         raise ValueError("method='newton' would factorize a matrix that is too large: use 'abip'")
     strategy = Strategy(direct, options.restart, options.hybrid_mu)
@@ -153,9 +218,9 @@ def _attempts(referee: Referee, method: str, options: Options, ran: list[str]) -
             ran.append("abip")
             ABIP(referee, strategy).run(start, _WARM_ITERATIONS)
         ran.append("newton")
-        Newton(referee).run()
+        SparseNewton(referee).run()
         assert referee.best is not None
-        if method == "newton" or referee.proof or referee.best.error <= referee.tol:
+        if method == "newton" or referee.settled:
             return
         start = referee.enter(referee.best.x, referee.best.y) if referee.best.error < 1e-2 else None
     ran.append("abip")

@@ -49,6 +49,7 @@ class Result:
         final, best, most_feasible: With constraints: the last iterate, the lowest of those that
             are feasible within `tol` (None if none is), and the one of least violation.
         dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
+        dimacs: The six DIMACS errors, if it has a semidefinite block.
         certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
     """
 
@@ -69,6 +70,7 @@ class Result:
     dual: Any = field(default=None, repr=False)
     certificate: Any = field(default=None, repr=False)
     errors: dict[str, float] | None = field(default=None, repr=False)
+    dimacs: tuple[float, ...] | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from torchopt2.conic.problem import LinearProgram
+from typing import Any
+
 from torchopt2.core import checks
 from torchopt2.formats.mps import parse_mps
+from torchopt2.formats.sdpa import is_sdpa, parse_sdpa
 from torchopt2.formats.text import Source, read_text
 
 
-def read(path: Source, *, relax: bool = False) -> LinearProgram:
-    """The problem in an MPS file, which may be compressed by gzip, bzip2 or xz.
+def read(path: Source, *, relax: bool = False) -> Any:
+    """The `LinearProgram` in an MPS file, or the `ConicProblem` in a sparse SDPA file.
+
+    They are told apart by their contents, and may be compressed by gzip, bzip2 or xz.
 
     Args:
         relax: Read integer variables as continuous ones. Without it they are refused.
     """
-    return parse_mps(read_text(path), path, checks.flag("relax", relax))
+    text, relax = read_text(path), checks.flag("relax", relax)
+    return (parse_sdpa if is_sdpa(text) else parse_mps)(text, path, relax)

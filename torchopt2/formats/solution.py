@@ -6,12 +6,18 @@ import csv
 import io
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchopt2.conic.problem import Program
-from torchopt2.core.files import atomic
+import numpy as np
+from torch import Tensor
+
+from torchopt2.conic.cones import PSD
+from torchopt2.conic.problem import ConicProblem, Program
 from torchopt2.core.result import Result, Status
+from torchopt2.core.vector import host
+from torchopt2.formats.text import write_text
 
 
 def summary(result: Result) -> dict[str, Any]:
@@ -25,22 +31,49 @@ def summary(result: Result) -> dict[str, Any]:
         "nit": result.nit,
         **_plain(figures),
         "errors": _plain(result.errors or {}),
+        **({"dimacs": [_number(error) for error in result.dimacs]} if result.dimacs else {}),
     }
+
+
+def _names(problem: Program) -> tuple[Iterable[str], Iterable[str]]:
+    """Of the rows and the columns. A row of a conic problem is "block,row,column"."""
+    rows, columns = (
+        getattr(problem, names, None) or map(str, range(1, size + 1))
+        for names, size in zip(("row_names", "column_names"), problem.A.shape, strict=True)
+    )
+    if isinstance(problem, ConicProblem):
+        rows = (
+            f"{block},{i},{j}"
+            for block, cone in enumerate(problem.cones, 1)
+            for i in range(1, cone.size + 1)
+            for j in range(i, (cone.size if isinstance(cone, PSD) else i) + 1)
+        )
+    return rows, list(columns)
 
 
 def vectors(problem: Program, result: Result) -> dict[str, dict[str, float | None]]:
-    rows, columns = (
-        getattr(problem, names, None) or [str(i + 1) for i in range(size)]
-        for names, size in zip(("row_names", "column_names"), problem.A.shape, strict=True)
-    )
-    own = {"x": (columns, result.x), "dual": (rows, result.dual)}
+    """A matrix's entries are its own, without the factor that its rows have."""
+    rows, columns = _names(problem)
+    own = {"x": (columns, result.x), "dual": (rows, _entries(problem, result.dual))}
     if result.certificate is not None:
         infeasible = result.status is Status.infeasible
         own = {} if infeasible else {"x": own["x"]}
-        own["certificate"] = rows if infeasible else columns, result.certificate
+        ray = result.certificate
+        own["certificate"] = (rows, _entries(problem, ray)) if infeasible else (columns, ray)
     return {
         kind: _plain(dict(zip(names, v.tolist(), strict=True))) for kind, (names, v) in own.items()
     }
+
+
+def _entries(problem: Program, rows: Tensor) -> Any:
+    values, start = host(rows).copy(), 0
+    for cone in getattr(problem, "cones", ()):
+        if isinstance(cone, PSD):
+            values[start + np.flatnonzero(np.not_equal(*np.triu_indices(cone.size)))] /= math.sqrt(
+                2
+            )
+        start += cone.rows
+    return values
 
 
 def write_solution(path: Path, problem: Program, result: Result) -> None:
@@ -55,12 +88,15 @@ def write_solution(path: Path, problem: Program, result: Result) -> None:
         )
         for kind, values in named.items():
             writer.writerows((kind, _as_text(name), value) for name, value in values.items())
-    with atomic(path) as file:
-        file.write(text.getvalue().encode())
+    write_text(path, text.getvalue())
 
 
 def _plain(values: dict[str, float]) -> dict[str, float | None]:
-    return {key: value + 0.0 if math.isfinite(value) else None for key, value in values.items()}
+    return {key: _number(value) for key, value in values.items()}
+
+
+def _number(value: float) -> float | None:
+    return value + 0.0 if math.isfinite(value) else None
 
 
 def _as_text(name: str) -> str:

@@ -9,7 +9,10 @@ import lzma
 import os
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+from torchopt2.core.files import atomic
 
 Source = str | os.PathLike[str]
 MOST_BYTES = 1 << 32
@@ -17,6 +20,11 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
+}
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
 }
 # UTF-32's marks come first, since one of them begins with UTF-16's.
 _MARKS = {
@@ -54,6 +62,12 @@ def read_text(path: Source) -> str:
     if "\0" in text:
         raise FormatError(path, None, "it is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Whole or not at all, and compressed if the name says so."""
+    with atomic(path) as file:
+        file.write(_PACKERS.get(path.suffix.lower(), bytes)(text.encode()))
 
 
 def _unpacked(path: Source) -> bytes:

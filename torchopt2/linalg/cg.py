@@ -29,6 +29,7 @@ def conjugate_gradient(
     *,
     rtol: float,
     max_iter: int,
+    atol: float = 0.0,
     radius: float = math.inf,
     precondition: Operator | None = None,
 ) -> CGResult:
@@ -37,7 +38,7 @@ def conjugate_gradient(
     With a finite radius, a step that would leave it, or one of negative curvature, ends on the
     boundary. With none, negative curvature ends the solve at the iterate before it.
     `precondition` applies an approximate inverse of A. The residual is then measured in its norm;
-    the radius stays Euclidean.
+    the radius stays Euclidean, as does `atol`, a residual that is small enough in any case.
     """
     x, scale = torch.zeros_like(b), norm(b)
     if scale == 0:
@@ -74,7 +75,7 @@ def conjugate_gradient(
         residual = residual.add(product, alpha=-step)
         mapped = residual if precondition is None else precondition(residual)
         previous, square = square, float(residual.dot(mapped))
-        if square <= rtol * rtol * first:
+        if square <= rtol * rtol * first or (atol and norm(residual) * scale <= atol):
             return result(iteration, "converged")
         beta = square / previous
         direction = mapped.add(direction, alpha=beta)

@@ -6,6 +6,9 @@ between two values that the prox sets to zero, so a product costs rank·n² and 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -68,15 +71,41 @@ class PSDCone(Indicator):
             raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
 
     def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
-        values, Q = torch.linalg.eigh(symmetric(x))
-        return symmetric((Q * values.clamp(min=0)[..., None, :]) @ Q.mH)
+        return symmetric(positive_part(*torch.linalg.eigh(symmetric(x))))
 
     def jacobian(self, x: Tensor, step: float = 1.0) -> Operator:
         values, Q = torch.linalg.eigh(symmetric(x))
-        first = x.shape[-1] - int((values > 0).sum(-1).max())
-        top, slopes = Q[..., first:], _slopes(values[..., first:], values)
-        slopes[..., :first] *= 2  # this block stands for its mirror image too
-        return lambda v: symmetric(top @ ((slopes * (top.mH @ symmetric(v) @ Q)) @ Q.mH))
+        product = function_of_jacobian(values, Q, lambda slope: slope)
+        return lambda v: product(symmetric(v))
+
+
+def positive_part(values: Tensor, Q: Tensor) -> Tensor:
+    """Of the matrices with these rising eigenvalues, and eigenvectors."""
+    first = values.shape[-1] - int((values > 0).sum(-1).max())
+    return (Q[..., first:] * values[..., None, first:].clamp(min=0)) @ Q[..., first:].mH
+
+
+def function_of_jacobian(values: Tensor, Q: Tensor, function: Callable[[Any], Any]) -> Operator:
+    """A function of the Jacobian of `positive_part`, for symmetric arguments.
+
+    That is 1 between positive eigenvalues and 0 between the others, so the work goes with the
+    number of whichever are fewer.
+    """
+    n = values.shape[-1]
+    high, low = (int(own.sum(-1).max()) for own in (values > 0, values <= 0))
+    few, many = (
+        (slice(n - high, n), slice(n - high)) if high <= low else (slice(low), slice(low, n))
+    )
+    level, side = function(float(high > low)), Q[..., few]
+    weights = (function(_slopes(values[..., few], values)) - level) / 2
+    weights[..., many] *= 2  # this block stands for its mirror image too
+
+    def product(v: Tensor) -> Tensor:
+        rest = (weights * (side.mH @ v @ Q)) @ Q.mH
+        both = torch.cat([side, rest.mH], -1) @ torch.cat([rest, side.mH], -2)
+        return both.add_(v, alpha=level)
+
+    return product
 
 
 def _slopes(rows: Tensor, columns: Tensor) -> Tensor:

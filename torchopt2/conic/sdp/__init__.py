@@ -1,0 +1,1 @@
+"""Methods for semidefinite programs, and what they share."""
