@@ -28,6 +28,7 @@ from experiments.tasks.quantum import Condensate, KohnSham
 from experiments.tasks.rnn import OrthogonalRNN
 from experiments.tasks.svm import SupportVectors
 from experiments.tasks.topology import Beam
+from experiments.tasks.tumour import Tumour
 
 TASKS: dict[str, Callable[..., Task]] = {
     "localization": Localization,
@@ -45,6 +46,7 @@ TASKS: dict[str, Callable[..., Task]] = {
     "low-rank": LowRank,
     "maxcut": MaxCut,
     "hubbard": Hubbard,
+    "tumour": Tumour,
 }
 
 
@@ -119,7 +121,7 @@ def _follow(
 ) -> to2.Result:
     start = time.perf_counter()
 
-    def record(iterate: to2.Iterate) -> None:
+    def record(iterate: to2.Iterate | to2.Result) -> None:
         nonlocal start
         now = time.perf_counter()
         keys = ("nit", "nfev", "fun", "optimality", "violation")
@@ -131,7 +133,10 @@ def _follow(
         )
         start += time.perf_counter() - now  # the method is not charged for this
 
-    return solve(task, spec, callback=record, **limits)
+    result = solve(task, spec, callback=record, **limits)
+    if not result.nit:  # callbacks do not see the start
+        record(result)
+    return result
 
 
 def _plot(task: Task, rows: list[storage.Row], results: dict[str, to2.Result], path: Path) -> None:

@@ -247,6 +247,11 @@ class Hubbard(FullBatch):
     repulsion: float = 4.0
 
 
+class Tumour(FullBatch):
+    doses: Annotated[int, Field(gt=0, le=100)] = 4
+    noise: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
 Distance = Literal["l1", "l2", "linf", "perceptual"]
 
 
@@ -283,5 +288,6 @@ TASKS: dict[str, type[Section]] = {
     "low-rank": LowRank,
     "maxcut": MaxCut,
     "hubbard": Hubbard,
+    "tumour": Tumour,
     "robustness": Robustness,
 }

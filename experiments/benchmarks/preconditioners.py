@@ -43,7 +43,7 @@ def compare(name: str) -> list[str]:
 
 
 def timed(order: int) -> str:
-    X = np.random.default_rng(0).standard_normal((2 * order, order)).cumsum(1)
+    X = np.random.default_rng(0).standard_normal((2 * order, order))
     M = (X.T @ X) / np.outer(*[np.linalg.norm(X, axis=0)] * 2)
     start = time.process_time()
     d = to2.optimal_preconditioner(M).numpy()

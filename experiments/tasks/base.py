@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 import torchopt2 as to2
@@ -46,9 +45,3 @@ class Program(Task):
 
     def solve(self, method: str, **options: Any) -> to2.Result:
         return to2.solve(self.problem, method, **options)
-
-
-def packed(matrix: Any) -> Any:
-    """A symmetric matrix as the rows of a `PSD` cone."""
-    i, j = np.triu_indices(len(matrix))
-    return matrix[i, j] * np.where(i == j, 1, np.sqrt(2))

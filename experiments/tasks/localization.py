@@ -15,7 +15,8 @@ from torch import Tensor
 
 import torchopt2 as to2
 from experiments import InputError
-from experiments.tasks.base import Task, packed
+from experiments.tasks.base import Task
+from torchopt2.conic import packed
 
 
 class Localization(Task):

@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 import torchopt2 as to2
-from experiments.tasks.base import Program, packed
+from experiments.tasks.base import Program
+from torchopt2.conic import packed
 
 
 class MaxCut(Program):

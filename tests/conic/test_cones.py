@@ -110,3 +110,11 @@ def test_misuse_is_explained():
         conic.RotatedSecondOrder(1)
     with pytest.raises(TypeError, match=r"to2\.read"):
         to2.solve("model.mps")
+
+
+def test_packing_keeps_inner_products_and_can_be_undone():
+    A, B = (M + M.T for M in torch.randn(2, 4, 4, dtype=torch.float64))
+    assert conic.packed(A) @ conic.packed(B) == pytest.approx((A * B).sum().item())
+    assert conic.unpacked(conic.packed(torch.stack([A, B]))[1]) == pytest.approx(B.numpy())
+    with pytest.raises(ValueError, match="one PSD cone"):
+        conic.unpacked([1.0, 2.0])

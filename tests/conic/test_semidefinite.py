@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import torchopt2 as to2
 from experiments.benchmarks import sdp_checks
 from experiments.tasks import hubbard
-from experiments.tasks.base import packed
 from experiments.tasks.maxcut import MaxCut
 from torchopt2 import conic
+from torchopt2.conic import packed
 from torchopt2.conic.forms import ConicForm
 from torchopt2.conic.sdp.blocks import Blocks
 from torchopt2.conic.sdp.presolve import SemidefiniteForm

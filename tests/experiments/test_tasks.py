@@ -8,7 +8,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from experiments.__main__ import app
-from experiments.tasks import topology
+from experiments.tasks import topology, tumour
 from tests.helpers import ROOT
 
 
@@ -156,3 +156,25 @@ def test_the_orthogonal_network_learns(tmp_path):
 def test_running_out_of_passes_is_a_limit_and_no_interruption(tmp_path):
     result = invoke("completion", tmp_path, "size=20", "passes=5", "--only", "FISTA")
     assert result.exit_code == 0 and "iteration_limit" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "error"),
+    [
+        ("maxcut", ["nodes=30"], 100 * (1 / 0.878 - 1)),  # Goemans and Williamson's guarantee
+        ("hubbard", ["sites=2"], 1e-4),
+        ("localization_sdp", ["sensors=25", "radio_range=0.7", "noise=0.0"], 1e-5),
+    ],
+)
+def test_semidefinite_tasks(name, arguments, error, tmp_path):
+    result = invoke(name, tmp_path, *arguments)
+    assert result.exit_code == 0, result.output
+    assert max(float(row["error"]) for row in last_rows(tmp_path)) < error
+
+
+def test_the_dosing_plan_keeps_its_limits_and_beats_even_doses():
+    task = tumour.Tumour(2, 0.0, 0)
+    plan = task.solve("solnp", max_evals=80).x
+    t, C, *_ = tumour.course(plan, 2000)
+    assert C.max() < 1.1 + 1e-5 and np.trapezoid(C, t) < 65 + 1e-3
+    assert task.error(plan) < 0.9 * task.error(task.x0)

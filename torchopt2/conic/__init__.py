@@ -1,6 +1,15 @@
 """Linear and conic programs."""
 
-from torchopt2.conic.cones import PSD, Free, Nonnegative, RotatedSecondOrder, SecondOrder, Zero
+from torchopt2.conic.cones import (
+    PSD,
+    Free,
+    Nonnegative,
+    RotatedSecondOrder,
+    SecondOrder,
+    Zero,
+    packed,
+    unpacked,
+)
 from torchopt2.conic.problem import ConicProblem, LinearProgram
 
 __all__ = [
@@ -12,4 +21,6 @@ __all__ = [
     "RotatedSecondOrder",
     "SecondOrder",
     "Zero",
+    "packed",
+    "unpacked",
 ]

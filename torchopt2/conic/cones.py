@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +51,25 @@ class PSD(Cone):
     @property
     def rows(self) -> int:
         return self.size * (self.size + 1) // 2
+
+
+def packed(matrix: Any) -> Any:
+    """A symmetric matrix, or a stack of them, as the rows of a `PSD` cone in a NumPy array."""
+    matrix = np.asarray(matrix)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"matrix must be square, got shape {matrix.shape}")
+    i, j = np.triu_indices(matrix.shape[-1])
+    return matrix[..., i, j] * np.where(i == j, 1, np.sqrt(2))
+
+
+def unpacked(rows: Any) -> Any:
+    """The symmetric matrix that the rows of a `PSD` cone hold, as a NumPy array."""
+    rows = np.asarray(rows)
+    order = math.isqrt(2 * rows.size)
+    if rows.shape != (order * (order + 1) // 2,):
+        raise ValueError(f"rows must be those of one PSD cone, got shape {rows.shape}")
+    i, j = np.indices((order, order))
+    return rows[triangle_rows(order, i, j)] / np.where(i == j, 1, np.sqrt(2))
 
 
 def triangle_rows(order: Any, i: Any, j: Any) -> Any:

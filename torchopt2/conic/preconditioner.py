@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchopt2.conic.cones import PSD, Nonnegative, triangle_rows
+from torchopt2.conic.cones import PSD, Nonnegative, packed, triangle_rows
 from torchopt2.conic.problem import ConicProblem, tensor
 from torchopt2.conic.solve import solve
 from torchopt2.core import checks, memory
@@ -67,17 +67,12 @@ def preconditioner_program(M: Array) -> tuple[ConicProblem, Array]:
     """Maximize δ with δM/λmax ⪯ diag(d) ⪯ M/λmin, and a point inside. If M has a unit diagonal,
     Jacobi's answer is d = 1 and δ = 1."""
     n, values = len(M), np.linalg.eigvalsh(M)
-    whole, own = _packed(M), np.arange(n)
+    whole, own = packed(M), np.arange(n)
     entries = np.ones(n), (triangle_rows(n, own, own), own)
     diagonal = scipy.sparse.coo_array(entries, (len(whole), n))
     A = scipy.sparse.block_array([[diagonal, None], [-diagonal, whole[:, None] / values[-1]]])
     b = np.r_[whole / values[0], 0 * whole]
     return ConicProblem(np.r_[0 * own, -1], A, b, [PSD(n)] * 2), np.r_[np.full(n, 0.5), 0.25]
-
-
-def _packed(M: Array) -> Array:
-    i, j = np.triu_indices(len(M))
-    return M[i, j] * np.where(i == j, 1, math.sqrt(2))
 
 
 def _dense(M: Any, two_sided: bool) -> Tensor:
@@ -153,10 +148,8 @@ def _row_weights(M: Array, rows: Array, limits: dict[str, Any]) -> Array:
     used, weights = M.any(1), rows.copy()
     M = M[used] / np.sqrt(rows[used, None])
     (m, n), values = M.shape, np.linalg.svd(M, compute_uv=False) ** 2
-    outer = scipy.sparse.vstack(
-        [scipy.sparse.csr_array(_packed(np.outer(v, v))[None]) for v in M]
-    ).T
-    eye, unit = _packed(np.eye(n)), scipy.sparse.eye_array(m)
+    outer = scipy.sparse.vstack([scipy.sparse.csr_array(packed(np.outer(v, v))[None]) for v in M]).T
+    eye, unit = packed(np.eye(n)), scipy.sparse.eye_array(m)
     blocks = [[-unit, None], [-outer / values[-1], None], [outer / values[0], -eye[:, None]]]
     b, cones = np.r_[np.zeros(m), -eye, 0 * eye], [Nonnegative(m), PSD(n), PSD(n)]
     problem = ConicProblem(np.r_[np.zeros(m), 1], scipy.sparse.block_array(blocks), b, cones)

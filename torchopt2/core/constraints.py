@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 
 
@@ -23,6 +24,27 @@ class Constrained(NamedTuple):
     loss: Any
     ineq: Any = None
     eq: Any = None
+
+
+class Joined:
+    """The objective and the constraints as one function, which can be pickled if they can."""
+
+    def __init__(self, fun: Callable[[Any], Any], ineq: Any, eq: Any) -> None:
+        checks.function("ineq", ineq)
+        checks.function("eq", eq)
+        self._fun, self._constraints = fun, (ineq, eq)
+
+    def __call__(self, x: Any) -> Constrained:
+        # Each gets an array of its own, since code for NumPy often writes into its argument.
+        own = x.copy if isinstance(x, np.ndarray) else lambda: x
+        result = self._fun(own())
+        if not isinstance(result, Constrained):
+            return Constrained(
+                result, *(None if f is None else f(own()) for f in self._constraints)
+            )
+        if any(f is not None for f in self._constraints):
+            raise ValueError("fun returns the constraints already: leave out ineq and eq")
+        return result
 
 
 class Multipliers(NamedTuple):
@@ -115,37 +137,31 @@ class Bounds(NamedTuple):
             raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
         if any(dtype.is_complex for dtype in layout.dtypes):
             raise TypeError("bounds need real variables: constrain complex ones with ineq")
-        lower, upper = _side(bounds[0], layout, -math.inf), _side(bounds[1], layout, math.inf)
+        lower, upper = (
+            spread(side, layout, sign * math.inf, "bounds")
+            for side, sign in zip(bounds, (-1, 1), strict=True)
+        )
         if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
             raise ValueError("bounds must have lower <= upper everywhere, and no NaN")
         return cls(lower, upper)
 
 
-def _side(side: Any, layout: Layout, absent: float) -> Tensor:
-    count = len(layout.shapes)
-    if isinstance(side, Mapping):
-        if unknown := [key for key in side if key not in (layout.keys or ())]:
-            raise ValueError(f"bounds name {unknown[0]!r}, which is not a variable")
-        sides = [side.get(key) for key in layout.keys or ()]
-    elif isinstance(side, list | tuple) and layout.keys is None and not layout.single:
-        if len(side) != count:
-            raise ValueError(f"bounds list {len(side)} entries for {count} tensors")
-        sides = list(side)
-    else:
-        sides = [side] * count
+def spread(given: Any, layout: Layout, absent: float, name: str) -> Tensor:
+    """A number for each variable, from what broadcasts to the tensors."""
+    numbers = isinstance(given, list | tuple) and (layout.single or layout.keys is not None)
+    sides = [given] * len(layout.shapes) if numbers else layout.each(name, given)
     parts = []
     for value, shape, dtype in zip(sides, layout.shapes, layout.dtypes, strict=True):
         value = absent if value is None else value
         if isinstance(value, tuple) or not isinstance(value, Real | Tensor | np.ndarray | list):
-            raise TypeError(
-                f"bounds must be (lower, upper) with numbers or tensors, got {value!r:.80} for one"
-            )
+            form = "(lower, upper) with " * (name == "bounds")
+            raise TypeError(f"{name} must be {form}numbers or tensors, got {value!r:.80} for one")
         # In the variable's own dtype, so that a point on a bound is not rounded off it.
         tensor = torch.as_tensor(value, dtype=dtype, device=layout.device).detach()
         try:
             parts.append(tensor.expand(shape))
         except RuntimeError:
             raise ValueError(
-                f"bounds of shape {tuple(tensor.shape)} do not fit a variable of {tuple(shape)}"
+                f"{name} of shape {tuple(tensor.shape)} do not fit a variable of {tuple(shape)}"
             ) from None
     return layout.join(parts)

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,8 @@ from torchopt2.core.vector import working_dtype
 
 class Layout:
     """Describes a tensor, or a dict or list of tensors. A complex entry takes two places."""
+
+    arrays = False
 
     def __init__(self, example: Any, name: str) -> None:
         self.keys = list(example) if isinstance(example, Mapping) else None
@@ -110,6 +114,37 @@ class Layout:
         if self._complex:
             flat = torch.cat([part.abs().reshape(-1) for part in self.split(flat)])
         return float(flat.abs().max())
+
+
+class ArrayLayout(Layout):
+    """For variables that are a NumPy array, a list of numbers, or a dict of those."""
+
+    arrays = True
+
+    def __init__(self, example: Any, name: str) -> None:
+        super().__init__(self._tensors(example), name)
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        inside = list(value.values()) if isinstance(value, Mapping) else value
+        if isinstance(inside, list | tuple):
+            return all(map(ArrayLayout.takes, inside))
+        return isinstance(value, np.ndarray | Real)
+
+    @staticmethod
+    def _tensors(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: ArrayLayout._tensors(own) for key, own in value.items()}
+        if isinstance(value, Tensor):
+            return value
+        array = np.array(value)
+        return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
+
+    def parts(self, value: Any) -> list[Tensor]:
+        return super().parts(self._tensors(value))
+
+    def assemble(self, parts: Sequence[Tensor]) -> Any:
+        return super().assemble([part.numpy() for part in parts])  # type: ignore[misc]
 
 
 def _describe(value: Any) -> str:

@@ -64,10 +64,10 @@ def read_text(path: Source) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, compress: bool = True) -> None:
     """Whole or not at all, and compressed if the name says so."""
     with atomic(path) as file:
-        file.write(_PACKERS.get(path.suffix.lower(), bytes)(text.encode()))
+        file.write(_PACKERS.get(path.suffix.lower() * compress, bytes)(text.encode()))
 
 
 def _unpacked(path: Source) -> bytes:

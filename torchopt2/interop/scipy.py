@@ -17,7 +17,7 @@ from torchopt2.core.problem import Point, Problem
 from torchopt2.core.result import Iterate, Status
 from torchopt2.core.stopping import Limits
 from torchopt2.core.vector import Array
-from torchopt2.minimize import METHODS, choose
+from torchopt2.families import METHODS, choose
 from torchopt2.optim.driver import solve
 
 _SCIPY_NAMES = {"maxiter": "max_iter", "maxfev": "max_evals", "gtol": "tol", "disp": "progress"}

@@ -1,0 +1,157 @@
+"""Derivatives by finite differences, with steps chosen from the measured noise.
+
+Lengths and derivatives are in units of each variable's scale.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt2.core.vector import Array
+from torchopt2.dfo.black_box import BlackBox, Sample
+
+
+class Slopes(NamedTuple):
+    """A row for each output, and a column for each variable."""
+
+    values: Array
+    rounding: Array
+    """What noise may have added to each."""
+    steps: Array
+    bends: Array | None
+    """Second derivatives, if the differences were central."""
+
+    def error(self, weights: Array, curvature: Array) -> Array:
+        """Of a weighted sum of the rows. A third derivative is taken to be like the second."""
+        noise = np.linalg.norm(weights[:, None] * self.rounding, axis=0)
+        if self.bends is None:
+            return noise + self.steps * curvature
+        return noise + self.steps**2 * (abs(weights) @ abs(self.bends)) / 3
+
+
+class Differences:
+    """Attributes:
+    noise: The standard deviation of each output.
+    noisy: That is well above rounding.
+    """
+
+    def __init__(self, box: BlackBox, scale: Array) -> None:
+        self._box, self._scale = box, scale
+        self.free = box.free
+        self.central = self.noisy = False
+        self._random = np.random.default_rng(0)
+        self._last: Slopes | None = None
+        self.noise = np.zeros(1)
+
+    def measure_noise(self, at: Sample, spacing: float = 1e-5) -> None:
+        """From third differences along a short line, in which a smooth function leaves nothing.
+        A function that does not change there is rounding its output, so the line grows."""
+        box, x = self._box, at.x
+        direction = self._random.choice([-1, 1], len(x)) * self._random.uniform(0.5, 1, len(x))
+        spacing, self._measured_at = max(spacing, 30 * box.layout.eps), at
+        self.noise = np.zeros_like(at.values)
+        for _ in range(4):
+            step = direction * np.minimum(spacing * self._scale, (box.upper - box.lower) / 16)
+            step *= np.where((x + 7 * step < box.lower) | (x + 7 * step > box.upper), -1, 1)
+            for count in (3, 7)[self.noisy :]:
+                line = [at, *box.at_all([x + k * step for k in range(1, count + 1)])]
+                table = np.array([s.values if s.finite else np.nan * at.values for s in line])
+                third = np.diff(table, 3, axis=0)
+                third = third[np.isfinite(third[:, 0])]
+                self.noise = np.sqrt(np.square(third).sum(0) / (20 * max(len(third), 1)))
+                change = np.nanmax(abs(table - at.values), 0)
+                rough = self.noise > 1e-11 * abs(at.values) + 1e-3 * spacing * change
+                if len(third) and not rough.any():
+                    break
+            if spacing > 1e-3 or (np.diff(table, axis=0) != 0).any(1).all():
+                break
+            spacing *= 30
+        self.noisy = bool(rough.any())
+        self.central |= self.noisy
+
+    def is_outdated(self, at: Sample, weights: Array, tol: float) -> bool:
+        """Noise often goes with the size of the values, and that of a constraint falls to zero."""
+        if not self.noisy:
+            return False
+        now, then = (abs(s.values) + 1e-300 for s in (at, self._measured_at))
+        matters = (weights != 0) | np.r_[False, self._box.excess(at.values[1:]) != 0]
+        fallen = matters & (then > 30 * np.maximum(now, self.noise)) & (self.noise > tol / 4)
+        return bool(fallen.any()) or not then[0] / 5 < now[0] < 5 * then[0]
+
+    def deviations(self, at: Sample) -> Array:
+        """The noise, or the rounding error of the terms that a value seems to have."""
+        terms = abs(at.values)
+        if self._last is not None:
+            terms = terms + abs(self._last.values) @ abs(at.x / self._scale)[self.free] / 4
+        return np.maximum(self.noise, self._box.eps * terms / 2)
+
+    def slopes(self, at: Sample, weights: Array, curvature: Array) -> Slopes:
+        """The steps suit the sum with these `weights`, whose second derivatives are `curvature`."""
+        deviations, steps = self.deviations(at), self._steps(at, weights, curvature)
+        values, bends = np.zeros((2, len(at.values), len(self.free)))
+        gains, left = np.full(len(self.free), math.inf), np.arange(len(self.free))
+        for attempt in range(6):  # where the function fails, the other side and then closer
+            shorter = steps[left] * (-1) ** attempt / 5 ** (attempt // 2)
+            if self.central and attempt in (1, 3):
+                offsets = self._offsets(at, left, shorter * (-1) ** (attempt // 2), True)
+            else:
+                offsets = self._offsets(at, left, shorter, False)
+            unit = np.eye(len(at.x))[self.free[left]] * self._scale
+            found = self._box.at_all(
+                [at.x + t * e for row in offsets for t, e in zip(row, unit, strict=True)]
+            )
+            for k, i in enumerate(left):
+                own, j = [s for s in found[k :: len(left)] if s.finite], self.free[i]
+                ends = {(s.x[j] - at.x[j]) / self._scale[j]: s.values - at.values for s in own}
+                ends.pop(0.0, None)
+                if len(ends) == 2:
+                    (a, first), (b, second) = ends.items()
+                    values[:, i] = (first * b / a - second * a / b) / (b - a)
+                    bends[:, i] = 2 * (second / b - first / a) / (b - a)
+                    gains[i] = math.hypot(b / a / (b - a), a / b / (b - a), 1 / a + 1 / b)
+                elif ends:
+                    ((a, first),) = ends.items()
+                    values[:, i], gains[i] = first / a, (1e3 if self.central else 1.5) / abs(a)
+            if not len(left := np.flatnonzero(gains == math.inf)):
+                break
+        rounding = np.outer(deviations + 1e-300, gains.clip(max=1e300))
+        rounding[:, left] = 1e100
+        self._last = Slopes(values, rounding, steps, bends if self.central else None)
+        return self._last
+
+    def _steps(self, at: Sample, weights: Array, curvature: Array) -> Array:
+        """They balance noise against the truncation error."""
+        deviations, last = self.deviations(at), self._last
+        noise = float(np.linalg.norm(weights * deviations))
+        if last is None:
+            share = (deviations / np.maximum(abs(at.values), 1)).max() * np.ones(len(self.free))
+        else:
+            sizes = np.linalg.norm(last.values, axis=1)
+            bends = abs(weights) @ abs(last.bends) if last.bends is not None else curvature
+            share = (
+                noise / (bends + 1e-2 * (abs(weights) @ sizes) + 1e-300) * np.ones(len(self.free))
+            )
+            near = (abs(self._box.excess(at.values[1:])) > 0) & (sizes[1:] > 0)
+            share = share.clip((deviations[1:][near] / sizes[1:][near]).max(initial=0))
+        steps = np.cbrt(3 * share) if self.central else 2 * np.sqrt(share)
+        unit = max(1e-6 if self.central else 1e-9, 100 * self._box.layout.eps)
+        least = unit * np.maximum(1, abs(at.x / self._scale)[self.free])
+        return steps.clip(least, np.maximum(least, 0.2 if self.noisy else 1e-3))
+
+    def _offsets(self, at: Sample, chosen: np.ndarray, steps: Array, aside: bool) -> Array:
+        """One or two for each variable, inside its bounds."""
+        box, own = self._box, self.free[chosen]
+        below, above = ((side - at.x)[own] / self._scale[own] for side in (box.lower, box.upper))
+        count = 1 + self.central
+        fits = (below <= count * steps) & (count * steps <= above)
+        inward = np.where(above >= -below, 1, -1) * np.minimum(
+            abs(steps), np.maximum(above, -below) / count
+        )
+        first = np.where(fits, steps, inward)
+        if not self.central:
+            return first[None]
+        both = (abs(steps) <= np.minimum(above, -below)) & (not aside)
+        return np.array([np.where(both, steps, first), np.where(both, -steps, 2 * first)])

@@ -1,0 +1,79 @@
+"""What a black box returns, as one vector: the objective, the inequalities, the equalities."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchopt2.core.constraints import Constrained, leaves
+from torchopt2.core.vector import Array, host
+
+
+class Part(NamedTuple):
+    """The form of `ineq` or of `eq`. Keys are None for one array, and numbers for a list."""
+
+    keys: list[Any] | None
+    shapes: list[list[int]]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Array, convert: Any) -> Any:
+        pieces = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        own = [convert(p.reshape(s)) for p, s in zip(pieces, self.shapes, strict=False)]
+        if self.keys is None:
+            return own[0] if own else None
+        if self.keys == list(range(len(own))):
+            return convert(flat) if own and not any(self.shapes) else own
+        return dict(zip(self.keys, own, strict=True))
+
+
+class Outputs(NamedTuple):
+    """Attributes:
+    values: A row for each point.
+    eps: The rounding unit of the coarsest of them.
+    """
+
+    values: Array
+    parts: tuple[Part, Part]
+    eps: float
+
+
+def flattened(result: Any, batch: tuple[int, ...]) -> Outputs:
+    """`batch` is the leading shape of every array: empty, or the number of points."""
+    result = result if isinstance(result, Constrained) else Constrained(result)
+    loss, eps = _array("fun", result.loss)
+    if loss.size != math.prod(batch):
+        wanted = f"one number for each of {batch[0]} points" if batch else "one number"
+        raise ValueError(
+            f"fun must return {wanted}, or a to2.Constrained, and gave shape {loss.shape}"
+        )
+    columns, parts = [loss.reshape(-1, 1)], []
+    for name, value in (("ineq", result.ineq), ("eq", result.eq)):
+        shapes = []
+        for leaf in leaves(value):
+            own, unit = _array(name, leaf)
+            if own.shape[: len(batch)] != batch:
+                raise ValueError(f"{name} must have a row for each point, got shape {own.shape}")
+            columns.append(own.reshape(loss.size, -1))
+            shapes.append(list(own.shape[len(batch) :]))
+            eps = max(eps, unit)
+        listed = list(range(len(shapes))) if isinstance(value, list | tuple) else None
+        parts.append(Part(list(value) if isinstance(value, Mapping) else listed, shapes))
+    return Outputs(np.concatenate(columns, 1), (parts[0], parts[1]), eps)
+
+
+def _array(name: str, value: Any) -> tuple[Array, float]:
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return host(value.detach()), {2: 1e-2, 4: 1.2e-7}.get(value.element_size(), 0.0)
+    array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    if array.dtype.kind == "b":
+        raise TypeError(f"{name} must give values, not a comparison: write a <= b as a - b")
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must give real numbers, got {value!r:.60}")
+    return array.astype(float), float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0

@@ -1,0 +1,138 @@
+"""How far SOLNP+ goes along a step: the line search, its penalties, and the radius.
+
+With c̄ the linearized constraints and y their multipliers, Robinson's modified augmented Lagrangian
+is f + y·(c - c̄) + ρ|c - c̄|²/2. It does not mind the constraints' curvature, so a whole step may
+pass by it. Any step may pass by the exact penalty, after a correction for that curvature.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt2.core.vector import Array
+from torchopt2.dfo.black_box import BlackBox, Sample
+from torchopt2.dfo.subproblem import Linearization, Step
+
+
+class Model(NamedTuple):
+    point: Sample
+    gradient: Array
+    hessian: Array
+    rows: Linearization
+    step: Step
+    multipliers: Array
+
+
+class Search:
+    """Steps are in the free variables, in units of their scales."""
+
+    def __init__(self, box: BlackBox, scale: Array) -> None:
+        self._box, self._scale, self._free = box, scale, box.free
+        self.radius, self.penalty, self._rho = 1.0, 0.0, 1.0
+
+    def between(self, start: Sample, end: Sample) -> Array:
+        return ((end.x - start.x) / self._scale)[self._free]
+
+    def moved(self, point: Sample, d: Array) -> Sample:
+        x, box = point.x.copy(), self._box
+        x[self._free] += d * self._scale[self._free]
+        for side in (box.lower, box.upper):  # rounding must not leave it just short of one
+            x = np.where(abs(x - side) <= 1e-13 * self._scale, side, x)
+        return box.at(x)
+
+    def linearized(self, point: Sample, J: Array) -> Linearization:
+        box = self._box
+        low, high = (((s - point.x) / self._scale)[self._free] for s in (box.lower, box.upper))
+        return Linearization(J, box.inequalities, low, high)
+
+    def restored(self, point: Sample, J: Array, tol: float) -> Sample:
+        """Feasibility steps on the last Jacobian, which cost one evaluation each."""
+        for _ in range(6):
+            if point.violation <= tol / 10:
+                break
+            rows, c = self.linearized(point, J), point.values[1:]
+            trial = self.moved(point, rows.restoration(c, 0.1))
+            if not (trial.finite and rows.distance(trial.values[1:]) < 0.7 * rows.distance(c)):
+                break
+            point = trial
+        return point
+
+    def along(self, model: Model, deviations: Array) -> tuple[Sample | None, bool]:
+        """The next point, and whether it gains more than the noise."""
+        point, g, _, rows, step, y = model
+        c, d, size = point.values[1:], step.d, float(abs(step.d).max())
+        closer = rows.distance(c) - rows.distance(c + rows.J @ d)
+        self._update_penalty(model, closer)
+        slope, tight = (
+            float(g @ d) - self.penalty * closer,
+            rows.excess(c + 3 * deviations[1:]) != 0,
+        )
+        noise = deviations[0] + self.penalty * math.hypot(*(rows.weights * deviations[1:])[tight])
+
+        length = 1.0
+        while slope < 0 and length * size > 1e-13 and length > 1e-7:
+            trial = self.moved(point, length * d)
+            wanted, found = 1e-2 * length * slope + 2 * noise, self._change(model, trial)
+            if wanted < found < math.inf and length == 1 and step.consistent:
+                stray = max(0.0, rows.distance(trial.values[1:]) - rows.distance(c) + closer)
+                curved = trial.values[1:] - c - rows.J @ d
+                modified = trial.values[0] - point.values[0] + y @ curved
+                modified += self.penalty * (self._rho * stray**2 / size - closer)
+                if modified <= wanted:
+                    found, self._rho = modified, 2 * self._rho
+            if wanted < found < math.inf:
+                trial = self._corrected(model, trial, length, closer, wanted)
+                found = self._change(model, trial)
+            if found <= wanted and trial is not point:
+                if length < 1:
+                    self.radius = max(2 * length * size, self.radius / 4, 1e-6)
+                elif found < 0.25 * slope:
+                    self.radius = max(self.radius, 2.5 * size)
+                return trial, found < -max(3 * noise, 1e-13 * abs(point.values[0]))
+            if -length * slope < noise:
+                break
+            guess = slope * length / (2 * (slope * length - found)) if found < math.inf else 0.3
+            length *= min(0.5, max(0.1, guess))
+        return None, False
+
+    def _update_penalty(self, model: Model, closer: float) -> None:
+        """Enough to make the step one of descent. It comes down slowly."""
+        point, g, B, rows, (d, *_), y = model
+        needed = float(np.linalg.norm(y / rows.weights))
+        if closer > 1e-3 * rows.distance(point.values[1:]):
+            needed = max(needed, float(g @ d + d @ B @ d / 2) / (0.7 * closer))
+        needed = max(1.2 * needed, 1e-2 * abs(g).max(), 1e-12)
+        self.penalty = max(needed, math.sqrt(needed * self.penalty))
+
+    def _change(self, model: Model, trial: Sample) -> float:
+        if not trial.finite:
+            return math.inf
+        after, before = (model.rows.distance(s.values[1:]) for s in (trial, model.point))
+        return trial.values[0] - model.point.values[0] + self.penalty * (after - before)
+
+    def _corrected(
+        self, model: Model, trial: Sample, length: float, closer: float, wanted: float
+    ) -> Sample:
+        """Back toward the constraints, if that could make the trial pass."""
+        point, g, B, rows, (d, *_), _ = model
+        c, J = point.values[1:], rows.J
+        for _ in range(2):
+            found = self._change(model, trial)
+            stray = rows.distance(trial.values[1:]) - (rows.distance(c) - length * closer)
+            small = 0 < stray < 0.5 * length * np.linalg.norm(d)
+            if not (small and found - 2 * self.penalty * stray <= wanted < found):
+                break
+            shifted = trial.values[1:] - rows.excess(c + length * (J @ d))
+            if length == 1:
+                shifted -= J @ self.between(point, trial)
+                corrected = self.moved(point, rows.step(g, B, shifted, 1.5 * self.radius).d)
+            else:
+                back = self.linearized(trial, J).restoration(shifted, float(abs(d).max()))
+                corrected = self.moved(trial, back)
+            if not self._change(model, corrected) < found:
+                break
+            trial = corrected
+        return trial

@@ -1,0 +1,191 @@
+"""SOLNP+: quadratic steps on linearized constraints, with derivatives from differences.
+
+Every stencil gives the constraints' derivatives along with the objective's, so they are linearized
+anew after each inner step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt2.core.result import Status, Stop
+from torchopt2.core.stopping import Monitor
+from torchopt2.core.vector import Array
+from torchopt2.dfo.black_box import BlackBox, Sample
+from torchopt2.dfo.differences import Differences, Slopes
+from torchopt2.dfo.search import Model, Search
+from torchopt2.dfo.subproblem import hessian
+
+_NEARLY = 10  # slacks within which a point counts as feasible for a restart
+
+
+class Estimate(NamedTuple):
+    """An iterate's multipliers, its KKT residual, and how far the differences may be off."""
+
+    sample: Sample
+    multipliers: Array
+    of_bounds: Array
+    residual: float
+    error: float
+
+    @property
+    def optimality(self) -> float:
+        return max(self.residual + self.error, self.sample.violation)
+
+
+class SOLNP:
+    def __init__(self, box: BlackBox, monitor: Monitor, scale: Array, tol: float) -> None:
+        self._box, self._monitor, self._scale, self._tol = box, monitor, scale, tol
+        self._differences, self._search = Differences(box, scale), Search(box, scale)
+        self.estimates: list[Estimate] = []
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=min(3 * len(box.free) + 4, 60))
+        self._weights, self._B = np.ones(1), np.zeros((0, 0))
+        self._random = np.random.default_rng(1)
+
+    def run(self, x0: Array) -> None:
+        box, differences, search = self._box, self._differences, self._search
+        point = self._finite_start(x0)
+        self._weights = np.r_[1, 0 * point.values[1:]]
+        if not len(box.free):
+            self._report(Estimate(point, self._weights[1:], 0 * point.x, 0.0, 0.0))
+            raise Stop(Status.infeasible, "The bounds fix every variable, at an infeasible point.")
+        self._monitor.log(box.tensor(point.x), point.values[0], math.nan, point.violation)
+        self._monitor.check_limits()
+        differences.measure_noise(point)
+        earlier, idle, restarts, mark = None, 0, 0, None
+        while True:
+            model, slopes = self._model(point, earlier)
+            self._report(estimate := self._estimate(model, slopes))
+            blurred = max(estimate.residual, point.violation) <= max(estimate.error, self._tol)
+            if blurred and not differences.central:
+                differences.central, earlier = True, None
+                continue
+            following, gained = search.along(model, differences.deviations(point))
+            idle = 0 if gained else idle + 1
+            if box.max_evaluations - box.evaluations < 4 * len(box.free) + 12:
+                # The budget may end before the next steps do.
+                search.restored(following or point, model.rows.J, self._tol)
+            if following is not None and idle < 3 + differences.noisy:
+                point, earlier = following, (point, slopes)
+                continue
+            point = search.restored(following or point, model.rows.J, self._tol)
+            if blurred and not differences.noisy and point.violation <= self._tol:
+                raise self._stalled(estimate, True)
+            restarts, mark = (1, point) if self._is_better(point, mark) else (restarts + 1, mark)
+            point, earlier, idle = self._restart(point, mark or point, restarts, estimate), None, 0
+
+    def infeasibility(self, point: Sample) -> float:
+        """The violation in units of what counts as none: `tol`, or a constraint's own noise."""
+        noise = self._differences.noise[1:]
+        slack = np.maximum(max(self._tol, 1e-100), 4 * noise if len(noise) else 0)
+        return float(
+            (abs(self._box.excess(point.values[1:])).clip(max=1e100) / slack).max(initial=0)
+        )
+
+    def margin(self, point: Sample) -> float:
+        """The gain in the objective that counts as none."""
+        deviations = self._differences.deviations(point)
+        worth = abs(self._weights[1:]) @ np.maximum(self._tol, 4 * deviations[1:])
+        return 8 * deviations[0] + 1e-9 * abs(point.values[0]) + float(worth)
+
+    def _finite_start(self, x0: Array) -> Sample:
+        for spread in (0, *np.geomspace(1e-3, 3, 30)):
+            point = self._box.at(x0 + spread * self._scale * self._random.normal(size=len(x0)))
+            if point.finite:
+                return point
+        raise Stop(Status.numerical_error, "Nothing is finite at x0 or around it: start elsewhere.")
+
+    def _model(self, point: Sample, earlier: tuple[Sample, Slopes] | None) -> tuple[Model, Slopes]:
+        differences, search = self._differences, self._search
+        if differences.is_outdated(point, self._weights, self._tol):
+            differences.measure_noise(point)
+        slopes = differences.slopes(point, self._weights, self._B.diagonal())
+        if earlier is not None:
+            s, change = search.between(earlier[0], point), slopes.values - earlier[1].values
+            noise = np.linalg.norm(self._weights[:, None] * slopes.rounding * s)
+            if max(abs(self._weights @ change @ s), s @ self._B @ s) > 3 * noise:
+                self._pairs.append((s, change))
+        g, c, rows = slopes.values[0], point.values[1:], search.linearized(point, slopes.values[1:])
+        self._B = self._hessian(slopes)
+        step = rows.step(g, self._B, c, search.radius)
+        multipliers = (step if step.consistent else rows.multipliers(g, c)).multipliers
+        self._weights = np.r_[1, multipliers]
+        return Model(point, g, self._B, rows, step, multipliers), slopes
+
+    def _hessian(self, slopes: Slopes) -> Array:
+        """Built anew from the kept changes of every gradient, with the present multipliers."""
+        pairs = [(s, self._weights @ change) for s, change in self._pairs]
+        size = float(abs(slopes.values[0]).max()) or 1.0
+        least = 1e-6 * size / max(1.0, self._search.radius)
+        seen = [np.linalg.norm(y) / np.linalg.norm(s) + least for s, y in pairs]
+        level = np.exp(np.log(seen).mean()) if seen else size / self._search.radius
+        first = np.full(len(self._box.free), level)
+        if slopes.bends is not None:
+            first = np.maximum(abs(self._weights @ slopes.bends), first / 10)
+        try:
+            np.linalg.cholesky(B := hessian(pairs, first))
+        except np.linalg.LinAlgError:
+            self._pairs.clear()
+            return np.diag(first)
+        return B
+
+    def _estimate(self, model: Model, slopes: Slopes) -> Estimate:
+        box, point = self._box, model.point
+        free, c, scale = box.free, point.values[1:], self._scale[box.free]
+        y = model.rows.multipliers(model.gradient, c).multipliers
+        weights, of_bounds = np.r_[1, y], np.zeros(len(point.x))
+        left = weights @ slopes.values / scale
+        room = np.where(left > 0, (point.x - box.lower)[free], (box.upper - point.x)[free])
+        of_bounds[free] = np.where(room < 1, -left, 0)
+        slack = abs(y * c)[: box.inequalities].max(initial=0)
+        residual = max(abs(left * room.clip(max=1)).max(), slack)
+        error = slopes.error(weights, self._B.diagonal()) / scale
+        return Estimate(point, y, of_bounds, residual, error.max())
+
+    def _report(self, estimate: Estimate) -> None:
+        point, monitor, tol = estimate.sample, self._monitor, self._tol
+        self.estimates.append(estimate)
+        x = self._box.tensor(point.x)
+        monitor.log(x, point.values[0], estimate.optimality, point.violation)
+        if estimate.optimality <= tol:
+            raise Stop(Status.converged, f"By differences, the KKT residual is within {tol:.3g}.")
+        if point.violation <= tol * max(1.0, abs(point.x).max()):
+            monitor.check_unbounded(point.values[0])
+        monitor.check_limits()
+
+    def _is_better(self, point: Sample, other: Sample | None) -> bool:
+        if other is None or self.infeasibility(other) > _NEARLY:
+            return other is None or point.violation < 0.7 * other.violation
+        lower = point.values[0] < other.values[0] - self.margin(other)
+        return lower and self.infeasibility(point) <= _NEARLY
+
+    def _restart(self, point: Sample, best: Sample, count: int, estimate: Estimate) -> Sample:
+        """First with better differences and a fresh model. Then from further and further off, if
+        the point is infeasible, or noise may hide the way down from a plateau."""
+        differences, feasible = self._differences, self.infeasibility(best) <= _NEARLY
+        if count > (8 if not feasible else 4 if differences.noisy else 2):
+            raise self._stalled(estimate, feasible)
+        if differences.central:
+            differences.measure_noise(point, 1e-4 if count > 1 else 1e-5)
+            self._pairs.clear()
+            self._search.radius, self._search.penalty = 1.0, 0.0
+        differences.central = True
+        if (far := count - (1 if differences.noisy else 2)) > 0:
+            kick = 0.3 * far * self._random.normal(size=len(self._box.free))
+            trial = self._search.moved(best, kick)
+            return trial if trial.finite else point
+        return point
+
+    def _stalled(self, estimate: Estimate, feasible: bool) -> Stop:
+        if not feasible:
+            return Stop(Status.stalled, "No feasible point was found: there may be none nearby.")
+        noise = self._differences.deviations(estimate.sample)[0]
+        return Stop(
+            Status.stalled,
+            f"No step gains more than the objective's noise of {noise:.1e}. The KKT residual is "
+            f"{estimate.residual:.1e}, by differences that may be off by {estimate.error:.1e}.",
+        )

@@ -1,0 +1,98 @@
+"""The quadratic programs of a step, through their duals, with the constraints linearized."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchopt2.core.vector import Array
+from torchopt2.linalg.qp import BoxQP
+
+
+class Step(NamedTuple):
+    d: Array
+    multipliers: Array
+    of_bounds: Array
+    consistent: bool = True
+    """The linearized constraints could all be met."""
+
+
+class Linearization:
+    """c + Jd <= 0 on the first `inequalities` rows and = 0 on the rest, with low <= d <= high.
+
+    Attributes:
+        weights: They give each row of J unit length.
+    """
+
+    def __init__(self, J: Array, inequalities: int, low: Array, high: Array) -> None:
+        lengths, unit = np.linalg.norm(J, axis=1), np.eye(len(low))
+        self.weights = 1 / np.where(lengths > 0, lengths.clip(1e-8 * lengths.max(initial=0)), 1)
+        self.J, self._low, self._high = J, low, high
+        self._rows = np.vstack([J * self.weights[:, None], unit, -unit])
+        self._equal = np.zeros(len(self._rows), bool)
+        self._equal[inequalities : len(J)] = True
+
+    def excess(self, c: Array) -> Array:
+        return np.where(self._equal[: len(c)], c, c.clip(0))
+
+    def distance(self, c: Array) -> float:
+        """The violation, as a length."""
+        return float(np.linalg.norm(self.weights * self.excess(c)))
+
+    def step(self, g: Array, B: Array, c: Array, radius: float) -> Step:
+        """Minimize g·d + d·Bd/2. Constraints that cannot be met within the radius are first
+        moved by what the feasibility phase leaves of them."""
+        found = self._solve(g, B, c, radius)
+        if (
+            self.distance(c + self.J @ found.d)
+            <= 1e-4 * self.distance(c) + 1e-7 * abs(found.d).max()
+        ):
+            return found
+        nearest = self.restoration(c, 0.8 * radius)
+        moved = c - self.excess(c + self.J @ nearest)
+        found = self._solve(g, B, moved, radius)
+        gain = self.distance(c) - self.distance(c + self.J @ nearest)
+        if self.distance(c) - self.distance(c + self.J @ found.d) < gain / 2:
+            found = found._replace(d=nearest)
+        return found._replace(consistent=False)
+
+    def restoration(self, c: Array, radius: float) -> Array:
+        """The feasibility phase: the shortest step to the least violation."""
+        size = len(self._low)
+        return self._solve(np.zeros(size), np.eye(size), c, radius, 1e-8).d
+
+    def multipliers(self, g: Array, c: Array) -> Step:
+        """Those that leave the least of the gradient, counting their products with the slacks."""
+        level = np.where(self._equal[: len(c)], 0, c.clip(max=0))
+        return self._solve(g, np.eye(len(g)) * max(1e-12, abs(g).max()), level, 1e6)
+
+    def _solve(self, g: Array, B: Array, c: Array, radius: float, soft: float = 0.0) -> Step:
+        """With `soft`, the constraints give way at the price of their squares over it."""
+        low, high, m = self._low.clip(-radius), self._high.clip(max=radius), len(c)
+        levels, half = np.r_[c * self.weights, -high, low], np.linalg.inv(np.linalg.cholesky(B))
+        mapped, pull = self._rows @ half.T, half @ g
+        Q = mapped @ mapped.T
+        Q[range(m), range(m)] += soft
+        most = np.full(len(Q), np.inf)
+        most[:m] = np.inf if soft else 1e5 * (abs(g).max() + abs(B).max() * min(radius, 1.0))
+        tensors = map(torch.from_numpy, (Q, np.where(self._equal, -most, 0), most))
+        y = BoxQP(*tensors).solve(torch.from_numpy(mapped @ pull - levels)).numpy()
+        above, below = y[m:].reshape(2, -1)
+        d = (-(pull + y @ mapped) @ half).clip(low, high)
+        d = np.where(above > 0, high, np.where(below > 0, low, d))
+        return Step(d, y[:m] * self.weights, above - below)
+
+
+def hessian(pairs: list[tuple[Array, Array]], first: Array) -> Array:
+    """Damped BFGS updates of a diagonal, by pairs of a step and the change of the gradient."""
+    B = np.diag(first)
+    for s, y in pairs:
+        Bs = B @ s
+        modelled, measured = s @ Bs, s @ y
+        if measured < 0.2 * modelled:
+            y = Bs + (y - Bs) * (0.8 * modelled / (modelled - measured))
+        if modelled > 0:
+            B += np.outer(y, y / (s @ y)) - np.outer(Bs, Bs / modelled)
+    return B + np.diag(1e-10 * abs(B.diagonal()) + 1e-13 * abs(B).max())
