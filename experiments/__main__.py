@@ -1,5 +1,6 @@
 """python -m experiments configs/NAME.toml [key=value ...]"""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ import typer
 
 from experiments import InputError, full_batch, report, robustness, runner
 from experiments.config import load
-from experiments.settings import Config, FullBatch, Robustness
+from experiments.settings import Config, FullBatch, Reinforcement, Robustness
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -41,10 +42,12 @@ def main(
             table = report.summary(rows) if rows else None
             if rows and isinstance(settings, Robustness):
                 table = f"{table}\n\n{robustness.run(settings, output, only or (), not quiet)}"
+        elif data is not None:
+            raise InputError("--data applies only to the tasks that train on images")
+        elif isinstance(settings, Reinforcement):
+            table = _reinforcement(settings, output, options)
         else:
             assert isinstance(settings, FullBatch)
-            if data is not None:
-                raise InputError(f"--data does not apply to the task {settings.task!r}")
             table = full_batch.run(settings, output, **options)
     except (InputError, OSError) as error:
         typer.echo(f"error: {error}", err=True)
@@ -54,6 +57,14 @@ def main(
         raise typer.Exit(130) from None
     if table:
         typer.echo(f"{table}\n\nThe metrics and the plot are in {output}")
+
+
+def _reinforcement(config: Reinforcement, output: Path, options: dict[str, Any]) -> str:
+    if find_spec("gymnasium") is None:
+        raise InputError('the task "rl" needs: pip install ".[rl]"')
+    from experiments.rl.runner import run
+
+    return run(config, output, **options)
 
 
 def _with_data(config: Config, path: Path) -> Config:

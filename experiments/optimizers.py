@@ -23,10 +23,13 @@ class Stepper:
     """An optimizer with its schedule."""
 
     def __init__(
-        self, spec: settings.Optimizer, params: Iterable[Tensor], total_steps: int
+        self, spec: settings.PolicyOptimizer, params: Iterable[Tensor], total_steps: int
     ) -> None:
         self.optimizer: Any
         self.scheduler = None
+        if isinstance(spec, settings.TRPO):
+            self.optimizer = to2.TRPO(params, **spec.arguments())
+            return
         if isinstance(spec, settings.DRSOM):
             horizon = total_steps if spec.known_horizon else None
             kind = to2.DRSOM if spec.name == "drsom" else to2.RiemannianDRSOM
@@ -61,6 +64,8 @@ class Stepper:
             (self.optimizer.train if training else self.optimizer.eval)()
 
     def diagnostics(self) -> dict[str, float]:
+        if isinstance(self.optimizer, to2.TRPO):
+            return {"kl": self.optimizer.last_step.kl}
         if not isinstance(self.optimizer, to2.DRSOM):
             return {}
         info = self.optimizer.last_step

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -35,15 +36,18 @@ def curves(rows: Sequence[Row], label: str, column: str) -> NDArray[np.float64]:
     return np.array(list(by_seed.values()))
 
 
+def band(axes: Axes, x: NDArray[np.float64], y: NDArray[np.float64], label: str) -> None:
+    """A line for the mean over seeds, and a band for their range."""
+    (line,) = axes.plot(x, y.mean(0), marker="o" if len(x) <= 12 else None, label=label)
+    axes.fill_between(x, y.min(0), y.max(0), color=line.get_color(), alpha=0.15, lw=0)
+
+
 def plot(rows: Sequence[Row], title: str, path: Path) -> None:
-    """Lines are means over seeds, and bands their range."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     panels = figure.subplots(1, len(_PANELS))
     for axes, (across, up) in zip(panels, _PANELS, strict=True):
         for label in labels(rows):
-            x, y = curves(rows, label, across).mean(0), curves(rows, label, up)
-            (line,) = axes.plot(x, y.mean(0), marker="o" if len(x) <= 12 else None, label=label)
-            axes.fill_between(x, y.min(0), y.max(0), color=line.get_color(), alpha=0.15, lw=0)
+            band(axes, curves(rows, label, across).mean(0), curves(rows, label, up), label)
         axes.set(xlabel=_NAMES[across], ylabel=_NAMES[up])
         axes.grid(alpha=0.3)
         if across == "epoch":
@@ -61,9 +65,10 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format="png", dpi=110)
 
 
-def spread(values: NDArray[np.float64]) -> str:
+def spread(values: NDArray[np.float64], digits: int = 1) -> str:
     """The mean, with the standard deviation if there are several values."""
-    return f"{values.mean():.1f}" + (f" ± {values.std(ddof=1):.1f}" if len(values) > 1 else "")
+    deviation = f" ± {values.std(ddof=1):.{digits}f}" if len(values) > 1 else ""
+    return f"{values.mean():.{digits}f}{deviation}"
 
 
 def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:

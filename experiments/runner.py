@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from itertools import chain
 from pathlib import Path
 
 import torch
@@ -41,50 +40,32 @@ def run(
         if leads:
             place.wait()
 
-        paths = {
-            (label, seed): output / "checkpoints" / f"{label}-seed{seed}.pt"
-            for seed in config.seeds
-            for label in config.optimizers
-        }
         settings = {
             label: vision.settings(config, dataset, label, place.size)
             for label in (*config.optimizers, None)
         }
-        rows: dict[tuple[str, int], list[Row]] = {}
-        for key, path in paths.items():
-            discard = restart and key[0] in chosen
-            saved = None if discard else storage.load_checkpoint(path, settings[key[0]])
-            rows[key] = saved["progress"]["rows"] if saved else []
-        other_rows: list[Row] = []  # of seeds and optimizers that this config does not name
-        for path in sorted({*output.glob("checkpoints/*.pt")} - {*paths.values()}):
-            if saved := storage.load_checkpoint(path, settings[None]):
-                other_rows += saved["progress"]["rows"]
-        paths = {key: path for key, path in paths.items() if key[0] in chosen}
+        runs = storage.Runs(output, config.seeds, settings, chosen, restart)
         # Built before anything is deleted, since this checks the config against the data.
-        vision.Run(config, dataset, *next(iter(paths)), place)
-        if restart and leads:
-            for path in paths.values():
-                path.unlink(missing_ok=True)
+        vision.Run(config, dataset, *next(iter(runs.paths)), place)
+        if leads:
+            runs.discard()
         place.wait()
 
-        def record() -> None:
-            storage.write_metrics(output / "metrics.csv", list(chain(*rows.values(), other_rows)))
-
-        for (label, seed), path in paths.items():
-            if len(rows[label, seed]) == config.epochs:
+        for (label, seed), path in runs.paths.items():
+            if len(runs.rows[label, seed]) == config.epochs:
                 continue
             saved = storage.load_checkpoint(path, settings[label])
             place.wait()  # all have read it before the first rank writes again
             training = vision.Run(config, dataset, label, seed, place)
             for row in training.train(path, saved, bar and leads):
-                rows[label, seed].append(row)
+                runs.rows[label, seed].append(row)
                 if leads:
-                    record()
+                    runs.record()
 
         if not leads:
             return []
-        record()
-        finished = [row for run in rows.values() if len(run) == config.epochs for row in run]
+        runs.record()
+        finished = runs.finished(config.epochs)
         source = (
             Path(config.data.path).name if config.data.source == "folder" else config.data.source
         )

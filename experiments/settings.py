@@ -90,6 +90,24 @@ class SGD(Section):
     schedule: Literal["constant", "cosine"] = "constant"
 
 
+class TRPO(Section):
+    name: Literal["trpo"]
+    max_kl: float = 0.01
+    solver: str = "subspace"
+    surrogate: str = "linear"
+    directions: int | None = None
+    cg_iterations: int | None = None
+    damping: float = 0.01
+
+    def arguments(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"name"}, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _accepted_by_the_optimizer(self) -> Self:
+        to2.TRPO([torch.zeros(1, device="cpu")], **self.arguments())
+        return self
+
+
 Optimizer = Annotated[DRSOM | Adam | SGD, Field(discriminator="name")]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ModelName = Literal["mlp", "orthogonal", "cnn", "resnet8", "resnet18", "transformer"]
@@ -108,12 +126,21 @@ def _plain_labels(optimizers: dict[str, Any]) -> dict[str, Any]:
     return optimizers
 
 
+def _distinct(seeds: list[int]) -> list[int]:
+    if len(set(seeds)) < len(seeds):
+        raise ValueError("a seed is listed twice")
+    return seeds
+
+
+Seeds = Annotated[list[Seed], Field(min_length=1), AfterValidator(_distinct)]
+
+
 class Config(Section):
     task: Literal["vision"] = "vision"
     model: ModelName
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)] = 128
-    seeds: Annotated[list[Seed], Field(min_length=1)] = [0]
+    seeds: Seeds = [0]
     device: str = "auto"
     threads: PositiveInt | None = None
     checkpoint_steps: PositiveInt = 500
@@ -127,12 +154,36 @@ class Config(Section):
                 raise ValueError(f"{label}: this model needs 'rdrsom' or 'riemannian-adam'")
         return self
 
-    @field_validator("seeds")
-    @classmethod
-    def _distinct(cls, seeds: list[int]) -> list[int]:
-        if len(set(seeds)) < len(seeds):
-            raise ValueError("a seed is listed twice")
-        return seeds
+
+PolicyOptimizer = Annotated[DRSOM | Adam | SGD | TRPO, Field(discriminator="name")]
+
+
+class Reinforcement(Section):
+    task: Literal["rl"]
+    environment: str
+    steps: PositiveInt
+    batch_size: Annotated[int, Field(ge=2, le=10**7)] = 1024
+    envs: Annotated[int, Field(gt=0, le=4096)] = 8
+    discount: Annotated[float, Field(ge=0, le=1)] = 0.99
+    gae_lambda: Annotated[float, Field(ge=0, le=1)] = 0.95
+    normalize: bool = True
+    width: Annotated[int, Field(gt=0, le=8192)] = 64
+    seeds: Seeds = [0]
+    threads: PositiveInt | None = 1
+    checkpoint_updates: PositiveInt = 10
+    optimizers: Annotated[
+        dict[str, PolicyOptimizer], Field(min_length=1), AfterValidator(_plain_labels)
+    ]
+
+    @property
+    def updates(self) -> int:
+        return -(-self.steps // self.batch_size)
+
+    @model_validator(mode="after")
+    def _even_shares(self) -> Self:
+        if self.batch_size % self.envs:
+            raise ValueError(f"batch_size must be a multiple of the {self.envs} envs")
+        return self
 
 
 class Method(Section):
@@ -290,4 +341,5 @@ TASKS: dict[str, type[Section]] = {
     "hubbard": Hubbard,
     "tumour": Tumour,
     "robustness": Robustness,
+    "rl": Reinforcement,
 }

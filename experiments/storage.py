@@ -5,7 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import pickle
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -57,3 +58,51 @@ def write_metrics(path: Path, rows: Sequence[Row]) -> None:
     writer.writerows(rows)
     with atomic(path) as file:
         file.write(text.getvalue().encode())
+
+
+class Runs:
+    """The checkpoints of an output folder: one for each optimizer and seed.
+
+    Attributes:
+        paths: Those of the chosen optimizers.
+        rows: What each run of the config has recorded so far.
+    """
+
+    def __init__(
+        self,
+        output: Path,
+        seeds: Sequence[int],
+        settings: dict[str | None, dict[str, Any]],
+        chosen: Collection[str],
+        restart: bool,
+    ) -> None:
+        """`settings` has those of each label, and under None those that all runs must share."""
+        self._output, self._restart = output, restart
+        paths = {
+            (label, seed): output / "checkpoints" / f"{label}-seed{seed}.pt"
+            for seed in seeds
+            for label in settings
+            if label is not None
+        }
+        self.rows: dict[tuple[str, int], list[Row]] = {}
+        for key, path in paths.items():
+            saved = (
+                None if restart and key[0] in chosen else load_checkpoint(path, settings[key[0]])
+            )
+            self.rows[key] = saved["progress"]["rows"] if saved else []
+        self._others: list[Row] = []  # of seeds and optimizers that this config does not name
+        for path in sorted({*output.glob("checkpoints/*.pt")} - {*paths.values()}):
+            if saved := load_checkpoint(path, settings[None]):
+                self._others += saved["progress"]["rows"]
+        self.paths = {key: path for key, path in paths.items() if key[0] in chosen}
+
+    def discard(self) -> None:
+        """Delete what a restart replaces."""
+        for path in self.paths.values() if self._restart else ():
+            path.unlink(missing_ok=True)
+
+    def record(self) -> None:
+        write_metrics(self._output / "metrics.csv", [*chain(*self.rows.values(), self._others)])
+
+    def finished(self, length: int) -> list[Row]:
+        return [row for run in self.rows.values() if len(run) == length for row in run]

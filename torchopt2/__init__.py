@@ -17,6 +17,7 @@ from torchopt2.optim import (
     BFGS,
     DRSOM,
     LBFGS,
+    TRPO,
     AugmentedLagrangian,
     BlockCoordinateDescent,
     CubicNewton,
@@ -33,6 +34,7 @@ from torchopt2.optim import (
 )
 from torchopt2.optim.batches import GrowingBatches
 from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
+from torchopt2.optim.policy_gradient import policy_gradient_loss
 from torchopt2.phase_retrieval import CodedDiffraction, phase_retrieval
 
 if TYPE_CHECKING:
@@ -63,6 +65,7 @@ __all__ = [
     "BFGS",
     "DRSOM",
     "LBFGS",
+    "TRPO",
     "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CodedDiffraction",
@@ -98,6 +101,7 @@ __all__ = [
     "minimize",
     "optimal_preconditioner",
     "phase_retrieval",
+    "policy_gradient_loss",
     "prox",
     "read",
     "read_libsvm",

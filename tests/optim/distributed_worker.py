@@ -29,6 +29,7 @@ FULL_BATCH = [
     "SemismoothNewton minibatch",
     "LBFGS",
     "TrustRegion",
+    "TRPO",
     *CONSTRAINED,
 ]
 SCENARIOS = {
@@ -136,14 +137,19 @@ def full_batch(name, shards=2):
     if name.startswith("SemismoothNewton"):
         options = {"regularizer": to2.prox.L1(1e-3), "full_batch": "minibatch" not in name}
     options = {"ARNT": {"warm_start": 1}, "RiemannianDRSOM minibatch": {}}.get(name, options)
+    options = {"max_kl": 0.2, "directions": 3} if name == "TRPO" else options
     opt = getattr(to2, name.split()[0])(model.parameters(), **options)
 
     def closure():
         logits = model(x)
         loss = cross_entropy(logits, y) + 0.01 * sum(p.square().sum() for p in model.parameters())
+        if name == "TRPO":
+            return loss, (logits - old).square().mean()
         return to2.Constrained(loss, eq=logits.mean(0) - 1) if name in CONSTRAINED else loss
 
     for _ in range(4):
+        with torch.no_grad():
+            old = model(x)
         opt.step(closure)
     return flat(model)
 

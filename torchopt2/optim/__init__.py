@@ -16,6 +16,7 @@ from torchopt2.optim.riemannian_drsom import RiemannianDRSOM
 from torchopt2.optim.riemannian_lbfgs import RiemannianLBFGS
 from torchopt2.optim.semismooth_newton import SemismoothNewton
 from torchopt2.optim.subspace import StepInfo
+from torchopt2.optim.trpo import TRPO
 from torchopt2.optim.trust_region import TrustRegion
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "BFGS",
     "DRSOM",
     "LBFGS",
+    "TRPO",
     "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CubicNewton",

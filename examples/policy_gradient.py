@@ -1,0 +1,76 @@
+"""CartPole by TRPO, or by REINFORCE with DRSOM: python examples/policy_gradient.py [drsom]"""
+
+import sys
+
+import gymnasium as gym
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, kl_divergence
+
+import torchopt2 as to2
+
+UPDATES, BATCH, DISCOUNT = 40, 1000, 0.99
+
+
+@torch.no_grad()
+def play(env: gym.Env, policy: nn.Module) -> list[Tensor]:
+    """Whole episodes, until they hold a batch of steps."""
+    observations, actions, rewards = [], [], []
+    ends: list[bool] = []
+    observation, ended = env.reset()[0], False
+    while not (ended and len(ends) >= BATCH):
+        observations.append(torch.as_tensor(observation))
+        actions.append(int(policy(observations[-1]).softmax(0).multinomial(1)))
+        observation, reward, terminated, truncated, _ = env.step(actions[-1])
+        rewards.append(float(reward))
+        ends.append(ended := terminated or truncated)
+        if ended:
+            observation = env.reset()[0]
+    return [torch.stack(observations), *map(torch.tensor, (actions, rewards, ends))]
+
+
+def rewards_to_go(rewards: Tensor, ends: Tensor) -> Tensor:
+    """With no critic to value what lies past the time limit, an episode simply ends there."""
+    totals = [0.0]
+    for reward, ended in zip(rewards.tolist()[::-1], ends.tolist()[::-1], strict=True):
+        totals.append(reward + (0 if ended else DISCOUNT * totals[-1]))
+    return torch.tensor(totals[:0:-1])
+
+
+def update(opt: to2.TRPO | to2.DRSOM, policy: nn.Module, batch: list[Tensor]) -> None:
+    observations, actions, rewards, ends = batch
+    returns = rewards_to_go(rewards, ends)
+    advantages = (returns - returns.mean()) / (returns.std() + 1e-8)
+    with torch.no_grad():  # the policy that acted stays fixed while the optimizer tries steps
+        old = Categorical(logits=policy(observations))
+        old_log_probs = old.log_prob(actions)
+
+    def surrogate_and_kl() -> tuple[Tensor, Tensor]:
+        new = Categorical(logits=policy(observations))
+        ratios = (new.log_prob(actions) - old_log_probs).exp()
+        return -(ratios * advantages).mean(), kl_divergence(old, new).mean()
+
+    def reinforce() -> Tensor:
+        log_probs = Categorical(logits=policy(observations)).log_prob(actions)
+        return to2.policy_gradient_loss(log_probs, old_log_probs, advantages, ends=ends)
+
+    opt.step(surrogate_and_kl if isinstance(opt, to2.TRPO) else reinforce)
+
+
+def train(drsom: bool, updates: int = UPDATES) -> list[float]:
+    torch.manual_seed(0)
+    env = gym.make("CartPole-v1")
+    env.reset(seed=0)
+    policy = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 2))
+    params, scores = policy.parameters(), []
+    opt = to2.DRSOM(params, total_steps=updates) if drsom else to2.TRPO(params, max_kl=0.01)
+    for count in range(updates):
+        _, _, rewards, ends = batch = play(env, policy)
+        update(opt, policy, batch)
+        scores.append(float(rewards.sum() / ends.sum()))
+        print(f"update {count}: mean return {scores[-1]:.0f}")
+    return scores
+
+
+if __name__ == "__main__":
+    train("drsom" in sys.argv[1:])
