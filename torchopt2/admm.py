@@ -96,6 +96,8 @@ def admm(
         if Layout(x0, "x0").shapes != layout.shapes:
             raise ValueError("x0 must have a vector for each block, as long as its matrix is wide")
         x = [own.to(b) for own in x0]
+    if not all(bool(vector.isfinite().all()) for vector in (b, *x)):
+        raise ValueError("b and x0 must be finite")
     monitor = Monitor(
         Problem(layout), Limits(tol, max_iter, None, time_limit, callback, progress), "admm"
     )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.autodiff import differentiate
+from torchopt2.core.backward import BackwardWatch
 from torchopt2.core.closure import Objective
 from torchopt2.core.curvature import loss_graph
 from torchopt2.core.function_problem import flat_residual
@@ -24,7 +25,8 @@ def whole_layout(params: Tensor | list[Tensor]) -> Layout:
 
 
 class ResidualClosure:
-    """Turns a closure that returns a residual into one that returns half its squared norm."""
+    """Turns a closure that returns a residual into one that returns half its squared norm.
+    Its own backward calls are left out."""
 
     def __init__(self, closure: object) -> None:
         if not callable(closure):
@@ -33,7 +35,8 @@ class ResidualClosure:
         self.residual: Tensor | None = None
 
     def __call__(self) -> Tensor:
-        self.residual = flat_residual(self._closure())
+        with BackwardWatch((), "keep"):
+            self.residual = flat_residual(self._closure())
         return self.residual.dot(self.residual) / 2
 
 

@@ -15,6 +15,7 @@ from torchopt2.core.constraints import Bounds, Constrained, ConstraintLayout
 from torchopt2.core.function_problem import checked_loss, require_graph
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Graph, Operator, Problem, noise_like, norm
+from torchopt2.core.result import Status, Stop
 from torchopt2.core.stopping import default_tolerance
 
 
@@ -207,7 +208,10 @@ class ConstrainedProblem(Problem):
     def _graphs(self, sample: Sample) -> tuple[Graph, Graph]:
         if sample.graphs is None:
             sample.graphs = self.sample(sample.x).graphs
-        assert sample.graphs is not None
+        if sample.graphs is None:
+            raise Stop(
+                Status.numerical_error, "The objective is not finite at a point where it was."
+            )
         return sample.graphs
 
     def _pull(self, graph: Graph, vector: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class Monitor:
             status=status,
             message=message,
             method=self._method,
-            nit=len(self.history) - 1,
+            nit=max(0, len(self.history) - 1),
             nfev=self._problem.evaluations,
             optimality=optimality,
             history=self.history,

@@ -40,7 +40,8 @@ def solve_constrained(
         if not optimality <= problem.tol:
             monitor.check_limits()
 
-    try:
+    def loop() -> None:
+        nonlocal sample
         if not sample.finite:
             what = "constraints are" if math.isfinite(sample.value) else "objective is"
             raise Stop(Status.numerical_error, f"The {what} not finite at x0: start elsewhere.")
@@ -49,13 +50,8 @@ def solve_constrained(
             sample = advance(rule, problem, sample, state, observe, second_order)
             if len(monitor.history) > (limits.max_iter or math.inf):
                 monitor.check_limits()
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except KeyboardInterrupt:
-        status, message = Status.interrupted, "Interrupted by Ctrl-C."
-    finally:
-        monitor.close()
 
+    status, message = monitor.run(loop)
     if not monitor.history:
         monitor.log(sample.x, sample.value, math.nan, sample.violation)
         return monitor.result(

@@ -131,7 +131,7 @@ class ConstrainedOptimizer(FullBatchOptimizer):
             problem.curvature = "differences"
         seen = [sample.value, sample.violation]
         self._shapes = problem.constraints
-        if state.get("status") and state["seen"] == seen:
+        if state.get("status") not in (None, Status.numerical_error) and state["seen"] == seen:
             return
         try:
             state[f"{KEPT}nit"] = self.options["step"]

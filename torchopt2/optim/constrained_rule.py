@@ -104,6 +104,11 @@ def challenge(problem: ConstrainedProblem, sample: Sample, measure: float, state
 
     Gives a nearby point to minimize it from, until that finds nothing lower.
     """
+    rounding = 100 * problem.eps * norm(sample.x) * problem.row_lengths(sample)
+    if bool((problem.constraints.excess(sample.constraints).abs() <= rounding).all()):
+        raise Stop(
+            Status.stalled, "The constraints hold as well as rounding allows, if not to tol."
+        )
     least, tries = state.get("least", math.inf), state.get("challenges", 0)
     if measure < (1 - 1e-3) * least:
         state.update(least=measure, least_x=sample.x, challenges=tries + 1, returned=False)

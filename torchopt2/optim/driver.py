@@ -29,30 +29,21 @@ def solve(
         raise ValueError("x0 must be finite")
     monitor, descent = Monitor(problem, limits, method), Descent(problem)
     start = rule.first(problem, x0.clone())
-    try:
-        _record(start, monitor, descent)
+    descent.record(start)
+
+    def loop() -> None:
+        monitor.log(start.x, start.value, start.optimality)
         if not start.finite:
             what = "gradient" if math.isfinite(start.value) else "objective"
             raise Stop(Status.numerical_error, f"The {what} is not finite at x0: start elsewhere.")
         checked = rule.second_order if second_order is None else second_order
-        point = _iterate(problem, rule, start, monitor, descent, checked)
-        message = f"The {rule.optimality_name} is within {monitor.tol:.3g}"
-        message += ", and no negative curvature was found." if checked else "."
-        status = Status.converged
-    except Stop as stop:
-        point, status, message = descent.best, stop.status, str(stop)
-    except KeyboardInterrupt:
-        if not monitor.history:
-            raise
-        point, status, message = descent.best, Status.interrupted, "Interrupted by Ctrl-C."
-    finally:
-        monitor.close()
+        descent.best = _iterate(problem, rule, start, monitor, descent, checked)
+        ending = ", and no negative curvature was found." if checked else "."
+        message = f"The {rule.optimality_name} is within {monitor.tol:.3g}{ending}"
+        raise Stop(Status.converged, message)
+
+    (status, message), point = monitor.run(loop), descent.best
     return monitor.result(point.x, point.value, point.optimality, status, message)
-
-
-def _record(point: Point, monitor: Monitor, descent: Descent) -> None:
-    descent.record(point)
-    monitor.log(point.x, point.value, point.optimality)
 
 
 def _iterate(
@@ -78,7 +69,8 @@ def _iterate(
             following = None if descent.stuck else rule.iterate(problem, point, state)
         if following is not None:
             point.graph, point = None, following
-            _record(point, monitor, descent)
+            descent.record(point)
+            monitor.log(point.x, point.value, point.optimality)
         elif problem.noise_floor == 0:
             # Cancellation can make values noisier than their size suggests. Start afresh once,
             # and judge small steps by the gradient alone.

@@ -95,7 +95,7 @@ def _dense_model(
 class LevenbergMarquardt(FullBatchOptimizer):
     """Minimizes half the squared norm of the residual that the closure returns.
 
-    The residual is a real or complex tensor, or a list or dict of them. The closure does not call
+    The residual is a real or complex tensor, or a list or dict of them. The closure need not call
     `backward()`, and `step` returns the half squared norm.
 
     Args:
