@@ -14,6 +14,8 @@ import torchopt2 as to2
 from experiments.tasks.quantum import KohnSham
 from tests.helpers import DEVICES, run_python
 from torchopt2.manifolds import ComplexSphere, ComplexStiefel, FixedRank, Grassmann, atlas
+from torchopt2.manifolds.embedded import FixedRankChart, thin_svd
+from torchopt2.manifolds.factored import FactoredChart
 
 with warnings.catch_warnings(action="ignore"):
     import geoopt
@@ -271,3 +273,36 @@ def test_geoopt_is_not_imported_until_it_is_needed():
 def test_misuse_is_explained(x0, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         to2.minimize(torch.sum, x0, **{"manifold": geoopt.Sphere(), **arguments})
+
+
+@pytest.mark.parametrize("shape", [(9, 7, 2), (3, 8, 3), (4, 4, 3)])
+def test_factored_coordinates_have_the_geometry_of_the_whole_matrix(shape):
+    torch.manual_seed(0)
+    (*size, rank), (G, product) = shape, torch.randn(2, *shape[:2]).double()
+    x = FixedRank(rank).random(*size, dtype=torch.float64).detach()
+    U, s, V = thin_svd(x, rank)
+    first = FactoredChart(x.flatten(), U, s.diag(), V)
+    chart = first.following(0.1 * first.pull(product.flatten()))  # its core is not diagonal
+    whole, v = FixedRankChart(chart.x.view(size), rank), chart.pull(G.flatten())
+    Z = chart.tangent(v).view(size)
+    assert torch.allclose(Z, whole.project(G)) and torch.allclose(v.norm(), Z.norm())
+    assert torch.allclose(chart.move(v).view(size), FixedRank(rank).projx(whole.x + Z))
+    bent = chart.tangent(chart.hessian(G.flatten())(v, product.flatten()))
+    assert torch.allclose(bent.view(size), whole.hessian(G)(Z, product))
+    # The frames hardly turn in a short step, so the coordinates of a vector stay.
+    assert torch.allclose(chart.following(1e-7 * v).pull(G.flatten()), v, atol=1e-4)
+    assert chart.move(math.nan * v).isnan().all()
+    assert chart.following(-chart.pull(chart.x) * math.inf) is None
+
+
+@pytest.mark.parametrize("method", ["arnt", "rlbfgs", "rdrsom"])
+def test_a_fixed_rank_step_out_of_the_domain_is_shortened(method):
+    torch.manual_seed(0)
+    manifold, target, calls = FixedRank(2), torch.randn(9, 7).double(), []
+
+    def fun(x):
+        calls.append(x)
+        return (x - target).square().sum() * (math.nan if len(calls) % 4 == 2 else 1)
+
+    result = to2.minimize(fun, manifold.random(9, 7, dtype=torch.float64), method, tol=1e-7)
+    assert result.success and torch.allclose(result.x, manifold.projx(target), atol=1e-5)

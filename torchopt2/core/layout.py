@@ -113,7 +113,7 @@ class Layout:
         """The largest modulus of an entry; NaN if there is one."""
         if self._complex:
             flat = torch.cat([part.abs().reshape(-1) for part in self.split(flat)])
-        return float(flat.abs().max())
+        return float(flat.abs().amax())
 
 
 class ArrayLayout(Layout):

@@ -92,16 +92,21 @@ def polar(y: Tensor) -> Tensor:
     return y.masked_fill(lost[..., None], math.nan)
 
 
+def thin_svd(x: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """U, s and V. A sketch finds the range of a matrix of known rank far faster than its SVD."""
+    probes = noise_like(x[..., 0, :, None].expand(*x.shape[:-2], -1, rank + 5), 0)
+    basis = torch.linalg.qr(x @ probes).Q
+    U, s, Vh = torch.linalg.svd(basis.mH @ x, full_matrices=False)
+    return basis @ U[..., :rank], s[..., :rank], Vh[..., :rank, :].mH
+
+
 class FixedRankChart(Chart):
     """The point is the whole matrix, U·diag(s)·Vᴴ."""
 
     def __init__(self, x: Tensor, rank: int) -> None:
         super().__init__(x)
-        # A sketch finds the range of a matrix whose rank is known, far faster than its SVD.
-        probes = noise_like(x[..., 0, :, None].expand(*x.shape[:-2], -1, rank + 5), 0)
-        basis = torch.linalg.qr(x @ probes).Q
-        U, s, Vh = torch.linalg.svd(basis.mH @ x, full_matrices=False)
-        self._U, self._s, self._V = basis @ U[..., :rank], s[..., None, :rank], Vh[..., :rank, :].mH
+        self._U, s, self._V = thin_svd(x, rank)
+        self._s = s[..., None, :]
 
     def project(self, v: Tensor) -> Tensor:
         return self._assemble(self._U.mH @ v, v @ self._V)

@@ -140,7 +140,7 @@ class FixedRank(Embedded):
         y = chart.move(chart.project(0 * x))
         if bool(y.isnan().any()):
             return False, f"the rank of `x` is below {self.rank}"
-        slack = rtol * float(x.abs().max())
+        slack = rtol * float(x.detach().abs().max())
         return _close(y, x, slack, 0, f"the rank of `x` is above {self.rank}")
 
 

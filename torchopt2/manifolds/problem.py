@@ -52,11 +52,13 @@ class Space:
         for manifold, part, own in zip(self._manifolds, layout.split(x), names, strict=True):
             atlas.check(manifold, part, own)
 
-    def site(self, ambient: Point, step: Tensor | None = None) -> Site:
-        chart, gradient, length = Chart(ambient.x), ambient.gradient, math.nan
-        if ambient.finite:
-            chart = self.chart(ambient.x)
-            gradient = chart.pull(gradient)
+    def site(self, ambient: Point, step: Tensor | None = None, chart: Chart | None = None) -> Site:
+        if not ambient.finite:
+            chart, length = Chart(ambient.x), math.nan
+            gradient = ambient.gradient if step is None else step  # only its shape counts
+        else:
+            chart = chart or self.chart(ambient.x)
+            gradient = chart.pull(ambient.gradient)
             # Near a solution, one projection can leave more rounding than gradient.
             if (length := norm(gradient)) < self.problem.eps ** (1 / 3) * norm(ambient.gradient):
                 length = norm(gradient := chart.project(gradient))
@@ -89,13 +91,11 @@ class Pullback(Problem):
         problem = space.problem
         super().__init__(problem.layout)
         self.eps, self.noise_floor = problem.eps, problem.noise_floor
-        self._space, self._site = space, site
+        self._space, self._site, self.size = space, site, len(site.gradient)
 
     def take(self, method: Callable[[Problem, Point], Point | None]) -> Site | None:
-        site = self._site
-        end = method(
-            self, Point(torch.zeros_like(site.x), site.value, site.gradient, site.optimality)
-        )
+        site, origin = self._site, torch.zeros_like(self._site.gradient)
+        end = method(self, Point(origin, site.value, site.gradient, site.optimality))
         return end.site if isinstance(end, _Reached) else None
 
     def evaluate(self, x: Tensor) -> Point:

@@ -13,7 +13,9 @@ from torch import Tensor
 from torchopt2.core.calls import Closure
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.ranks import is_sharded
+from torchopt2.core.function_problem import FunctionProblem
 from torchopt2.manifolds import atlas
+from torchopt2.manifolds.factored import FactoredSpace
 from torchopt2.manifolds.problem import Pullback, Site, Space
 from torchopt2.optim.full_batch import RuleOptimizer
 from torchopt2.optim.rule import Rule
@@ -29,13 +31,17 @@ class ManifoldRule(Rule):
     """One for each tensor."""
 
     def space(self, problem: Problem) -> Space:
-        return Space(problem, self.manifold)
+        factored = isinstance(problem, FunctionProblem) and FactoredSpace.takes(
+            problem, self.manifold
+        )
+        return (FactoredSpace if factored else Space)(problem, self.manifold)
 
     def first(self, problem: Problem, x: Tensor, known: Point | None = None) -> Point:
         space = self.space(problem)
         if known is None:
             space.check(x, "x0")
-            known = space.problem.evaluate(space.chart(x).move(torch.zeros_like(x)))
+            chart = space.chart(x)
+            known = space.problem.evaluate(chart.move(chart.pull(torch.zeros_like(x))))
         return space.site(known)
 
     def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
