@@ -27,9 +27,11 @@ def s4n(
     samples: int,
     *,
     batch_size: int | None = None,
+    fine: bool = False,
     **options: Any,
 ) -> Iterator[None]:
-    """With `batch_size`, an ordinary loop. Otherwise the batches grow."""
+    """With `batch_size`, an ordinary loop. Otherwise the batches grow, and with `fine` they stay
+    smaller, with more whole ones between."""
     groups = [{"params": [value], "regularizer": regularizers.get(key)} for key, value in x.items()]
     opt = to2.SemismoothNewton(groups, **options)
     yield
@@ -37,7 +39,9 @@ def s4n(
         for rows in _batches(samples, batch_size):
             opt.step(partial(loss, x, rows))
             yield
-    for batch in to2.GrowingBatches(samples, seed=int(torch.randint(2**31, ()))):
+    schedule: dict[str, Any] = {"growth": 1.2, "largest": max(128, samples // 20), "refresh": 0.25}
+    seed = int(torch.randint(2**31, ()))
+    for batch in to2.GrowingBatches(samples, seed=seed, **(schedule if fine else {})):
         closures = partial(loss, x, batch.rows), partial(loss, x, batch.hessian_rows)
         opt.step(*closures, whole=batch.whole)
         yield

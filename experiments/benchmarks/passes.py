@@ -29,22 +29,32 @@ def effort(task: Logistic, method: str, **options: Any) -> tuple[float, float]:
 
 def run(seed: int, passes: float, source: str) -> list[str]:
     task = Logistic(source, 0.9, 0.05, passes, seed)
-    ours, size = effort(task, "s4n"), max(16, task.samples // 1000)
-    tried = {}
-    for step in (STEPS[source] * factor for factor in (1, 3, 1 / 3)):
-        tried[step] = effort(task, "prox-svrg", step=step, batch_size=size, refresh=0.5)
-        task.most_passes = min(
-            task.most_passes, tried[step][0] if tried[step][1] <= GAP else passes
-        )
-    best = min(tried, key=lambda step: (max(tried[step][1], GAP), tried[step][0]))
-    cells = (f"{n:.1f}" if gap <= GAP else f"gap {gap:.0e}" for n, gap in (ours, tried[best]))
-    return [source, *cells, f"{best:.2g}"]
+    ours = [effort(task, "s4n", fine=fine) for fine in (False, True)]
+    size = max(16, task.samples // 1000)
+    tried: dict[tuple[float, float], tuple[float, float]] = {}
+
+    def best_of(*settings: tuple[float, float]) -> tuple[float, float]:
+        for step, refresh in settings:
+            spent, gap = tried[step, refresh] = effort(
+                task, "prox-svrg", step=step, batch_size=size, refresh=refresh
+            )
+            task.most_passes = min(task.most_passes, spent if gap <= GAP else passes)
+        return min(tried, key=lambda key: (max(tried[key][1], GAP), tried[key][0]))
+
+    step = best_of(*((STEPS[source] * factor, 0.5) for factor in (1, 3, 1 / 3)))[0]
+    best = best_of((step, 0.25), (step, 1.0))
+    cells = (f"{n:.1f}" if gap <= GAP else f"gap {gap:.0e}" for n, gap in (*ours, tried[best]))
+    return [source, *cells, f"{best[0]:.2g}, {best[1]}"]
 
 
-def main(seed: int = 0, passes: float = 80, workers: WorkersOption = 1) -> None:
+def main(seed: int = 0, passes: float = 160, workers: WorkersOption = 1) -> None:
     """A Hessian-vector product counts as a gradient. A run that ends short shows its gap."""
     lines = in_parallel(partial(run, seed, passes), STEPS, workers)
-    typer.echo(report.table(["Data", "S4N", "Prox-SVRG", "Its best step"], lines))
+    typer.echo(
+        report.table(
+            ["Data", "S4N", "With finer batches", "Prox-SVRG", "Its best step and refresh"], lines
+        )
+    )
 
 
 if __name__ == "__main__":

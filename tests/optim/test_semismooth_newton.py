@@ -107,6 +107,15 @@ def test_the_accepted_gradient_is_reused_and_curvature_has_its_own_batch():
     assert calls == ["gradient", "hessian"]
 
 
+def test_a_harmful_step_just_before_a_whole_batch_is_taken_back():
+    loss, h, w, _ = logistic(500)
+    opt, start = to2.SemismoothNewton([w], regularizer=h), loss(w).item()
+    opt.step(lambda: loss(w, torch.arange(400)))
+    wall = 0.9 * w.detach().norm()
+    opt.step(lambda: loss(w) + 1e3 * (w.norm() - wall).relu(), whole=True)
+    assert w.norm() < wall and loss(w) + h(w) < start
+
+
 @pytest.mark.parametrize("wall", [math.nan, 1e3])
 def test_a_step_that_breaks_a_growth_condition_is_taken_back(wall):
     x = nn.Parameter(torch.zeros(1).double())

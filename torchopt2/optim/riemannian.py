@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.calls import Closure
+from torchopt2.core.function_problem import FunctionProblem
 from torchopt2.core.problem import Point, Problem
 from torchopt2.core.ranks import is_sharded
-from torchopt2.core.function_problem import FunctionProblem
 from torchopt2.manifolds import atlas
 from torchopt2.manifolds.factored import FactoredSpace
 from torchopt2.manifolds.problem import Pullback, Site, Space

@@ -10,7 +10,8 @@ Variance is reduced by carrying the estimate ḡ along with the same batch's gra
 
 where w is the gain of a scalar Kalman filter. It falls as the steps get short, and is zero right
 after a gradient on the whole data. The shift σ of the Hessian rises when a step meets more
-curvature on the new batch than its model had, or adds too much noise to ḡ.
+curvature on the new batch than its model had, or adds too much noise to ḡ. Its term is
+centred ahead of the point, along the last step, which gives momentum just where σ hides the curvature.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ _ETA = 0.85
 _NU = 500.0  # ν_k is this over k^1.1
 _BETA = 0.05  # times the step's length
 _RTOL = 0.3
+_MOMENTUM = 0.6
 _STIR = 0.3  # the noise that a step may add to ḡ, as a share of the residual's square
 
 
@@ -64,13 +66,16 @@ class StochasticStep:
             state.setdefault("step", reach / (norm(here.gradient) or 1.0))
             state.setdefault("shift", 1 / state["step"])
             state.update(variance=0.0 if self.whole else math.inf, noise=0.0, residuals=[])
-            state.update(stir=_STIR, anchored=self._objective(here) if self.whole else math.inf)
+            state.update(stir=_STIR, anchored=self._objective(here))
             return self._newton(here, here.gradient)
 
         if self.whole and here.finite and state["value"] is None:
-            # To test the last step would cost another pass, so all since the last such pass are.
+            # To test the last step costs another pass, so first all since the last such pass are.
             if (value := self._objective(here)) > state["anchored"] + self.problem.noise(value):
                 state["stir"] = max(state["stir"] / 2, 1e-6)
+                if (earlier := self._objective(before := self._before())) < value:
+                    state.update(gradient=before.gradient, anchored=earlier)
+                    return self._fall_back()
             state.update(variance=0.0, residuals=[], anchored=value)
             return self._newton(here, here.gradient)
         before = self._before()
@@ -161,10 +166,13 @@ class StochasticStep:
         model = Model(
             curvature, shift / m, self.h.among(index), m * state["step"], self.cg_iterations
         )
-        end = model.minimize(x[chosen], gradient[chosen], _RTOL, 1, 1)
+        slope = gradient[chosen]
+        if state.get("newton") and "x" in state:
+            slope = slope - _MOMENTUM * shift * (x - state["x"])[chosen]
+        end = model.minimize(x[chosen], slope, _RTOL, 1, 1)
         following, move = x.clone(), end.x - x[chosen]
         following[chosen] = end.x
-        bent = m * (end.gradient - gradient[chosen])
+        bent = m * (end.gradient - slope)
         state.update(
             x=x,
             gradient=gradient,
