@@ -50,6 +50,17 @@ def test_svm_matches_libsvm(shape, linear_solver):
     assert result.x["bias"].item() == pytest.approx(peer.intercept_[0], abs=2e-3)
 
 
+@pytest.mark.parametrize("sparse", [False, True])
+def test_many_samples_take_svm_few_iterations(sparse):
+    X, y = generate(4000, 2000 if sparse else 40, sparse, 0.5, 2)
+    X = X[:, 200:300] if sparse else X
+    result = to2.svm(X, y, 10.0, max_iter=1000)
+    weight, bias, dual = result.x["weight"].numpy(), result.x["bias"].item(), result.dual.numpy()
+    primal = weight @ weight / 2 + 10 * (1 - y * (X @ weight + bias)).clip(0).sum()
+    assert dual.min() >= 0 and dual.max() <= 10 and abs(dual @ y) < 1e-8
+    assert primal == pytest.approx(dual.sum() - np.square(X.T @ (y * dual)).sum() / 2, rel=1e-6)
+
+
 def test_limits_and_bad_input():
     X, y = generate(80, 15, False, 0.5, 0)
     assert to2.svm(X, y, max_iter=5).status is to2.Status.iteration_limit

@@ -25,6 +25,9 @@ from torchopt2.linalg.halpern import Halpern
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
 
+_SPREAD = 300.0  # the most that an entry's weight differs from the common one
+_DOUBT = 0.3  # of the recent movement: a distance or a slope below it says nothing yet
+
 
 @dataclass(frozen=True)
 class _Verdict:
@@ -45,13 +48,15 @@ class _Split:
     Attributes:
         prox: Of the separable term and its barrier, from the point, β and μ.
         normal: z is held orthogonal to this.
+        room: How far each entry is from a bound. With it, each gets a β of its own.
     """
 
     B: Tensor | SparseMatrix
     q: Tensor
-    prox: Callable[[Tensor, float, float], Tensor]
+    prox: Callable[[Tensor, Any, float], Tensor]
     judge: Callable[[Tensor], _Verdict]
     normal: Tensor | None = None
+    room: Callable[[Tensor], Tensor] | None = None
 
 
 @torch.no_grad()
@@ -119,10 +124,13 @@ def svm(
     if not 0 < (count := int(positive.sum())) < len(y):
         raise ValueError("y must hold both classes")
 
-    def prox(w: Tensor, beta: float, mu: float) -> Tensor:
+    def prox(w: Tensor, beta: float | Tensor, mu: float) -> Tensor:
         """z is y times the multipliers, which lie in [0, C]."""
-        smooth = barrier_prox(mu / beta)
+        smooth = barrier_prox(mu and mu / beta)
         return y * (smooth(y * w) - smooth(y * w - C))
+
+    def room(z: Tensor) -> Tensor:
+        return z.abs().minimum(C - z.abs()).relu()
 
     def judge(z: Tensor) -> _Verdict:
         up, down = float((z * positive).sum()), -float((z * ~positive).sum())
@@ -137,7 +145,7 @@ def svm(
 
     limits = Limits(tol, max_iter, None, time_limit, callback, progress)
     layout = Layout({"weight": X.T @ y, "bias": y[0]}, "X")
-    return _solve(_Split(X.T, y, prox, judge, torch.ones_like(y)), layout, limits)
+    return _solve(_Split(X.T, y, prox, judge, torch.ones_like(y), room), layout, limits)
 
 
 def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
@@ -163,27 +171,38 @@ def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
 def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Verdict]:
     yield first
     gram, normal = Gram(split.B), split.normal
-    beta, factored, mu = gram.mean_eigenvalue, math.nan, 1e-4 * first.value / len(split.q)
+    beta, mu = gram.mean_eigenvalue, 1e-4 * first.value / len(split.q)
     x = anchor = pull = across = 0 * split.q
     least = 1e3 * torch.finfo(x.dtype).eps * beta * len(x) ** 0.5
+    weights, stale, weighed = None, True, 0
     while True:
-        if beta != factored:
-            gram.shift(factored := beta)
+        if stale:
+            gram.shift(beta, weights)
+            metric, root = (beta, 1.0) if weights is None else (beta * weights, weights.sqrt())
+            stale = False
             for _ in range(0 if normal is None else 4):  # an iterative solve gains with each
                 across = gram.solve(normal, across)  # type: ignore[arg-type]
         w = halpern.point
-        z = split.prox(w, beta, mu)
-        x = gram.solve(split.q + beta * (2 * z - w), x)
+        z = split.prox(w, metric, mu)
+        x = gram.solve(split.q + metric * (2 * z - w), x)
         step = (x if normal is None else x - across * (normal.dot(x) / normal.dot(across))) - z
         halpern.advance(step)
         if halpern.count % 10 != 1:
             continue
-        yield split.judge(split.prox(w, beta, 0.0))
-        mu = min(mu, 1e-4 * beta * float(step.dot(step)) / len(z))
-        if halpern.is_due(norm(step)):
-            gradient = beta * (w - z)
-            ratio = norm(gradient - pull) / (norm(z - anchor) or math.inf) / beta
+        yield split.judge(split.prox(w, metric, 0.0))
+        residual = norm(step * root)
+        mu = min(mu, 1e-4 * beta * residual**2 / len(z))
+        if halpern.is_due(residual):
+            gradient = metric * (w - z)
+            moves = norm((gradient - pull) / root), norm((z - anchor) * root)
+            ratio = moves[0] / (moves[1] or math.inf) / beta
             if ratio and not 0.25 < ratio < 4:
-                beta = max(least, beta * min(max(ratio, 1e-2), 1e2) ** 0.5)
+                beta, stale = max(least, beta * min(max(ratio, 1e-2), 1e2) ** 0.5), True
+            if split.room is not None and halpern.total >= weighed + 3 * gram.cost_of_weights:
+                # As in ABIP for LP: an entry that is clearly at a bound should be hard to move.
+                doubt = _DOUBT * math.hypot(moves[0] / beta, moves[1]) / len(z) ** 0.5 + 1e-30
+                wanted = (gradient.abs() / beta + doubt) / (split.room(z) + doubt)
+                weights = (root * wanted.clamp(1 / _SPREAD, _SPREAD).sqrt()).clamp(least / beta)
+                stale, weighed = True, halpern.total
             anchor, pull = z, gradient
-            halpern.restart(z + gradient / beta)
+            halpern.restart(z + gradient / (beta if weights is None else beta * weights))

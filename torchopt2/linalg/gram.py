@@ -1,10 +1,13 @@
-"""Systems with BᵀB + βI, through the smaller side of B."""
+"""Systems with BᵀB + D for a diagonal D, through the smaller side of B."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
 
+from torchopt2.core.vector import host
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.sparse import SparseMatrix
 
@@ -12,35 +15,50 @@ _MOST_DENSE = 6000
 
 
 class Gram:
-    """For a wide B, (BᵀB + β)⁻¹ = (I - Bᵀ(BBᵀ + β)⁻¹B)/β. If both sides are long, CG serves."""
+    """A wide B has Woodbury's formula. If both sides are long, CG serves.
+
+    Attributes:
+        cost_of_weights: In solves, of a shift that has them. CG would pay for them without end.
+    """
 
     def __init__(self, B: Tensor | SparseMatrix) -> None:
         self._B, self._wide = B, B.shape[0] < B.shape[1]
-        self._small: Tensor | None = None
-        short = B if self._wide else B.T
-        if len(short) <= _MOST_DENSE:
-            if isinstance(short, SparseMatrix) and short.nonzeros < 0.05 * B.shape[0] * B.shape[1]:
-                own = short.to_scipy()
-                self._small = torch.from_numpy((own @ own.T).toarray()).to(B.device, B.dtype)
-            else:
-                short = short.to_dense()
-                self._small = short @ short.T
+        self._small = self._square(None) if min(B.shape) <= _MOST_DENSE else None
         values = B.values() if isinstance(B, SparseMatrix) else B
         self.mean_eigenvalue = float(torch.linalg.vector_norm(values)) ** 2 / B.shape[1] or 1.0
+        side = min(B.shape)
+        # Products of matrices run about twenty times faster than those with vectors.
+        cost = (side + side**3 / (side**2 + 2 * values.numel() or 1)) / 20
+        self.cost_of_weights = math.inf if self._small is None else cost
 
-    def shift(self, beta: float) -> None:
-        self._beta = beta
+    def shift(self, beta: float, weights: Tensor | None = None) -> None:
+        """D is β times the weights, or βI."""
+        self._weights = 1.0 if weights is None else weights
+        self._diagonal = beta * self._weights
         if self._small is not None:
-            shifted = self._small.clone()
-            shifted.diagonal().add_(beta)
+            plain = weights is None or not self._wide
+            shifted = self._small.clone() if plain else self._square(weights)
+            shifted.diagonal().add_(beta if self._wide else self._diagonal)
             self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
 
+    def _square(self, weights: Tensor | None) -> Tensor:
+        B = self._B
+        short = B if self._wide else B.T
+        if isinstance(short, SparseMatrix) and short.nonzeros < 0.05 * B.shape[0] * B.shape[1]:
+            own = short.to_scipy()
+            left = own if weights is None else own.multiply(1 / host(weights)).tocsr()
+            return torch.from_numpy((left @ own.T).toarray()).to(B.device, B.dtype)
+        short = short.to_dense()
+        return (short if weights is None else short / weights) @ short.T
+
     def solve(self, b: Tensor, guess: Tensor) -> Tensor:
-        B, beta = self._B, self._beta
-        if self._small is not None:
-            return (b - B.T @ (self._inverse @ (B @ b))) / beta if self._wide else self._inverse @ b
+        B, diagonal = self._B, self._diagonal
+        if self._small is None:
 
-        def apply(v: Tensor) -> Tensor:
-            return (B.T @ (B @ v)).add_(v, alpha=beta)
+            def apply(v: Tensor) -> Tensor:
+                return (B.T @ (B @ v)).add_(diagonal * v)
 
-        return guess + conjugate_gradient(apply, b - apply(guess), rtol=1e-3, max_iter=200).x
+            return guess + conjugate_gradient(apply, b - apply(guess), rtol=1e-3, max_iter=200).x
+        if not self._wide:
+            return self._inverse @ b
+        return (b - B.T @ (self._inverse @ (B @ (b / self._weights)))) / diagonal

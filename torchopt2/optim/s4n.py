@@ -10,8 +10,8 @@ Variance is reduced by carrying the estimate ḡ along with the same batch's gra
 
 where w is the gain of a scalar Kalman filter. It falls as the steps get short, and is zero right
 after a gradient on the whole data. The shift σ of the Hessian rises when a step meets more
-curvature on the new batch than its model had, or adds too much noise to ḡ. Its term is
-centred ahead of the point, along the last step, which gives momentum just where σ hides the curvature.
+curvature on the new batch than its model had, or adds too much noise to ḡ. Its term is centred
+ahead of the point, along the last step, which gives momentum just where σ hides the curvature.
 """
 
 from __future__ import annotations
