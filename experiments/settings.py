@@ -97,7 +97,7 @@ class TRPO(Section):
     surrogate: str = "linear"
     directions: int | None = None
     cg_iterations: int | None = None
-    damping: float = 0.01
+    damping: float | None = None
 
     def arguments(self) -> dict[str, Any]:
         return self.model_dump(exclude={"name"}, exclude_none=True)

@@ -56,8 +56,12 @@ def write_metrics(path: Path, rows: Sequence[Row]) -> None:
     writer = csv.DictWriter(text, list({key: None for row in rows for key in row}))
     writer.writeheader()
     writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(text.encode())
 
 
 class Runs:

@@ -290,7 +290,7 @@ def test_progress_is_shown_only_on_request(capfd):
     ("arguments", "error", "message"),
     [
         ({"x0": [0.0, 0.0]}, TypeError, "x0 must be a tensor.*list of float"),
-        ({"x0": torch.zeros(2).numpy()}, TypeError, "as_tensor"),
+        ({"x0": torch.zeros(2).numpy(), "method": "lbfgs"}, TypeError, "as_tensor"),
         ({"x0": torch.tensor([1, 2])}, TypeError, "floating-point"),
         ({"x0": torch.zeros(0)}, ValueError, "no entries"),
         ({"x0": double(0, math.nan)}, ValueError, "x0 must be finite"),

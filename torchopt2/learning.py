@@ -21,12 +21,9 @@ from torchopt2.core.problem import Problem, norm
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.stopping import Limits, Monitor
 from torchopt2.linalg.gram import Gram
-from torchopt2.linalg.halpern import Halpern
+from torchopt2.linalg.halpern import Halpern, reweigh
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.optim.linear_loss import LogisticLoss, SquaredLoss
-
-_SPREAD = 300.0  # the most that an entry's weight differs from the common one
-_DOUBT = 0.3  # of the recent movement: a distance or a slope below it says nothing yet
 
 
 @dataclass(frozen=True)
@@ -199,10 +196,10 @@ def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Ver
             if ratio and not 0.25 < ratio < 4:
                 beta, stale = max(least, beta * min(max(ratio, 1e-2), 1e2) ** 0.5), True
             if split.room is not None and halpern.total >= weighed + 3 * gram.cost_of_weights:
-                # As in ABIP for LP: an entry that is clearly at a bound should be hard to move.
-                doubt = _DOUBT * math.hypot(moves[0] / beta, moves[1]) / len(z) ** 0.5 + 1e-30
-                wanted = (gradient.abs() / beta + doubt) / (split.room(z) + doubt)
-                weights = (root * wanted.clamp(1 / _SPREAD, _SPREAD).sqrt()).clamp(least / beta)
+                # An entry that is clearly at a bound should be hard to move.
+                pair = gradient.abs() / beta, split.room(z)
+                movement = math.hypot(moves[0] / beta, moves[1])
+                weights = reweigh(root**2, *pair, movement * movement).clamp(least / beta)
                 stale, weighed = True, halpern.total
             anchor, pull = z, gradient
             halpern.restart(z + gradient / (beta if weights is None else beta * weights))

@@ -13,7 +13,10 @@ from torchopt2.core.function_problem import ResidualProblem
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Result
 from torchopt2.core.stopping import Limits
+from torchopt2.families import CONSTRAINED, METHODS, RIEMANNIAN, choose
 from torchopt2.optim.driver import solve
+
+__all__ = ["CONSTRAINED", "METHODS", "RIEMANNIAN", "choose", "least_squares", "minimize"]
 
 
 def minimize(

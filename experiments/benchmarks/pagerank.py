@@ -1,4 +1,4 @@
-"""PageRank as a linear program, at tolerance 1e-4: ABIP with CG, beside HiGHS's PDLP."""
+"""PageRank as a linear program, at tolerance 1e-4: ABIP with CG, beside HiGHS's PDLP and `auto`."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from experiments.benchmarks.common import in_parallel
 
 DAMPING, TOL = 0.99, 1e-4
 GRAPHS, SIZES = ["staircase", "random"], [10**4, 10**5, 10**6]
+SOLVERS = ["abip", "pdlp", "auto"]
 
 
 def pagerank(graph: str, nodes: int, seed: int) -> to2.LinearProgram:
@@ -56,6 +57,8 @@ def run(graph: str, nodes: int, limit: float, solver: str) -> str:
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     if solver == "abip":
         x = to2.solve(lp, "abip", tol=TOL, time_limit=limit, linear_solver="indirect").x.numpy()
+    elif solver == "auto":
+        x = to2.solve(lp, tol=TOL, time_limit=limit).x.numpy()
     else:
         x = lp_checks.by_highs(lp, TOL, limit, "pdlp")
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -64,16 +67,19 @@ def run(graph: str, nodes: int, limit: float, solver: str) -> str:
     return f"{seconds:.3g} s, {1024 * (peak - before) / lp.A.nonzeros:.0f} B"
 
 
-def main(graphs: list[str] = GRAPHS, sizes: list[int] = SIZES, time_limit: float = 90.0) -> None:
+def main(
+    graphs: list[str] = GRAPHS,
+    sizes: list[int] = SIZES,
+    solvers: list[str] = SOLVERS,
+    time_limit: float = 90.0,
+) -> None:
     """Each cell is the time, and the memory for each nonzero beyond what the problem took."""
     lines = []
     for graph in graphs:
         for nodes in sizes:
             job = partial(run, graph, nodes, time_limit)  # in a new process each, for the memory
-            lines.append(
-                [graph, f"{nodes:,}", *(in_parallel(job, [s], 1)[0] for s in ("abip", "pdlp"))]
-            )
-    typer.echo(report.table(["Graph", "Nodes", "ABIP", "PDLP"], lines))
+            lines.append([graph, f"{nodes:,}", *(in_parallel(job, [s], 1)[0] for s in solvers)])
+    typer.echo(report.table(["Graph", "Nodes", *solvers], lines))
 
 
 if __name__ == "__main__":

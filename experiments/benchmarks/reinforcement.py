@@ -79,7 +79,8 @@ def main(
         results[case[0].environment] += rows
     labels = [*configs[0].optimizers, PEER]
     for index, title in enumerate(["Mean return", "Final return", "Policy update (ms)"]):
-        lines = [[k, *(runner.figures(r, k)[index] for r in results.values())] for k in labels]
+        shown = labels[:-1] if index == 2 else labels  # the peer's update is not timed
+        lines = [[k, *(runner.figures(r, k)[index] for r in results.values())] for k in shown]
         typer.echo(report.table([title, *results], lines) + "\n")
     if plot is not None:
         figure = Figure(figsize=(3.4 * len(results), 6.4), layout="constrained")
@@ -87,7 +88,7 @@ def main(
         for trust, line in enumerate(panels):
             for axes, (name, rows) in zip(line, results.items(), strict=True):
                 runner.draw(axes, [r for r in rows if ("TRPO" in r["optimizer"]) == trust], name)
-            line[0].legend(fontsize=8)
+            line[3 % len(line)].legend(fontsize=8, loc="upper left")
         report.save(figure, plot)
 
 

@@ -54,6 +54,8 @@ SCENARIOS = {
     "fsdp resume": {"curvature": "differences"},
     "fsdp nan": {"curvature": "differences"},
 }
+if not hasattr(torch.cpu.Stream, "record_event"):  # torch 2.6 has FSDP2 only on GPUs
+    SCENARIOS = {name: options for name, options in SCENARIOS.items() if "fsdp" not in name}
 
 
 def build(name, options):

@@ -100,7 +100,7 @@ def test_zero_advantages_and_singular_fisher_matrices_leave_the_policy_finite(op
 def test_a_trial_outside_the_domain_is_shortened():
     scale, old = nn.Parameter(torch.ones(())), Normal(0.0, 1.0)
     opt = to2.TRPO([scale], max_kl=50.0)
-    opt.step(lambda: (1 * scale, kl_divergence(old, Normal(0.0, scale))))
+    opt.step(lambda: (1 * scale, kl_divergence(old, Normal(0.0, scale, validate_args=True))))
     assert 0 < scale < 1 and opt.last_step.backtracks > 0
 
 

@@ -19,10 +19,7 @@ from torchopt2.conic.embedding import Embedding
 from torchopt2.conic.referee import Referee
 from torchopt2.core.problem import norm
 from torchopt2.core.vector import host
-from torchopt2.linalg.halpern import Halpern
-
-_SPREAD = 300.0  # the most that a row's weight differs from the common one
-_DOUBT = 0.3  # of the recent movement: a slack or a multiplier below it says nothing yet
+from torchopt2.linalg.halpern import Halpern, reweigh
 
 
 @dataclass(frozen=True)
@@ -110,10 +107,9 @@ class ABIP:
             self._weight = min(max(self._weight * factor, 1e-8), 1e8)
         if self._referee.data.cone.linear and len(self._rows):
             # A row that is clearly slack should hold x back little, and one that is tight a lot.
-            doubt = _DOUBT * math.sqrt(self._size(*moves) / len(self._rows)) + 1e-300
             root = self._weight**0.5
-            wanted = (v[first:-1] / root + doubt) / (u[first:-1] * root + doubt)
-            self._rows = (self._rows * wanted.clamp(1 / _SPREAD, _SPREAD)).sqrt()
+            pair = v[first:-1] / root, u[first:-1] * root
+            self._rows = reweigh(self._rows, *pair, self._size(*moves))
         last = min(0.1 * self._size(u, v), 100 * float(self._embedding.R[-1]))
         self._embedding.set_metric(self._weight, self._rows, last)
         self._balanced = self._referee.iterations

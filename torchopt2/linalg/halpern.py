@@ -8,7 +8,11 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
+
+_SPREAD = 300.0  # the most that an entry's weight differs from the common one
+_DOUBT = 0.3  # of the recent movement: a slack or a multiplier below it says nothing yet
 
 
 class Halpern:
@@ -43,3 +47,10 @@ class Halpern:
             return False
         stalled = last < residual <= 0.8 * self._first
         return residual <= 0.2 * self._first or stalled or self.count >= 0.2 * self.total
+
+
+def reweigh(weights: Tensor | float, above: Tensor, below: Tensor, movement: float) -> Tensor:
+    """A diagonal metric for the next restart: halfway to the ratio of each complementary pair, as
+    in an interior-point method. `movement` is the squared distance since the last restart."""
+    doubt = _DOUBT * math.sqrt(movement / len(above)) + torch.finfo(above.dtype).tiny
+    return (weights * ((above + doubt) / (below + doubt)).clamp(1 / _SPREAD, _SPREAD)).sqrt()

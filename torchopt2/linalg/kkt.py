@@ -10,6 +10,7 @@ import qdldl
 import scipy.sparse
 import torch
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from torchopt2.core.problem import norm
@@ -68,17 +69,23 @@ class Indirect:
     def __init__(self, A: csr_array, device: torch.device) -> None:
         # A row with one entry, as a bound is, adds only to the diagonal.
         counts = np.diff(A.indptr)
-        self._long = torch.from_numpy(np.flatnonzero(counts > 1)).to(device)
-        self._single = torch.from_numpy(counts == 1).to(device)
-        self._A, self._core = (SparseMatrix(own).to(device) for own in (A, A[counts > 1]))
+        long = np.flatnonzero(counts > 1)
+        rows, columns = _fast_order(A[long])
+        self._long, self._order, self._back, self._single = (
+            torch.from_numpy(own).to(device)
+            for own in (long[rows], columns, np.argsort(columns), counts == 1)
+        )
+        self._A, self._core = (
+            SparseMatrix(own).to(device) for own in (A, A[long[rows]][:, columns])
+        )
 
     def cost_of_factor(self) -> float:
         return 2.0
 
     def factor(self, rho: float, diagonal: Tensor, above: None = None) -> None:
         self._weights, squares = 1 / diagonal, self._A.T.square()
-        self._own = rho + squares @ (self._weights * self._single)
-        self._jacobi = 1 / (rho + squares @ self._weights)
+        self._own = (rho + squares @ (self._weights * self._single))[self._order]
+        self._jacobi = 1 / (rho + squares @ self._weights)[self._order]
         self._core_weights = self._weights[self._long]
 
     def solve(self, b: Tensor, guess: Tensor | None = None, tol: float = 0.0) -> Tensor:
@@ -89,16 +96,28 @@ class Indirect:
         def apply(v: Tensor) -> Tensor:
             return (backward @ (forward @ v).mul_(self._core_weights)).addcmul_(self._own, v)
 
-        x = torch.zeros_like(b[:n]) if guess is None else guess[:n]
-        residual = b[:n] + self._A.T @ (b[n:] * self._weights) - apply(x)
+        x = torch.zeros_like(b[:n]) if guess is None else guess[:n][self._order]
+        residual = (b[:n] + self._A.T @ (b[n:] * self._weights))[self._order] - apply(x)
         rtol = min(0.5, max(1e-12, tol / (norm(residual * self._jacobi.sqrt()) or 1.0)))
-        x = (
-            x
-            + conjugate_gradient(
-                apply, residual, rtol=rtol, max_iter=500, precondition=self._jacobi.mul
-            ).x
+        found = conjugate_gradient(
+            apply, residual, rtol=rtol, max_iter=500, precondition=self._jacobi.mul
         )
+        x = (x + found.x)[self._back]
         return torch.cat([x, (A @ x - b[n:]) * self._weights])
+
+
+def _fast_order(A: csr_array) -> tuple[Any, Any]:
+    """Of the rows and the columns, for products. Neighbours in the graph become neighbours in
+    memory, and rows of one length follow each other, which a processor can predict."""
+    if not A.nnz:
+        return np.arange(A.shape[0]), np.arange(A.shape[1])
+    n, graph = A.shape[1], scipy.sparse.block_array([[None, A.T], [A, None]], format="csr")
+    counts = np.diff(graph.indptr)
+    # A dense row would make every column a neighbour of every other.
+    keep = scipy.sparse.diags_array((counts < 10 * len(counts) ** 0.5).astype(float))
+    order = reverse_cuthill_mckee((keep @ graph @ keep).tocsr(), symmetric_mode=True).astype(int)
+    order = order[np.argsort(counts[order], kind="stable")]
+    return order[order >= n] - n, order[order < n]
 
 
 def factor_cost(A: csr_array, enough: float) -> float:

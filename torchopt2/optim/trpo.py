@@ -65,6 +65,7 @@ class TRPO(ClosureOptimizer):
         directions: For "subspace". Those beyond 2 extend the gradient's Krylov space.
         cg_iterations: For "cg". Default 10.
         damping: Added to the Fisher matrix, which bounds the step where that is singular.
+            Default 0.01, and 0.1 for "cg", whose many directions would otherwise fit the noise.
         curvature: "exact" products, "differences" of gradients, or "auto" for the first if the
             policy can be differentiated twice.
         lr: A multiplier of the first trial step.
@@ -88,7 +89,7 @@ class TRPO(ClosureOptimizer):
         surrogate: str = "linear",
         directions: int | None = None,
         cg_iterations: int | None = None,
-        damping: float = 0.01,
+        damping: float | None = None,
         curvature: str = "auto",
         lr: float = 1.0,
         process_group: Any = "auto",
@@ -98,6 +99,8 @@ class TRPO(ClosureOptimizer):
             raise ValueError("directions needs solver='subspace'")
         if cg_iterations is not None and solver != "cg":
             raise ValueError("cg_iterations needs solver='cg'")
+        if damping is None:
+            damping = 0.1 if solver == "cg" else 0.01
         defaults = {
             "lr": lr,
             "max_kl": checks.number("max_kl", max_kl, positive=True),
