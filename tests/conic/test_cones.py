@@ -66,8 +66,10 @@ def test_the_barrier_prox_is_on_the_central_path(seed, weight):
     u = product.map(barrier_prox(weight), w)
     times = product.each(lambda batch, a, b: batch.product(a, b), u, u - w)
     torch.testing.assert_close(times, weight * product.map(torch.ones_like, w))
+    quotient = product.each(lambda batch, a, b: batch.product(a, batch.divide(a, b)), u, v)
+    assert product.lowest(u) > 0 and (quotient - v).abs().max() < 1e-6
     W = Scaling(product, u, u - w)
-    assert product.lowest(u) > 0 and (W.product(W.point, W.divide(v)) - v).abs().max() < 1e-6
+    assert (W.product(W.point, W.divide(v)) - v).abs().max() < 1e-6
     torch.testing.assert_close(W.invert_transpose(u), W.apply(u - w))
 
 

@@ -45,6 +45,14 @@ class Batch:
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         return a * b
 
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        """The u whose product with x is v."""
+        return v / x
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        """What for matrices is xvx."""
+        return x * x * v
+
 
 class SecondOrderBatch(Batch):
     def eigenvalues(self, x: Tensor) -> Tensor:
@@ -60,6 +68,16 @@ class SecondOrderBatch(Batch):
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         rest = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:]
         return torch.cat([(a * b).sum(-1, keepdim=True), rest], -1)
+
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        first = x[..., :1] * v[..., :1] - (x[..., 1:] * v[..., 1:]).sum(-1, keepdim=True)
+        first = first / self.eigenvalues(x).prod(-1, keepdim=True)
+        return torch.cat([first, (v[..., 1:] - first * x[..., 1:]) / x[..., :1]], -1)
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        mirrored = torch.cat([v[..., :1], -v[..., 1:]], -1)
+        determinant = self.eigenvalues(x).prod(-1, keepdim=True)
+        return 2 * (x * v).sum(-1, keepdim=True) * x - determinant * mirrored
 
 
 class MatrixBatch(Batch):
@@ -102,6 +120,15 @@ class MatrixBatch(Batch):
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         whole = self.matrix(a) @ self.matrix(b)
         return self.vector(whole + whole.mT) / 2
+
+    def divide(self, x: Tensor, v: Tensor) -> Tensor:
+        values, Q = torch.linalg.eigh(self.matrix(x))
+        means = (values[..., None] + values[..., None, :]) / 2
+        return self.vector(Q @ (Q.mT @ self.matrix(v) @ Q / means) @ Q.mT)
+
+    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
+        outer = self.matrix(x)
+        return self.vector(outer @ self.matrix(v) @ outer)
 
 
 def _pick(x: Tensor, places: Tensor) -> Tensor:

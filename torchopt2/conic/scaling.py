@@ -14,17 +14,15 @@ from torch import Tensor
 from torchopt2.conic.algebra import Batch, MatrixBatch, Product, SecondOrderBatch
 
 
-class _HalfLines:
+class _Vectors:
+    """Half-lines and second-order cones, whose W is symmetric."""
+
     def __init__(self, batch: Batch, s: Tensor, y: Tensor) -> None:
-        self._batch, root = batch, batch.map(torch.sqrt, s)
+        self._batch, self._quadratic, root = batch, batch.quadratic, batch.map(torch.sqrt, s)
         self._w = self._quadratic(root, batch.map(torch.rsqrt, self._quadratic(root, y)))
         self._root, self._inverse = batch.map(torch.sqrt, self._w), batch.map(torch.rsqrt, self._w)
         self.point = self.apply(y)
         self._whitener = batch.map(torch.rsqrt, self.point)
-
-    def _quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        """What for matrices is xvx."""
-        return x * x * v
 
     def apply(self, v: Tensor) -> Tensor:
         return self._quadratic(self._root, v)
@@ -38,7 +36,7 @@ class _HalfLines:
         return self._quadratic(self._w, v)
 
     def divide(self, v: Tensor) -> Tensor:
-        return v / self.point
+        return self._batch.divide(self.point, v)
 
     def relative(self, v: Tensor) -> Tensor:
         return self._quadratic(self._whitener, v)
@@ -46,19 +44,6 @@ class _HalfLines:
     def weights(self) -> Tensor:
         """The P for which (WᵀW)⁻¹V is PVP."""
         return self._w.reciprocal()[..., None]
-
-
-class _SecondOrder(_HalfLines):
-    def _quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        mirrored = torch.cat([v[..., :1], -v[..., 1:]], -1)
-        determinant = self._batch.eigenvalues(x).prod(-1, keepdim=True)
-        return 2 * (x * v).sum(-1, keepdim=True) * x - determinant * mirrored
-
-    def divide(self, v: Tensor) -> Tensor:
-        x = self.point
-        first = x[..., :1] * v[..., :1] - (x[..., 1:] * v[..., 1:]).sum(-1, keepdim=True)
-        first = first / self._batch.eigenvalues(x).prod(-1, keepdim=True)
-        return torch.cat([first, (v[..., 1:] - first * x[..., 1:]) / x[..., :1]], -1)
 
 
 class _Matrices:
@@ -111,8 +96,8 @@ class _Matrices:
 
 
 _KINDS: dict[type, Any] = {
-    Batch: _HalfLines,
-    SecondOrderBatch: _SecondOrder,
+    Batch: _Vectors,
+    SecondOrderBatch: _Vectors,
     MatrixBatch: _Matrices,
 }
 
@@ -122,7 +107,7 @@ class Scaling:
 
     def __init__(self, cone: Product, s: Tensor, y: Tensor) -> None:
         self._cone = cone
-        self.parts: dict[Batch, _HalfLines | _Matrices] = {
+        self.parts: dict[Batch, _Vectors | _Matrices] = {
             batch: _KINDS[type(batch)](batch, *own)
             for batch, *own in zip(cone.batches, cone.split(s), cone.split(y), strict=True)
         }
