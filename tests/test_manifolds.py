@@ -244,6 +244,11 @@ def test_geoopts_optimizers_take_our_manifolds():
         )
 
 
+def test_a_riemannian_method_without_a_manifold_does_not_import_geoopt():
+    solve = "torchopt2.minimize(lambda x: (x - 1).square().sum(), torch.zeros(3), 'arnt')"
+    run_python("-c", f"import sys, torch, torchopt2; {solve}; assert 'geoopt' not in sys.modules")
+
+
 def test_geoopt_is_not_imported_until_it_is_needed():
     assert "False" in run_python("-c", "import sys, torchopt2; print('geoopt' in sys.modules)")
 

@@ -77,11 +77,13 @@ class FactoredChart(Chart):
 class FactoredSpace(Space):
     @staticmethod
     def takes(problem: Problem, manifolds: Sequence[Any]) -> bool:
+        if len(manifolds) != 1 or manifolds[0] is None:  # so geoopt is not imported for nothing
+            return False
         from torchopt2.manifolds.extra import FixedRank
 
         layout = problem.layout
         real_matrix = len(layout.shapes[0]) == 2 and not layout.dtypes[0].is_complex
-        return [type(own) for own in manifolds] == [FixedRank] and real_matrix
+        return type(manifolds[0]) is FixedRank and real_matrix
 
     def chart(self, x: Tensor) -> Chart:
         U, s, V = thin_svd(x.view(self.problem.layout.shapes[0]), self._manifolds[0].rank)
