@@ -171,12 +171,12 @@ def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Ver
     beta, mu = gram.mean_eigenvalue, 1e-4 * first.value / len(split.q)
     x = anchor = pull = across = 0 * split.q
     least = 1e3 * torch.finfo(x.dtype).eps * beta * len(x) ** 0.5
-    weights, stale, weighed = None, True, 0
+    weights: Tensor | float = 1.0
+    stale, weighed = True, 0
     while True:
         if stale:
-            gram.shift(beta, weights)
-            metric, root = (beta, 1.0) if weights is None else (beta * weights, weights.sqrt())
-            stale = False
+            metric, root, stale = beta * weights, weights**0.5, False
+            gram.shift(metric)
             for _ in range(0 if normal is None else 4):  # an iterative solve gains with each
                 across = gram.solve(normal, across)  # type: ignore[arg-type]
         w = halpern.point
@@ -199,7 +199,7 @@ def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Ver
                 # An entry that is clearly at a bound should be hard to move.
                 pair = gradient.abs() / beta, split.room(z)
                 movement = math.hypot(moves[0] / beta, moves[1])
-                weights = reweigh(root**2, *pair, movement * movement).clamp(least / beta)
+                weights = reweigh(weights, *pair, movement * movement).clamp(least / beta)
                 stale, weighed = True, halpern.total
             anchor, pull = z, gradient
-            halpern.restart(z + gradient / (beta if weights is None else beta * weights))
+            halpern.restart(z + gradient / (beta * weights))

@@ -31,15 +31,18 @@ class Gram:
         cost = (side + side**3 / (side**2 + 2 * values.numel() or 1)) / 20
         self.cost_of_weights = math.inf if self._small is None else cost
 
-    def shift(self, beta: float, weights: Tensor | None = None) -> None:
-        """D is β times the weights, or βI."""
-        self._weights = 1.0 if weights is None else weights
-        self._diagonal = beta * self._weights
-        if self._small is not None:
-            plain = weights is None or not self._wide
-            shifted = self._small.clone() if plain else self._square(weights)
-            shifted.diagonal().add_(beta if self._wide else self._diagonal)
-            self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
+    def shift(self, beta: float | Tensor) -> None:
+        """β is D's diagonal: one number, or a weight for each entry."""
+        self._beta = beta
+        if self._small is None:
+            return
+        if self._wide and isinstance(beta, Tensor):
+            shifted = self._square(beta)
+            shifted.diagonal().add_(1.0)
+        else:
+            shifted = self._small.clone()
+            shifted.diagonal().add_(beta)
+        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
 
     def _square(self, weights: Tensor | None) -> Tensor:
         B = self._B
@@ -52,13 +55,14 @@ class Gram:
         return (short if weights is None else short / weights) @ short.T
 
     def solve(self, b: Tensor, guess: Tensor) -> Tensor:
-        B, diagonal = self._B, self._diagonal
+        B, beta = self._B, self._beta
         if self._small is None:
 
             def apply(v: Tensor) -> Tensor:
-                return (B.T @ (B @ v)).add_(diagonal * v)
+                return (B.T @ (B @ v)).add_(beta * v)
 
             return guess + conjugate_gradient(apply, b - apply(guess), rtol=1e-3, max_iter=200).x
         if not self._wide:
             return self._inverse @ b
-        return (b - B.T @ (self._inverse @ (B @ (b / self._weights)))) / diagonal
+        inner = b / beta if isinstance(beta, Tensor) else b
+        return (b - B.T @ (self._inverse @ (B @ inner))) / beta
