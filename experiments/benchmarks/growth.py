@@ -94,8 +94,8 @@ def learning(task: str, k: float) -> Job:
     return partial(getattr(to2, task), A, y, 1.0 if task == "svm" else 0.05 * abs(A.T @ y).max())
 
 
-def ranking(graph: str, method: str, k: float) -> Job:
-    return partial(to2.solve, pagerank(graph, int(10_000 * k), 0), method, tol=1e-4)
+def ranking(graph: str, k: float) -> Job:
+    return partial(to2.solve, pagerank(graph, int(10_000 * k), 0), tol=1e-4)
 
 
 def reading(suffix: str, k: float) -> Job:
@@ -138,8 +138,8 @@ CASES: dict[str, tuple[int, Callable[[float], Job]]] = {
     "Lagrangian, a chain of 50": (3, partial(chain, "pdal", 50)),
     "Semismooth Newton, 20,242 documents": (1, logistic),
     "Fixed rank, 400² entries": (1, solving(lambda k: LowRank(side(400, k), 5, 0.15, 0), "rlbfgs")),
-    "LP by `auto`, staircase of 10,000": (1, partial(ranking, "staircase", "auto")),
-    "LP by `auto`, random graph of 10,000": (1, partial(ranking, "random", "auto")),
+    "LP by `auto`, staircase of 10,000": (1, partial(ranking, "staircase")),
+    "LP by `auto`, random graph of 10,000": (1, partial(ranking, "random")),
     "`lasso`, 2,000 samples": (1, partial(learning, "lasso")),
     "`svm`, 2,000 samples": (1, partial(learning, "svm")),
     "HDSDP, max-cut of 150": (3, solving(cut, "hdsdp")),

@@ -70,8 +70,8 @@ def run(graph: str, nodes: int, limit: float, solver: str) -> str:
 def main(
     graphs: list[str] = GRAPHS,
     sizes: list[int] = SIZES,
-    solvers: list[str] = SOLVERS,
     time_limit: float = 90.0,
+    solvers: list[str] = SOLVERS,
 ) -> None:
     """Each cell is the time, and the memory for each nonzero beyond what the problem took."""
     lines = []
