@@ -14,8 +14,10 @@ import torch
 
 from experiments import InputError
 from torchopt2.core.files import atomic
+from torchopt2.core.versions import Migrations, migrated
 
 FORMAT_VERSION = 1
+MIGRATIONS: Migrations = {}
 Row = dict[str, Any]
 
 
@@ -31,7 +33,7 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | No
     mend = "Choose another --output, or delete the file, as --restart does for the runs it trains."
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
-        version, earlier = saved["format_version"], saved["settings"]
+        version, _ = saved["format_version"], saved["settings"]
     except (
         OSError,
         RuntimeError,
@@ -42,10 +44,12 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | No
         pickle.PickleError,
     ):
         raise InputError(f"{path} is damaged or is not a checkpoint. {mend}") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}: upgrade torchopt2 to resume it.")
+    try:
+        saved = migrated(saved, version, FORMAT_VERSION, MIGRATIONS, str(path))
+    except ValueError as error:
+        raise InputError(str(error)) from None
     # Only keys on both sides count, so that a setting added in a later release breaks nothing.
-    for key, value in earlier.items():
+    for key, value in saved["settings"].items():
         if (now := settings.get(key, value)) != value:
             raise InputError(f"{path} was made with {key} = {value!r}, not {now!r}. {mend}")
     return saved

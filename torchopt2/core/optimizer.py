@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from torchopt2.core.calls import Closure
 from torchopt2.core.closure import Objective
 from torchopt2.core.context import Context
 from torchopt2.core.vector import Space, Vector, working_dtype
+from torchopt2.core.versions import Migrations, migrated
 
 NEEDS_CLOSURE = """\
 {name} evaluates the loss itself, so step() needs a closure that returns it. Change
@@ -47,6 +49,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
     """
 
     format_version: ClassVar[int] = 1
+    migrations: ClassVar[Migrations] = {}
+    """Each takes and returns a dict with "state" and "param_groups", of a state dict or a pickle.
+    It may change the dicts in those, but no tensor. A new option needs no migration, unless older
+    states should go on with another value than its default."""
+    variant_options: ClassVar[tuple[str, ...]] = ()
+    """The options that decide which other options there are."""
     group_options: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
     """The options that may differ between groups. Each is a number, at least 0."""
     group_objects: ClassVar[tuple[str, ...]] = ()
@@ -210,6 +218,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         state = dict(state)
         if "_process_group" in state:
             self._context = Context(state.pop("_process_group"))
+            state = self._upgraded(state, "the pickled optimizer")
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it for its own optimizers
 
@@ -217,8 +226,10 @@ class ClosureOptimizer(torch.optim.Optimizer):
         """Load a state, options included. One that does not fit is refused and changes nothing."""
         saved: dict[Tensor, dict[str, Any]] = {}
 
-        def check(_: object, final: dict[str, Any]) -> None:
+        def check(_: object, final: dict[str, Any]) -> dict[str, Any]:
+            final = self._upgraded(final, "state_dict")
             saved.update(self._check_state(final))
+            return final
 
         def restore(_: object) -> None:
             # torch shares the saved tensors, and rounds them to the parameter's dtype.
@@ -231,16 +242,32 @@ class ClosureOptimizer(torch.optim.Optimizer):
         ):
             super().load_state_dict(state_dict)
 
+    def _upgraded(self, saved: dict[str, Any], name: str) -> dict[str, Any]:
+        """Return a copy of a state dict or a pickle's contents in today's format.
+
+        An option that it lacks keeps this optimizer's value, or in a pickle gets its default.
+        """
+        groups = [dict(group) for group in saved.get("param_groups") or [{}]]
+        version = groups[0].get("format_version")
+        if groups[0].get("optimizer") != self._format_name() or version is None:
+            raise ValueError(f"{name} was not saved by {self._format_name()}")
+        state = {key: dict(own) for key, own in saved["state"].items()}
+        saved = {**saved, "state": defaultdict(dict, state), "param_groups": groups}
+        saved = migrated(saved, version, self.format_version, self.migrations, name)
+        groups, present = saved["param_groups"], getattr(self, "param_groups", [])
+        variant = {key: groups[0][key] for key in self.variant_options if key in groups[0]}
+        fresh = self._library_class()([torch.zeros(1, device="cpu")], **variant)
+        for i, group in enumerate(groups):
+            own = present[i] if i < len(present) else {}
+            for key, default in fresh.defaults.items():
+                group.setdefault(key, own.get(key, default))
+        groups[0] = fresh.options | groups[0] | {"format_version": self.format_version}
+        if "defaults" in saved:
+            saved["defaults"] = {key: groups[0][key] for key in fresh.defaults} | saved["defaults"]
+        return saved
+
     def _check_state(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
-        groups = state_dict.get("param_groups") or [{}]
-        name, version = groups[0].get("optimizer"), groups[0].get("format_version")
-        if name != self._format_name() or version is None:
-            raise ValueError(f"state_dict was not saved by {self._format_name()}")
-        if version != self.format_version:
-            raise ValueError(
-                f"state_dict has format version {version!r}, and this torchopt2 reads version "
-                f"{self.format_version}: upgrade torchopt2"
-            )
+        groups = state_dict["param_groups"]
         sizes, ours = ([len(g["params"]) for g in gs] for gs in (groups, self.param_groups))
         if sizes != ours:
             raise ValueError(f"state_dict has groups of {sizes} parameters, the optimizer {ours}")
@@ -265,9 +292,13 @@ class ClosureOptimizer(torch.optim.Optimizer):
         }
 
     @classmethod
-    def _format_name(cls) -> str:
+    def _library_class(cls) -> Any:
         """The library's class, so that a user's subclass reads and writes the same states."""
-        return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torchopt2."))
+        return next(c for c in cls.__mro__ if c.__module__.startswith("torchopt2."))
+
+    @classmethod
+    def _format_name(cls) -> str:
+        return cls._library_class().__name__
 
 
 def is_curved(tensor: Any) -> bool:

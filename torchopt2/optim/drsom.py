@@ -68,6 +68,7 @@ class DRSOM(RuleOptimizer):
     """
 
     rule = DRSOMRule
+    variant_options = ("variant",)
     last_step = StepInfo()
 
     def __init__(

@@ -186,6 +186,7 @@ class SemismoothNewton(RuleOptimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state_dict = self._upgraded(state_dict, "state_dict")
         self._check_state(state_dict)
         pairs = zip(state_dict["param_groups"], self.param_groups, strict=True)
         regularizers = [saving.decode(a["regularizer"], b["regularizer"]) for a, b in pairs]
