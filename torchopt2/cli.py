@@ -49,10 +49,14 @@ def solve(
         result = to2.solve(problem, method, callback=None if as_json else _Log(), **limits)
         seconds = time.perf_counter() - started
         if as_json:
-            report = {**solution.summary(result), "seconds": seconds}
+            report = {**solution.summary(problem, result), "seconds": seconds}
             typer.echo(json.dumps(report | ({} if output else solution.vectors(problem, result))))
         else:
             typer.echo(f"{result.status}: {result.message}\nobjective: {result.fun:.10g}")
+            if result.status is not to2.Status.infeasible:
+                row = solution.violated_row(problem, result)
+                where = "" if row is None else f" in row {row}"
+                typer.echo(f"largest violation: {result.violation:.3g}{where}")
             if result.dimacs and result.certificate is None:
                 typer.echo("DIMACS errors: " + " ".join(f"{e:.1e}" for e in result.dimacs))
             typer.echo(f"{result.nit} iterations of {result.method} in {seconds:.2f} s")

@@ -21,35 +21,36 @@ def _arrays(lp: to2.LinearProgram) -> tuple[Any, Any, Any, Any]:
 
 
 def feasible(lp: to2.LinearProgram, x: Any, tol: float) -> bool:
+    """Whether each row holds, relative to 1 plus its own bound and terms."""
     _, A, low, high = _arrays(lp)
-    sides = np.abs(np.r_[lp.row_lower, lp.row_upper])
-    scale = 1 + sides[np.isfinite(sides)].max(initial=0)
-    return bool(np.maximum(low - A @ x, A @ x - high).max() <= tol * scale)
+    values = A @ x
+    nearest = values.clip(low, high)
+    return bool((abs(values - nearest) <= tol * (1 + abs(nearest) + abs(A) @ abs(x))).all())
 
 
 def verdict(lp: to2.LinearProgram, result: to2.Result, tol: float) -> bool:
-    """Whether the result proves what its status says."""
+    """Whether the result proves what its status says, row by row and column by column."""
     c, A, low, high = _arrays(lp)
     rows = A[: len(lp.A)]
 
-    def bound(y: Any, c: Any) -> tuple[float, float]:
-        """The dual objective, and the largest multiplier that has no bound to press on."""
-        both = np.r_[y, c - rows.T @ y]
+    def bound(y: Any, c: Any) -> tuple[float, Any, Any]:
+        """The dual objective, the multipliers that have no bound to press on, and their terms."""
+        both, terms = np.r_[y, c - rows.T @ y], np.r_[abs(y), abs(c) + abs(rows).T @ abs(y)]
         sides = np.where(both > 0, low, high)
         finite = np.isfinite(sides)
-        return both[finite] @ sides[finite], np.abs(both[~finite]).max(initial=0)
+        return both[finite] @ sides[finite], np.abs(both[~finite]), terms[~finite]
 
     if result.status == "infeasible":
-        gain, error = bound(result.certificate.numpy(), 0 * c)
-        return bool(gain > 0.99 and error <= 1e-8)
+        gain, errors, terms = bound(result.certificate.numpy(), 0 * c)
+        return bool(gain > 0.99 and (errors <= 1e-8 * terms.clip(max=1)).all())
     if result.status == "unbounded":
-        change = A @ result.certificate.numpy()
-        error = np.r_[-change[np.isfinite(low)], change[np.isfinite(high)]].max(initial=0)
-        return bool(c @ result.certificate.numpy() < -0.99 and error <= 1e-8)
+        ray = result.certificate.numpy()
+        errors = np.maximum(-(A @ ray) * np.isfinite(low), (A @ ray) * np.isfinite(high))
+        return bool(c @ ray < -0.99 and (errors <= 1e-8 * (abs(A) @ abs(ray)).clip(max=1)).all())
     sense, x = -1 if lp.maximize else 1, result.x.numpy()
-    dual, error = bound(sense * result.dual.numpy(), c)
+    dual, errors, terms = bound(sense * result.dual.numpy(), c)
     sizes = 1 + abs(c @ x + sense * lp.constant) + abs(dual + sense * lp.constant)
-    small = error <= tol * (1 + np.abs(c).max()) and abs(c @ x - dual) <= tol * sizes
+    small = (errors <= tol * (1 + terms)).all() and abs(c @ x - dual) <= tol * sizes
     return bool(result.success and small and feasible(lp, x, tol))
 
 

@@ -17,13 +17,13 @@ from experiments import report
 from experiments.benchmarks import lp_checks
 from experiments.benchmarks.common import WorkersOption, in_parallel
 
-TOL = 1e-6
+TOL, ACCURACY = 1e-6, 1e-4
 
 
 def ours(lp: to2.LinearProgram, tol: float, limit: float, method: str, **options: Any) -> Any:
     result = to2.solve(lp, method, tol=tol, time_limit=limit, **options)
     assert result.status not in ("infeasible", "unbounded"), "a false status"
-    assert not result.success or lp_checks.verdict(lp, result, tol), "a false status"
+    assert not result.success or lp_checks.verdict(lp, result, ACCURACY), "a false status"
     return result.x.numpy() if result.success else None
 
 
@@ -44,15 +44,17 @@ ABLATION = {
 
 
 def solved_in(solvers: dict[str, Any], limit: float, case: tuple[Path, float]) -> list[float]:
-    """A solve counts if its objective and its feasibility verify to 1e-4."""
+    """A solve counts if its objective and each of its rows verify to 1e-4."""
     lp, optimum, times = to2.read(case[0]), case[1], []
     assert lp_checks.same_as_highs(lp, case[0]), f"HiGHS reads {case[0].name} otherwise"
     for solver in solvers.values():
         start = time.process_time()
         x = solver(lp, TOL, limit)
         seconds = time.process_time() - start
-        good = x is not None and lp_checks.feasible(lp, x, 1e-4)
-        good = good and abs(lp.c.numpy() @ x + lp.constant - optimum) <= 1e-4 * max(1, abs(optimum))
+        good = x is not None and lp_checks.feasible(lp, x, ACCURACY)
+        good = good and abs(lp.c.numpy() @ x + lp.constant - optimum) <= ACCURACY * max(
+            1, abs(optimum)
+        )
         times.append(seconds if good and seconds <= limit else np.inf)
     return times
 

@@ -60,6 +60,23 @@ def dimacs(problem: to2.ConicProblem, x: Any, y: Any) -> float:
     )
 
 
+def row_by_row(problem: to2.ConicProblem, x: Any, y: Any) -> float:
+    """The largest residual of a row or a column, relative to 1 plus its own terms. The DIMACS
+    errors are relative to the largest entry of the whole problem, which can hide one."""
+    c, A, b = problem.c.numpy(), problem.A.to_scipy(), problem.b.numpy()
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        return math.inf
+    rows, sizes = 1 + abs(b) + abs(A) @ abs(x), abs(y)
+    for cone, own in _blocks(problem):
+        if isinstance(cone, to2.conic.PSD):  # an entry goes by its two diagonal entries
+            i, j = np.triu_indices(cone.size)
+            for values in (rows, sizes):
+                roots = np.sqrt(values[own][i == j])
+                values[own] = roots[i] * roots[j]
+    columns = abs(A.T @ y + c) / (1 + abs(c) + abs(A).T @ sizes)
+    return max(negative_part(problem, (b - A @ x) / rows), columns.max())
+
+
 def _largest_entry(problem: to2.ConicProblem, values: Any) -> float:
     sizes = abs(values)
     for cone, rows in _blocks(problem):

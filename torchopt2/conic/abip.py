@@ -38,12 +38,13 @@ class ABIP:
         self._rows = referee.tensor(np.ones(len(referee.data.b) - referee.data.cone.zeros))
         self._balanced = referee.iterations
         self._anchor: tuple[Tensor, Tensor] | None = None
+        self._judged = 0, math.inf
 
     def run(self, start: tuple[Tensor, Tensor] | None, most: float = math.inf) -> None:
         """Returns after `most` iterations, or if the numbers have run out of range."""
         referee, embedding, n = self._referee, self._embedding, len(self._referee.data.c)
-        halpern, due = Halpern(self._start(start), self._strategy.restart), 0
-        before = referee.iterations
+        halpern, due = Halpern(self._start(start), self._strategy.restart), 0.0
+        before, end = referee.iterations, math.inf
         while halpern.total < most:
             w = halpern.point
             u, step = embedding.iterate(w, self._mu)
@@ -53,8 +54,10 @@ class ABIP:
             if not residual < 1e100:
                 return
             if halpern.total >= due or referee.remaining() <= 0:
+                error = referee.observe(u[:n], u[n:-1], float(u[-1]), float(v[-1]))
                 due = halpern.total + (10 if self._strategy.direct else 2) + halpern.total // 20
-                referee.observe(u[:n], u[n:-1], float(u[-1]), float(v[-1]))
+                end = self._expected_end(halpern.total, error)
+                due = min(due, end)
             referee.check_time()
             embedding.tol = 0.2 * residual / (1 + halpern.count)
             self._lower_mu(residual**2)
@@ -63,7 +66,14 @@ class ABIP:
                 halpern.restart(u + v / embedding.R)
             elif self._strategy.direct:
                 times = min(10 + halpern.count // 10, 200, referee.remaining() - 1)
-                embedding.run(halpern, self._mu, times)
+                embedding.run(halpern, self._mu, int(min(times, max(0, end - halpern.total - 1))))
+
+    def _expected_end(self, count: int, error: float) -> float:
+        """The iteration by which the error should be within `tol`, at its latest rate."""
+        (then, earlier), self._judged, tol = self._judged, (count, error), self._referee.tol
+        if not 0 < tol < error < earlier / 2 < math.inf:
+            return math.inf
+        return count + 1 + 1.5 * (count - then) * math.log(error / tol) / math.log(earlier / error)
 
     def _start(self, start: tuple[Tensor, Tensor] | None) -> Tensor:
         data, tensor = self._referee.data, self._referee.tensor

@@ -212,10 +212,15 @@ def arrange(
     picks = np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)
     sorter = scipy.sparse.csr_array(picks, (len(chosen), starts[-1]))
     first = starts[:-1][np.array([isinstance(c, cones.RotatedSecondOrder) for c in listed], bool)]
-    if not len(first):
-        return product, sorter
-    diagonal, half = np.ones(starts[-1]), np.full(2 * len(first), math.sqrt(0.5))
+    return product, (sorter @ rotation(first, starts[-1])).tocsr() if len(first) else sorter
+
+
+def rotation(first: NDArray[np.int64], size: int) -> scipy.sparse.csr_array:
+    """Return the map between plain and rotated second-order cones that begin at the rows `first`.
+    It is its own inverse."""
+    diagonal, half = np.ones(size), np.full(2 * len(first), math.sqrt(0.5))
     diagonal[first], diagonal[first + 1] = math.sqrt(0.5), -math.sqrt(0.5)
     crossed = (half, (np.r_[first, first + 1], np.r_[first + 1, first]))
-    turn = scipy.sparse.coo_array(crossed, (starts[-1],) * 2) + scipy.sparse.diags_array(diagonal)
-    return product, (sorter @ turn).tocsr()
+    return (
+        scipy.sparse.coo_array(crossed, (size, size)) + scipy.sparse.diags_array(diagonal)
+    ).tocsr()

@@ -44,6 +44,9 @@ class Presolve:
         self._lp, self._x, self._claims = lp, np.zeros(len(lp.c)), list[_Claims]()
         self.rows, self.columns = np.arange(len(lp.row_lower)), np.arange(len(lp.c))
         self.reduced = lp
+        # What each row's bounds are made of, which their rounding errors go with.
+        sides = np.abs([lp.row_lower, lp.row_upper]).min(0)
+        self._sizes = np.where(sides < np.inf, sides, 0)
         for _ in range(rounds):
             size = len(self.rows) + len(self.columns)
             self._round()
@@ -73,14 +76,7 @@ class Presolve:
         lp = self.reduced
         A, counts = lp.A, np.diff(lp.A.indptr)
         least, most = activity(A, lp.lower, lp.upper)
-        slack = 1e-12 * (
-            1
-            + np.abs(
-                np.where(
-                    np.isfinite(lp.row_lower), lp.row_lower, np.nan_to_num(lp.row_upper, posinf=0)
-                )
-            )
-        )
+        slack = 1e-12 * self._sizes[self.rows]
         drop = (least >= lp.row_lower - slack) & (most <= lp.row_upper + slack)
         with np.errstate(invalid="ignore"):
             forced = 1 * (abs(least - lp.row_upper) <= slack) - 1 * (
@@ -99,7 +95,9 @@ class Presolve:
         ends[1] = np.where(push > 0, lower[columns], np.where(push < 0, np.inf, ends[1]))
         np.maximum.at(lower, columns, ends[0])
         np.minimum.at(upper, columns, ends[1])
-        crossed = lower - upper > 1e-12 * np.abs(lower).clip(1, 1e30)
+        doubt = np.zeros_like(lower)
+        np.maximum.at(doubt, columns, self._sizes[self.rows[rows]] / np.abs(values))
+        crossed = lower - upper > 1e-12 * doubt
         if crossed.any():
             lower, upper = lp.lower, lp.upper
         else:
@@ -141,6 +139,7 @@ class Presolve:
         fixed = np.isfinite(value)
         self._x[self.columns[fixed]] = value[fixed]
         shift, left = A @ np.where(fixed, value, 0), ~fixed
+        self._sizes[self.rows[kept]] += abs(A) @ np.where(fixed, np.abs(value), 0)
         self.rows, self.columns = self.rows[kept], self.columns[left]
         self.reduced = Linear(
             lp.c[left], A[:, left], low - shift, high - shift, lower[left], upper[left]

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.conic.forms import Candidate, Form, Ray, Standard, largest
+from torchopt2.conic.forms import Candidate, Form, Ray
+from torchopt2.conic.measure import Standard, largest
+from torchopt2.conic.rays import CERTAIN
+from torchopt2.conic.rescale import Factors, factors
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Limits, Monitor
 from torchopt2.core.vector import Array, host
-from torchopt2.linalg.equilibrate import equilibrate, scaled
+from torchopt2.linalg.equilibrate import scaled
 
-CERTAIN = 1e-8
-"""The error that a certificate may have."""
+_MOST_REFUSALS = 10
+_PROVISIONAL_ITERATIONS = 2000
+
+
+class Abandoned(Exception):
+    """Ends a solver's attempt in favour of the next."""
 
 
 class Referee:
@@ -28,6 +34,7 @@ class Referee:
 
     Attributes:
         data: The standard form, rescaled.
+        provisional: Another attempt can follow, so a report may raise `Abandoned`.
         proof: The best certificate so far.
         wants_multipliers: They hold what a callback is given, so `report` will not do.
         iterations: Of all solvers so far. They count it up.
@@ -42,14 +49,35 @@ class Referee:
         self.wants_multipliers = form.dualized and limits.callback is not None
         self.best: Candidate | None = None
         self.proof: Ray | None = None
-        own = form.standard
-        self._rows, self._columns = (
-            _factors(own) if rescale else (np.ones(len(own.b)), np.ones(len(own.c)))
-        )
-        b, c = self._rows * own.b, self._columns * own.c
-        self._primal, self._dual = (_typical(v) if rescale else 1.0 for v in (b, c))
-        A = scaled(own.A, self._rows, self._columns)
-        self.data = Standard(c / self._dual, A, b / self._primal, own.cone)
+        self._patience = math.inf
+        self._rescale = rescale
+        self._holds: set[str] = set()
+        self._pose(shrink=True)
+
+    def attempts(self) -> Iterator[None]:
+        """Yield each time that `data` is posed anew, until there is a verdict.
+
+        If the bet on loose rows and penalty columns fails, there may be no solution. The costs
+        play no part in infeasibility, nor the right-hand side in unboundedness, so each is left out
+        in turn. The last attempt shrinks nothing.
+        """
+        yield
+        for side in ("primal", "dual", None) if self.provisional else ():
+            if not self.settled and side not in self._holds:
+                self._pose(shrink=side is not None, side=side)
+                yield
+
+    def _pose(self, shrink: bool, side: str | None = None) -> None:
+        """Set `data`. With a `side`, it asks only for a feasible point of that one."""
+        own = self.form.standard
+        own = replace(own, b=own.b * (side != "dual"), c=own.c * (side != "primal"))
+        plain = Factors(np.ones(len(own.b)), np.ones(len(own.c)))
+        found = factors(own, shrink) if self._rescale else plain
+        self._rows, self._columns, self._primal, self._dual, shrunk = found
+        b, c = self._rows * own.b / self._primal, self._columns * own.c / self._dual
+        self.data = Standard(c, scaled(own.A, self._rows, self._columns), b, own.cone)
+        self.provisional, self._side = shrunk or side is not None, side
+        self._refusals, self._posed_at = 0, self.iterations
 
     def tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.device)
@@ -75,6 +103,10 @@ class Referee:
         if tau < kappa:
             self.offer(x, y, margin)
         self.monitor.check_limits(self.iterations)
+        lost = self.best is None or self.best.error > 1e-2
+        late = self.iterations > self._posed_at + _PROVISIONAL_ITERATIONS
+        if self.provisional and not self.proof and (self._side in self._holds or (lost and late)):
+            raise Abandoned
         return error
 
     def consider(self, x: Tensor, y: Tensor, last: bool = False) -> float:
@@ -96,7 +128,8 @@ class Referee:
         """The rescaled gap that is a relative one of 1."""
         scale = self._primal * self._dual
         value = scale * float(self.data.c @ host(x))
-        return (1 + 2 * abs(value + self.form.offset)) / scale
+        sizes = 2 * min(abs(value), abs(value + self.form.offset))
+        return max(sizes, min(1.0, self.form.measure.least_objective)) / scale
 
     @property
     def settled(self) -> bool:
@@ -120,17 +153,23 @@ class Referee:
 
         rays = []
         with np.errstate(all="ignore"):
-            if y is not None and _proves(
-                host(y), self.data.b, A.T.dot, A.T if cone.linear else None
-            ):
+            if y is not None and _is_promising(host(y), self.data.b, A.T.dot):
                 rays.append(form.infeasibility(self._rows * host(y)))
-            if x is not None and _proves(host(x), self.data.c, outside, A if cone.linear else None):
+            if x is not None and _is_promising(host(x), self.data.c, outside):
                 rays.append(form.unboundedness(self._columns * host(x)))
-        for ray in rays:
-            if ray.error <= (self.proof.error if self.proof else CERTAIN):
+        for ray in filter(None, rays):
+            if self.proof is None or ray.error <= self.proof.error:
                 self.proof = ray
-        if self.proof and self.proof.error <= CERTAIN * margin:
+                self._patience = min(self._patience, 2 * self.iterations + 20)
+        # In large units the residual itself cannot become small, so it gets only a while to.
+        if self.proof and (
+            max(self.proof.error, self.proof.residual) <= CERTAIN * margin
+            or self.iterations > self._patience
+        ):
             raise Stop(self.proof.status, "")
+        self._refusals += len(rays)
+        if self.provisional and not (self.proof or self._side) and self._refusals > _MOST_REFUSALS:
+            raise Abandoned
 
     def _judge(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
         with np.errstate(all="ignore"):
@@ -138,6 +177,7 @@ class Referee:
             return self.form.judge(own * (self._primal / tau), theirs * (self._dual / tau))
 
     def _keep(self, found: Candidate) -> None:
+        self._holds.update(side for side in ("primal", "dual") if found.errors[side] <= self.tol)
         if self.best is None or found.error <= self.best.error:
             self.best = found
 
@@ -168,6 +208,7 @@ class Referee:
             status,
             message,
             violation=best.violation,
+            violated_row=best.violated_row,
             dual=torch.from_numpy(best.y).to(like),
             certificate=certificate,
             errors=best.errors,
@@ -176,36 +217,7 @@ class Referee:
         return replace(result, method=method, nit=self.iterations)
 
 
-def _proves(ray: Array, costs: Array, residual: Callable[[Array], Array], matrix: Any) -> bool:
-    """Whether a ray is a certificate of the rescaled problem.
-
-    A huge solution makes small residuals too, but by small terms, and not by terms that cancel.
-    So with `matrix`, they must cancel, once the ray is rid of its negligible entries.
-    """
+def _is_promising(ray: Array, costs: Array, residual: Callable[[Array], Array]) -> bool:
+    """Whether a ray of the rescaled problem is near enough a certificate to be worth the check."""
     gain = -float(costs @ ray)
-    if not (gain > 0 and largest(residual(ray)) <= 100 * CERTAIN * gain):
-        return False
-    if matrix is None:
-        return True
-    sizes, top = abs(matrix), largest(ray)
-    cleaned = (ray * (abs(ray) > top * 0.1**digits) for digits in range(3, 15))
-    return any(
-        costs @ v < 0 and (abs(residual(v)) <= 1e-2 * (sizes @ abs(v))).all() for v in cleaned
-    )
-
-
-def _factors(data: Standard) -> tuple[Array, Array]:
-    """A row that is a bound has no say in its variable's scale, and then gets unit length."""
-    groups, counts = data.cone.groups(), np.diff(data.A.indptr)
-    bounds = (counts == 1) & (np.bincount(groups)[groups] == 1)
-    rows, columns = equilibrate(data.A, groups=np.where(bounds, -1, groups))
-    first = data.A.indptr[:-1][bounds]
-    rows[bounds] = 1 / np.abs(data.A.data[first] * columns[data.A.indices[first]])
-    return rows, columns
-
-
-def _typical(values: Array) -> float:
-    """The geometric mean of the entries that are not zero, which a huge bound does not sway."""
-    sizes = np.abs(values)
-    sizes = sizes[sizes > 1e-12 * largest(sizes)]
-    return float(np.exp(np.log(sizes).mean())) if len(sizes) else 1.0
+    return gain > 0 and largest(residual(ray)) <= 100 * CERTAIN * max(gain, largest(ray))

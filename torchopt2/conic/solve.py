@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -19,7 +20,7 @@ from torchopt2.conic.cones import PSD, RotatedSecondOrder, SecondOrder
 from torchopt2.conic.forms import ConicForm, Form, LinearForm
 from torchopt2.conic.newton import SparseNewton, block_entries
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program, vector
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.referee import Abandoned, Referee
 from torchopt2.conic.sdp import choice
 from torchopt2.conic.sdp.presolve import SemidefiniteForm
 from torchopt2.core import checks, memory
@@ -144,8 +145,6 @@ def _run(
     ran: list[str] = []
 
     def attempt() -> None:
-        if crossed:
-            raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
         start = _entered(referee, options.start)
         if isinstance(form, SemidefiniteForm) and form.standard.cone.batches:
             direct = partial(_can_factorize, referee, options)
@@ -153,8 +152,15 @@ def _run(
         else:
             _attempts(referee, method, start, options, ran)
 
-    status, message = referee.monitor.run(attempt)
-    return referee.result(status, message, "+".join(ran) or "presolve")
+    def attempts() -> None:
+        if crossed:
+            raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
+        for _ in referee.attempts():
+            with suppress(Abandoned):
+                attempt()
+
+    status, message = referee.monitor.run(attempts)
+    return referee.result(status, message, "+".join(dict.fromkeys(ran)) or "presolve")
 
 
 def _is_semidefinite(problem: ConicProblem, method: str, options: Options) -> bool:
@@ -220,7 +226,7 @@ def _attempts(
         ran.append("newton")
         SparseNewton(referee).run()
         assert referee.best is not None
-        if method == "newton" or referee.settled:
+        if method == "newton" or referee.settled or referee.provisional:
             return
         start = referee.enter(referee.best.x, referee.best.y) if referee.best.error < 1e-2 else None
     ran.append("abip")

@@ -50,6 +50,7 @@ class Result:
             are feasible within `tol` (None if none is), and the one of least violation.
         dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
         dimacs: The six DIMACS errors, if it has a semidefinite block.
+        violated_row: The index of its row with that `violation`, or None if no row has any.
         certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
     """
 
@@ -71,6 +72,7 @@ class Result:
     certificate: Any = field(default=None, repr=False)
     errors: dict[str, float] | None = field(default=None, repr=False)
     dimacs: tuple[float, ...] | None = field(default=None, repr=False)
+    violated_row: int | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

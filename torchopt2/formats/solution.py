@@ -7,6 +7,7 @@ import io
 import json
 import math
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from torchopt2.core.vector import host
 from torchopt2.formats.text import write_text
 
 
-def summary(result: Result) -> dict[str, Any]:
+def summary(problem: Program, result: Result) -> dict[str, Any]:
     """Plain values. JSON has no infinity, so that is None."""
     figures = {"fun": result.fun, "optimality": result.optimality, "violation": result.violation}
     return {
@@ -30,9 +31,17 @@ def summary(result: Result) -> dict[str, Any]:
         "method": result.method,
         "nit": result.nit,
         **_plain(figures),
+        "violated_row": violated_row(problem, result),
         "errors": _plain(result.errors or {}),
         **({"dimacs": [_number(error) for error in result.dimacs]} if result.dimacs else {}),
     }
+
+
+def violated_row(problem: Program, result: Result) -> str | None:
+    """Return the name of the row that is violated most, or None if none is."""
+    if result.violated_row is None:
+        return None
+    return next(islice(_names(problem)[0], result.violated_row, None))
 
 
 def _names(problem: Program) -> tuple[Iterable[str], Iterable[str]]:
@@ -80,7 +89,7 @@ def write_solution(path: Path, problem: Program, result: Result) -> None:
     """As JSON if the name ends so, and otherwise as CSV with the columns kind, name and value."""
     named, text = vectors(problem, result), io.StringIO()
     if path.suffix.lower() == ".json":
-        json.dump({"format_version": 1, **summary(result), **named}, text, indent=1)
+        json.dump({"format_version": 1, **summary(problem, result), **named}, text, indent=1)
     else:
         writer = csv.writer(text)
         writer.writerows(

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from torchopt2.core.vector import Array
+from torchopt2.linalg.cg import conjugate_gradient
 
 
 def equilibrate(
@@ -36,6 +38,37 @@ def equilibrate(
         sizes *= steps[0][owners] * steps[1][columns]
         factors = [own * step for own, step in zip(factors, steps, strict=True)]
     return factors[0][groups], factors[1]
+
+
+def geometric_factors(A: csr_array) -> tuple[Array, Array]:
+    """Return factors for the rows and the columns that bring the logarithms of the entries as near
+    zero as least squares can (Curtis and Reid, 1972).
+
+    Unlike Ruiz's, the scaled matrix does not depend on the units that A came in.
+    """
+    shape, nonzero = A.shape, A.data != 0
+    owners, columns = np.repeat(np.arange(shape[0]), np.diff(A.indptr))[nonzero], A.indices[nonzero]
+    logs = np.log(np.abs(A.data[nonzero]))
+    pattern = csr_array((np.ones(len(logs)), (owners, columns)), shape)
+    transposed = pattern.T
+    (in_row, row_sums), (in_column, column_sums) = (
+        (np.bincount(index, minlength=size).clip(1), np.bincount(index, logs, size))
+        for index, size in zip((owners, columns), shape, strict=True)
+    )
+
+    def eliminated(v: torch.Tensor) -> torch.Tensor:
+        """The normal equations of the columns. The shift settles their null space."""
+        own = v.numpy()
+        return torch.from_numpy(
+            (1 + 1e-9) * in_column * own - transposed @ (pattern @ own / in_row)
+        )
+
+    right = torch.from_numpy(transposed @ (row_sums / in_row) - column_sums)
+    jacobi = torch.from_numpy(1 / in_column).mul
+    found = conjugate_gradient(
+        eliminated, right, rtol=1e-3, atol=1e-6, max_iter=25, precondition=jacobi
+    ).x.numpy()
+    return np.exp(-(row_sums + pattern @ found) / in_row), np.exp(found)
 
 
 def scaled(A: csr_array, rows: Array, columns: Array) -> csr_array:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchopt2.conic.algebra import Batch, MatrixBatch
 from torchopt2.conic.cones import triangle_entries
-from torchopt2.conic.forms import Standard
+from torchopt2.conic.measure import Standard
 from torchopt2.core.vector import Array
 from torchopt2.linalg.sparse import SparseMatrix
 

@@ -241,6 +241,8 @@ class HDSDP:
 
     def _report(self, point: Point) -> float:
         referee, x, self._point = self._referee, self._origin + point.x, point
+        if self._bound is None and norm(point.x) > _CEILING * self._scale:
+            referee.offer(point.x, None)  # it may be running away along a ray
         error = self._bound.gap / referee.gap_unit(x) if self._bound else math.inf
         if referee.wants_multipliers:
             referee.observe(x, self._recovered(x), 1.0, 0.0)

@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import connected_components
 
 from torchopt2.conic import cones
 from torchopt2.conic.algebra import MatrixBatch, Product, SecondOrderBatch, arrange
-from torchopt2.conic.forms import Candidate, ConicForm, Ray, Standard
+from torchopt2.conic.forms import Candidate, ConicForm, Ray
+from torchopt2.conic.measure import Standard
 from torchopt2.conic.problem import ConicProblem
 from torchopt2.core.vector import Array
 
@@ -54,13 +55,13 @@ class SemidefiniteForm(ConicForm):
             x, y = self._dual.primal(y, 1.0), self._dual.dual(x, 1.0)
         return super().judge(x, y)
 
-    def infeasibility(self, y: Array) -> Ray:
+    def infeasibility(self, y: Array) -> Ray | None:
         y = self._multipliers(y)
         if self._dual:
             return super().unboundedness(self._dual.primal(y, 0.0))
         return super().infeasibility(y)
 
-    def unboundedness(self, x: Array) -> Ray:
+    def unboundedness(self, x: Array) -> Ray | None:
         x = self.variables(x)
         if self._dual:
             return super().infeasibility(self._dual.dual(x, 0.0))

@@ -16,7 +16,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchopt2.conic.forms import Standard
+from torchopt2.conic.measure import Standard
 from torchopt2.conic.sdp.blocks import Blocks, Entries, entries_of
 from torchopt2.conic.sdp.low_rank import Factors, low_rank
 from torchopt2.linalg.operators import symmetric

@@ -1,0 +1,89 @@
+"""Certificates of infeasibility and unboundedness, checked against the scale of the data.
+
+A problem with a huge solution also has rays with small residuals. But theirs are small terms,
+where a certificate's are terms that cancel. So each residual must be small beside its own terms.
+A solver leaves noise in the entries that should be zero, and noise does not cancel, so the entries
+that take part in a failing residual are set to zero first. What is left is the certificate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt2.conic.measure import Measure, largest
+from torchopt2.core.vector import Array
+
+CERTAIN = 1e-8
+"""The relative error that a certificate may have."""
+_ROUNDS = 50
+_TINY = 1e-150
+
+
+class Proof(NamedTuple):
+    """A ray that gains 1, with its relative error and its largest residual."""
+
+    vector: Array
+    error: float
+    residual: float
+
+
+class Rays:
+    def __init__(self, measure: Measure) -> None:
+        self._measure = measure
+
+    def infeasibility(
+        self, y: Array, complete: Callable[[Array], Array] | None = None
+    ) -> Proof | None:
+        """Return multipliers in the dual cone with Aᵀy = 0 and b·y = -1, if y is near such.
+
+        `complete` derives the multipliers of the variables' bounds from those of the rows.
+        """
+        m = self._measure
+        y, diagonal = m.rotated(y), m.is_diagonal()
+        for _ in range(_ROUNDS):
+            if not -(m.b @ y) > 0:
+                break
+            sizes, residual = m.spread(np.abs(y)), m.transposed @ y
+            errors = np.abs(residual) / (m.transposed_sizes @ sizes + _TINY)
+            if largest(errors) <= CERTAIN:
+                outside = m.outside(y / (sizes + _TINY))[m.cone.zeros :]
+                error = max(largest(errors), largest(outside))
+                return _proof(m.rotated(y), m.b * y, error, residual)
+            noise = diagonal & (m.sizes @ (errors > CERTAIN) > 0)
+            y, before = y * (m.spread(1.0 - noise) > 0), y
+            y = complete(y) if complete else y
+            if np.array_equal(y, before):
+                break
+        return None
+
+    def unboundedness(self, x: Array) -> Proof | None:
+        """Return a direction with -Ax in the cone and c·x = -1, if x is near one."""
+        m = self._measure
+        diagonal, equal = m.is_diagonal(), np.arange(len(m.b)) < m.cone.zeros
+        for _ in range(_ROUNDS):
+            if not -(m.c @ x) > 0:
+                break
+            scales = m.spread(m.sizes @ np.abs(x)) + _TINY
+            s = -(m.A @ x) / scales
+            failing = np.where(diagonal, np.where(equal, np.abs(s), -s) > CERTAIN, np.abs(s) > 2)
+            if not failing.any():
+                outside = m.outside(s)
+                if largest(outside) <= CERTAIN:
+                    return _proof(x, m.c * x, largest(outside), outside * scales)
+                failing = np.abs(outside) > CERTAIN
+            x, before = np.where(m.transposed_sizes @ failing > 0, 0, x), x
+            if np.array_equal(x, before):
+                break
+        return None
+
+
+def _proof(ray: Array, terms: Array, error: float, residual: Array) -> Proof | None:
+    """A gain that is small beside its terms needs a smaller error, and rounding is none."""
+    gain, total = -float(terms.sum()), float(np.abs(terms).sum())
+    if not gain > 1e-12 * total:
+        return None
+    error *= max(1.0, 1e-4 * total / gain)
+    return Proof(ray / gain, error, largest(residual) / gain) if error <= CERTAIN else None
