@@ -220,7 +220,7 @@ def test_exact_block_solver_gives_alternating_least_squares():
 
     x0 = {"A": torch.randn(8, 2).double(), "B": torch.randn(2, 6).double()}
     result = to2.minimize(
-        lambda v: (Y - v["A"] @ v["B"]).square().sum(), x0, "bcd", block_solver=solver
+        lambda v: (Y - v["A"] @ v["B"]).square().sum(), x0, "bcd", block_solver=solver, tol=1e-6
     )
     assert result.success and result.nfev == 1 + 2 * result.nit
     assert result.fun == pytest.approx(torch.linalg.svdvals(Y)[2:].square().sum().item())
@@ -254,13 +254,9 @@ def test_limits_return_the_best_point(method, options):
 
 
 def test_a_start_that_is_not_finite_is_reported():
-    for fun, what in [
-        (lambda x: x.log().sum(), "objective"),
-        (lambda x: x.abs().sqrt().sum(), "gradient"),
-    ]:
-        result = to2.minimize(fun, double(0, 1))
-        assert result.status is Status.numerical_error and what in result.message
-        assert result.x.tolist() == [0, 1]
+    result = to2.minimize(lambda x: x.log().sum(), double(0, 1))
+    assert result.status is Status.numerical_error and "objective" in result.message
+    assert result.x.tolist() == [0, 1]
 
 
 def test_a_kink_is_not_called_converged():

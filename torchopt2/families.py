@@ -161,7 +161,7 @@ def _constrained(r: Request) -> Result:
     own = {field.name for field in fields(CONSTRAINED["sqp"])}
     method = r.method or ("sqp" if r.options.keys() <= own and not r.second_order else "pdal")
     if method == "sqp":
-        r.refuse(["second_order"], "by method='sqp': use 'pdal'")
+        r.refuse(["second_order"], "at every size, or at a kink, by method='sqp': use 'pdal'")
     rule = CONSTRAINED[method].build(f"method={method!r}", r.options)
     problem = ConstrainedProblem(Joined(r.fun, r.ineq, r.eq), r.layout, r.bounds, r.limits.tol)
     return solve_constrained(problem, rule, r.start, r.limits, method, r.second_order is not False)

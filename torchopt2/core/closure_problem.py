@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -48,6 +50,7 @@ class ClosureProblem(Problem):
     """
 
     other_batch = False
+    takes_units = True
 
     def __init__(self, objective: Objective) -> None:
         params = objective.params
@@ -58,6 +61,11 @@ class ClosureProblem(Problem):
         self.shared = bool(objective.space.ranks.groups)
         x = self.layout.join([p.detach() for p in params]).clone()
         self.start = self._point(x, objective.value, objective.true_gradient)
+
+    def use_units(self, units: Tensor | None) -> None:
+        """Measure the variables in these units, `start` included."""
+        self.units, start = units, self.start
+        self.start = replace(start, x=self.inward(start.x), gradient=self.outward(start.gradient))
 
     def value(self, x: Tensor) -> float:
         return self._objective.value_at(self._visit(x))
@@ -82,7 +90,7 @@ class ClosureProblem(Problem):
             params = self._objective.params
             parts = differentiate([loss_graph(self._objective)], params, create_graph=True)
             with torch.enable_grad():
-                self.start.graph = Graph(params, self.layout.join(parts))
+                self.start.graph = Graph(params, self.gather(parts))
         return self.start.graph
 
     def _difference(self, point: Point, vector: Tensor) -> Tensor:
@@ -92,8 +100,8 @@ class ClosureProblem(Problem):
 
     def _visit(self, x: Tensor) -> Vector:
         self.start.graph = None  # moving the parameters spoils it
-        return self._objective.space.vector(self.layout.split(x))
+        return self._objective.space.vector(self.layout.split(self.outward(x)))
 
     def _point(self, x: Tensor, value: float, gradient: Vector) -> Point:
         flat = self.layout.join(gradient.tensors).clone()  # it may be a view of `.grad`
-        return Point(x, value, flat, self.layout.largest(flat))
+        return Point(x, value, self.outward(flat), self.layout.largest(flat))

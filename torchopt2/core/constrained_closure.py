@@ -57,6 +57,8 @@ class ConstrainedClosure:
 class ConstrainedClosureProblem(ConstrainedProblem):
     """The parameters rest at the last sample, and only its graph is valid."""
 
+    takes_differences = False
+
     def __init__(self, objective: Objective, bounds: Any, tol: float | None, twice: bool) -> None:
         """`twice` announces second derivatives."""
         super().__init__(lambda _: Constrained(None), whole_layout(objective.params), bounds, tol)
@@ -64,6 +66,10 @@ class ConstrainedClosureProblem(ConstrainedProblem):
         self._last: Sample | None = None
         self.shared = bool(objective.space.ranks.groups)
         self.origin = self.layout.join([p.detach() for p in objective.params]).clone()
+
+    def use_units(self, sample: Sample, *units: Any) -> Sample:  # type: ignore[override]
+        self._last = super().use_units(sample, *units)
+        return self._last
 
     def average(self, tensor: Tensor) -> Tensor:
         return self._objective.space.ranks.average(tensor)
@@ -76,7 +82,9 @@ class ConstrainedClosureProblem(ConstrainedProblem):
         except Exception as error:
             if self._last is None or self.shared or not is_domain_error(error):
                 raise
-            super().sample(self.origin)  # an error that is not about the point comes again
+            super().sample(
+                self.inward(self.origin)
+            )  # an error that is not about the point comes again
             return Sample(x, math.nan, self._last.constraints * math.nan, math.nan, None)
         return self._last
 

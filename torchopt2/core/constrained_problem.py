@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -38,11 +38,22 @@ class Sample:
 
 @dataclass(frozen=True, slots=True)
 class Optimality:
-    """Multipliers, and the largest entry of the KKT residual that they leave."""
+    """Multipliers, and the largest entry of the KKT residual that they leave.
+
+    Attributes:
+        slope: The Lagrangian's gradient without the bounds' part.
+        shown: The residual in the user's units.
+        restoring: The multipliers are those of the least violation, and the objective has none.
+        sampled: The slope combines the gradients at several nearby points.
+    """
 
     residual: float
     multipliers: Tensor
     of_bounds: Tensor | None
+    slope: Tensor
+    shown: float
+    restoring: bool = False
+    sampled: bool = False
 
 
 class ConstrainedProblem(Problem):
@@ -50,9 +61,16 @@ class ConstrainedProblem(Problem):
 
     Flat vectors are in double precision whatever the variables are in, since multipliers come
     from products of Jacobians, which square the rounding error.
+
+    Attributes:
+        objective_unit, constraint_units: What a sample's values are measured in.
+        goal: The KKT residual to aim for. It is `tol` if that was given, and otherwise the
+            stopping rule lowers it as far as it needs.
+        feasible_x: The lowest feasible point among all samples.
     """
 
     constraints: ConstraintLayout
+    takes_units = takes_differences = True
 
     def __init__(
         self, function: Callable[[Any], Constrained], layout: Layout, bounds: Any, tol: float | None
@@ -60,13 +78,37 @@ class ConstrainedProblem(Problem):
         super().__init__(layout)
         if layout.device.type != "mps":
             layout.dtype = torch.float64
-        self._function, self._tol = function, tol
+        self._function, self.given_tol = function, tol
+        self.objective_unit, self.goal = 1.0, math.inf
+        self.constraint_units: Tensor | None = None
+        self.feasible_x: Tensor | None = None
+        self._lowest_feasible = math.inf
         self.cache: dict[Any, Any] = {}  # for what a method derives from the problem alone
-        self.bounds = None if bounds is None else Bounds.of(bounds, layout)
+        self.bounds = self._given_bounds = None if bounds is None else Bounds.of(bounds, layout)
 
     @property
     def tol(self) -> float:
-        return default_tolerance(self.eps) if self._tol is None else self._tol
+        """The violation that counts as none, in the problem's units."""
+        return default_tolerance(self.eps) if self.given_tol is None else self.given_tol
+
+    @property
+    def rescaled(self) -> bool:
+        return not (self.units is self.constraint_units is None and self.objective_unit == 1)
+
+    def use_units(
+        self, sample: Sample, variables: Tensor | None, objective: float, rows: Tensor | None
+    ) -> Sample:
+        """Change from the user's units to these, and return the sample in them."""
+        self.units, self.objective_unit, self.constraint_units = variables, objective, rows
+        if not self.rescaled:
+            return sample
+        if self.bounds is not None:
+            self.bounds = Bounds(*map(self.inward, self.bounds))
+        loss, constraints = sample.graphs or ()  # type: ignore[misc]
+        self.feasible_x, self._lowest_feasible = None, math.inf
+        return self._measured(
+            self.inward(sample.x), sample.value, sample.constraints, loss, constraints
+        )
 
     def clamp(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(*self.bounds)
@@ -76,9 +118,9 @@ class ConstrainedProblem(Problem):
         self._count()
         x = self.clamp(x)
         if self.layout.eps > 1e-10:
-            x = self.layout.join(self.layout.split(x))
+            x = self._rounded(x)
         with torch.enable_grad():
-            inputs, result = self._call(x)
+            inputs, result = self._call(self.outward(x))
             loss = checked_loss(result.loss, x, constant=True).reshape(1)
             first = not hasattr(self, "constraints")
             if not (math.isfinite(value := self.average(loss.detach()).item()) or first):
@@ -89,18 +131,61 @@ class ConstrainedProblem(Problem):
                 self.constraints = ConstraintLayout(result, self.layout)
                 self.eps = max(self.eps, torch.finfo(loss.dtype).eps, self.constraints.eps)
             flat = self.constraints.flatten(result)
+            if self.difference_sizes is not None:
+                loss, flat = self._linearized(inputs, loss, flat)
         if first:  # a constant objective asks for a feasible point, but all must not be constant
             require_graph(*(("ineq or eq", flat) if len(flat) else ("fun", loss)))
         values = self.average(flat.detach()) if len(flat) else flat
+        return self._measured(x, value, values, Graph(inputs, loss), Graph(inputs, flat))
+
+    def _measured(
+        self, x: Tensor, value: float, values: Tensor, loss: Graph, rows: Graph
+    ) -> Sample:
+        """Return the sample, from values and graphs in the user's units."""
+        with torch.enable_grad():
+            if self.objective_unit != 1:
+                value /= self.objective_unit
+                loss = Graph(loss.inputs, loss.output / self.objective_unit)
+            if self.constraint_units is not None:
+                values = values / self.constraint_units
+                rows = Graph(rows.inputs, rows.output / self.constraint_units)
+        violation = self._violation(values)
+        if violation <= self.tol and value < self._lowest_feasible:
+            self.feasible_x, self._lowest_feasible = x, value
+        return Sample(x, value, values, violation, (loss, rows))
+
+    def _violation(self, values: Tensor) -> float:
         violation = float(self.constraints.excess(values).abs().max()) if len(values) else 0.0
-        if violation < math.inf and not math.isfinite(values.sum()):
-            violation = math.nan
-        return Sample(x, value, values, violation, (Graph(inputs, loss), Graph(inputs, flat)))
+        return violation if violation == math.inf or math.isfinite(values.sum()) else math.nan
+
+    def as_given(self, sample: Sample) -> Sample:
+        """Return a sample's values in the user's units."""
+        if not self.rescaled:
+            return sample
+        rows = 1 if self.constraint_units is None else self.constraint_units
+        values, value = sample.constraints * rows, sample.value * self.objective_unit
+        return Sample(self.outward(sample.x), value, values, self._violation(values), None)
+
+    def given_multipliers(self, found: Optimality) -> tuple[Tensor, Tensor | None]:
+        """Return those of the constraints and of the bounds, in the user's units."""
+        y, factor = found.multipliers, self.objective_unit
+        if not self.rescaled:
+            return y, found.of_bounds
+        rows = torch.ones_like(y) if self.constraint_units is None else self.constraint_units
+        if found.restoring:
+            factor = float(y.abs().max()) / (float((y / rows).abs().max()) or 1.0)
+        of_bounds = None if found.of_bounds is None else self.inward(found.of_bounds) * factor
+        return y * factor / rows, of_bounds
+
+    def differentiable(self, sample: Sample) -> bool:
+        pull = self.combine(sample, torch.ones_like(sample.constraints))
+        return math.isfinite(self.gradient(sample).sum() + pull.sum())
 
     def gradient(self, sample: Sample) -> Tensor:
         if "gradient" not in sample.known:
             graph = self._graphs(sample)[0]
             sample.known["gradient"] = self._pull(graph, torch.ones_like(graph.output))
+            self.undefined_gradient |= not math.isfinite(sample.known["gradient"].sum())
         return sample.known["gradient"]
 
     def combine(self, sample: Sample, weights: Tensor) -> Tensor:
@@ -119,18 +204,21 @@ class ConstrainedProblem(Problem):
                 graph = Graph(graph.inputs, graph.output[chosen])
         if len(graph.output) and graph.output.requires_grad:
             rows = self.average(self.cheapest_jacobian(graph).to(sample.x.dtype))
+            self.undefined_gradient |= not math.isfinite(rows.sum())
         else:
             rows = sample.x.new_zeros((len(graph.output), self.size))
         if chosen is None:
             sample.known["jacobian"] = rows
         return rows
 
-    def row_lengths(self, sample: Sample) -> Tensor:
-        """The lengths of the constraints' gradients, estimated unless the Jacobian is at hand."""
+    def row_lengths(self, sample: Sample, units: Tensor | None = None) -> Tensor:
+        """The lengths of the constraints' gradients, estimated unless the Jacobian is at hand.
+        With `units`, as they would be in those."""
+        sizes = 1.0 if units is None else units
         if "jacobian" in sample.known or not len(sample.constraints):
-            return self.rows(sample).norm(dim=1)
+            return (self.rows(sample) * sizes).norm(dim=1)
         image = self.image(sample)
-        probes = torch.stack([image(noise_like(sample.x, seed).sign()) for seed in range(8)])
+        probes = torch.stack([image(noise_like(sample.x, k).sign() * sizes) for k in range(8)])
         return probes.square().mean(0).sqrt()
 
     def image(self, sample: Sample) -> Operator:
@@ -181,13 +269,26 @@ class ConstrainedProblem(Problem):
             matrix = torch.stack([product(row) for row in torch.diag(torch.ones_like(sample.x))])
         return (matrix + matrix.T) / 2
 
-    def optimality(self, sample: Sample, multipliers: Tensor, slope: Tensor) -> Optimality:
+    def optimality(
+        self, sample: Sample, multipliers: Tensor, slope: Tensor, restoring: bool = False
+    ) -> Optimality:
         """The KKT residual, given the Lagrangian's gradient without the bounds' part."""
-        slope, of_bounds, errors = slope, None, [sample.violation]
-        if self.bounds is not None:
-            room = torch.where(
-                slope > 0, sample.x - self.bounds.lower, self.bounds.upper - sample.x
-            )
+        residual, of_bounds = self._residual(sample, multipliers, slope, self.bounds)
+        found = Optimality(residual, multipliers, of_bounds, slope, residual, restoring)
+        if not self.rescaled:
+            return found
+        y, given = self.given_multipliers(replace(found, of_bounds=slope))
+        assert given is not None
+        shown = self._residual(self.as_given(sample), y, given, self._given_bounds)[0]
+        return replace(found, shown=shown)
+
+    def _residual(
+        self, sample: Sample, multipliers: Tensor, slope: Tensor, bounds: Bounds | None
+    ) -> tuple[float, Tensor | None]:
+        """Return the largest entry of the KKT residual, and the bounds' multipliers."""
+        of_bounds, errors = None, [sample.violation]
+        if bounds is not None:
+            room = bounds.room(sample.x, slope)
             held = room < slope.abs().clamp(max=1)
             of_bounds, slope = torch.where(held, -slope, 0.0), torch.where(held, 0.0, slope)
             errors.append(float(torch.where(held, room * of_bounds.abs().clamp(min=1), 0.0).max()))
@@ -197,9 +298,24 @@ class ConstrainedProblem(Problem):
             gaps[self.constraints.inequalities :] /= max(1.0, abs(sample.value))
             errors.append(float(gaps.max()))
         errors.append(self.layout.largest(slope))
-        return Optimality(
-            math.nan if math.isnan(sum(errors)) else max(errors), multipliers, of_bounds
-        )
+        return math.nan if math.isnan(sum(errors)) else max(errors), of_bounds
+
+    def _rounded(self, x: Tensor) -> Tensor:
+        return self.inward(self.layout.join(self.layout.split(self.outward(x))))
+
+    def _linearized(self, inputs: Sequence[Tensor], loss: Tensor, flat: Tensor) -> Sequence[Tensor]:
+        """Return the objective and the constraints with graphs that stand on differences."""
+
+        def outputs(x: Tensor) -> Tensor:
+            result = self._call(x)[1]
+            value = checked_loss(result.loss, x, constant=True).reshape(1).to(x)
+            return (
+                torch.cat([value, self.constraints.flatten(result)]) if value.isfinite() else value
+            )
+
+        both = torch.cat([loss.to(flat), flat])
+        both = self.linearized(outputs, inputs, both, self._given_bounds)
+        return both[:1], both[1:]
 
     def _call(self, x: Tensor) -> tuple[Sequence[Tensor], Constrained]:
         inputs = [part.detach().requires_grad_() for part in self.layout.split(x)]
@@ -220,7 +336,7 @@ class ConstrainedProblem(Problem):
         parts = torch.autograd.grad(
             graph.output, graph.inputs, vector, retain_graph=True, allow_unused=True
         )
-        return self.average(self.layout.join(parts))
+        return self.average(self.gather(parts))
 
     def _lagrangian_graph(self, sample: Sample, weight: float, multipliers: Tensor) -> Graph | None:
         """The Lagrangian's gradient with its graph. None if differences must serve instead."""
@@ -235,7 +351,7 @@ class ConstrainedProblem(Problem):
             return self._second(Graph(loss.inputs, total), self._differentiated)
 
     def _differentiated(self, scalar: Graph) -> Graph:
-        output = self.layout.join(differentiate([scalar.output], scalar.inputs, create_graph=True))
+        output = self.gather(differentiate([scalar.output], scalar.inputs, create_graph=True))
         require_differentiable([output])
         return Graph(scalar.inputs, output)
 

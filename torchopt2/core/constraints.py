@@ -145,6 +145,10 @@ class Bounds(NamedTuple):
             raise ValueError("bounds must have lower <= upper everywhere, and no NaN")
         return cls(lower, upper)
 
+    def room(self, x: Tensor, slope: Tensor) -> Tensor:
+        """Return how far each variable can move against a gradient."""
+        return torch.where(slope > 0, x - self.lower, self.upper - x)
+
 
 def spread(given: Any, layout: Layout, absent: float, name: str) -> Tensor:
     """A number for each variable, from what broadcasts to the tensors."""

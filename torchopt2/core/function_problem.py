@@ -15,6 +15,8 @@ from torchopt2.core.problem import Graph, Point, Problem
 
 
 class FunctionProblem(Problem):
+    takes_units = takes_differences = True
+
     def __init__(self, function: Callable[[Any], Any], layout: Layout) -> None:
         super().__init__(layout)
         self._function = function
@@ -22,7 +24,7 @@ class FunctionProblem(Problem):
     def value(self, x: Tensor) -> float:
         self._count()
         with torch.enable_grad():
-            return self._loss(self._leaves(x)).item()
+            return self._output(self._leaves(x)).item()
 
     def _evaluate(self, x: Tensor) -> Point:
         return self._differentiate(x, self.wants_curvature and self.curvature in ("auto", "exact"))
@@ -36,7 +38,7 @@ class FunctionProblem(Problem):
     def _differentiate(self, x: Tensor, keep_graph: bool) -> Point:
         leaves = self._leaves(x)
         with torch.enable_grad():
-            loss = self._loss(leaves)
+            loss = self._differentiable(leaves)
             value = loss.item()
             if not math.isfinite(value):
                 return Point(x, value, x, math.nan)
@@ -50,17 +52,25 @@ class FunctionProblem(Problem):
             gradient = self._join(parts)
         graph = Graph(leaves, gradient) if keep_graph else None
         gradient = gradient.detach()
-        return Point(x, value, gradient, self.layout.largest(gradient), graph)
+        return Point(x, value, gradient, self.layout.largest(self.inward(gradient)), graph)
 
     def _leaves(self, x: Tensor) -> list[Tensor]:
-        return [part.detach().requires_grad_() for part in self.layout.split(x)]
+        return [part.detach().requires_grad_() for part in self.layout.split(self.outward(x))]
 
     def _join(self, gradients: Sequence[Tensor | None]) -> Tensor:
         if all(g is None for g in gradients):
             raise ValueError("the function's result does not depend on its argument")
-        return self.layout.join(gradients)
+        return self.gather(gradients)
 
-    def _loss(self, leaves: Sequence[Tensor]) -> Tensor:
+    def _differentiable(self, leaves: Sequence[Tensor]) -> Tensor:
+        """Return the output, with a graph that stands on differences if those are in use."""
+        return self.linearized(
+            lambda x: self._output(self._leaves(self.inward(x))).reshape(-1),
+            leaves,
+            self._output(leaves),
+        )
+
+    def _output(self, leaves: Sequence[Tensor]) -> Tensor:
         loss = checked_loss(self._function(self.layout.assemble(leaves)), leaves[0])
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         return loss
@@ -79,7 +89,7 @@ class ResidualProblem(FunctionProblem):
     def _evaluate(self, x: Tensor) -> Point:
         leaves = self._leaves(x)
         with torch.enable_grad():
-            residual = flat_residual(self._function(self.layout.assemble(leaves)))
+            residual = self._differentiable(leaves)
         require_graph("residual", residual)
         values = residual.detach()
         value = float(values.dot(values)) / 2
@@ -87,7 +97,13 @@ class ResidualProblem(FunctionProblem):
             return Point(x, value, x, math.nan)
         parts = torch.autograd.grad(residual, leaves, values, retain_graph=True, allow_unused=True)
         gradient = self._join(parts)
-        return Point(x, value, gradient, self.layout.largest(gradient), Graph(leaves, residual))
+        largest = self.layout.largest(self.inward(gradient))
+        return Point(x, value, gradient, largest, Graph(leaves, residual))
+
+    def _output(self, leaves: Sequence[Tensor]) -> Tensor:
+        residual = flat_residual(self._function(self.layout.assemble(leaves)))
+        self.eps = max(self.eps, torch.finfo(residual.dtype).eps)
+        return residual
 
 
 def checked_loss(loss: Any, like: Tensor, *, constant: bool = False) -> Tensor:

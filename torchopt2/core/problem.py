@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt2.core import differences
 from torchopt2.core.autodiff import NoDoubleBackward, differentiate, require_differentiable
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
@@ -83,7 +84,13 @@ class Problem:
         wants_curvature: Curvature will be asked for at most points, so graphs are worth keeping.
         noise_floor: Changes of the value below this are not to be trusted.
         shared: The function is a mean over several processes.
+        units: What each variable of a flat vector is measured in, or None for the user's units.
+            A point's `optimality` is in the user's in any case.
+        undefined_gradient: A point was met whose value is finite and whose gradient is not.
+        difference_sizes: The variables' least sizes, if gradients come from differences.
     """
+
+    takes_units = takes_differences = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size, self.eps = layout, layout.size, layout.eps
@@ -92,13 +99,66 @@ class Problem:
         self.wants_curvature = False
         self.noise_floor = 0.0
         self.shared = False
+        self.units: Tensor | None = None
+        self.undefined_gradient = False
+        self.difference_sizes: Tensor | None = None
         self.evaluations = 0
         self.max_evaluations = self.deadline = math.inf
         self._checked = False
 
     def evaluate(self, x: Tensor) -> Point:
         self._count()
-        return self._evaluate(x)
+        point = self._evaluate(x)
+        self.undefined_gradient |= math.isfinite(point.value) and not point.finite
+        return point
+
+    def outward(self, x: Tensor) -> Tensor:
+        """Return a point or a step in the user's units, or a user's gradient in ours."""
+        return x if self.units is None else x * self.units
+
+    def inward(self, x: Tensor) -> Tensor:
+        """Return a user's point or step in our units, or a gradient in the user's."""
+        return x if self.units is None else x / self.units
+
+    def shown(self, x: Tensor) -> Any:
+        """Return a copy of a point as the user has it."""
+        return self.layout.unflatten(self.outward(x))
+
+    def gather(self, gradients: Sequence[Tensor | None], rows: tuple[int, ...] = ()) -> Tensor:
+        """Join the derivatives by the user's tensors into those by the flat vector."""
+        return self.outward(self.layout.join(gradients, rows))
+
+    def use_differences(self, x: Tensor) -> bool:
+        """From now on take gradients by differences, if that can be done and is not yet."""
+        if not self.takes_differences or self.difference_sizes is not None:
+            return False
+        differences.announce(self.size)
+        self.difference_sizes = self.outward(torch.where(x == 0, 1.0, x.abs()))
+        self.curvature = "differences"
+        return True
+
+    def linearized(
+        self,
+        function: Operator,
+        inputs: Sequence[Tensor],
+        values: Tensor,
+        bounds: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """Return `values` with a graph from differences of `function`, all in the user's units."""
+        layout, sizes = self.layout, self.difference_sizes
+        if sizes is None or not bool(values.isfinite().all()):
+            return values
+
+        def counted(x: Tensor) -> Tensor:
+            self._count()
+            return function(x)
+
+        def allowed(x: Tensor) -> Tensor:
+            return layout.join(layout.split(x if bounds is None else x.clamp(*bounds)))
+
+        return differences.linearized(
+            counted, layout.join(inputs), values, sizes, self.eps, allowed
+        )
 
     def value(self, x: Tensor) -> float:
         return self.evaluate(x).value
@@ -148,21 +208,21 @@ class Problem:
 
     def pull(self, graph: Graph, vector: Tensor) -> Tensor:
         """vectorᵀ times the derivative of the graph's output."""
-        return self.layout.join(differentiate([graph.output], graph.inputs, [vector]))
+        return self.gather(differentiate([graph.output], graph.inputs, [vector]))
 
     def jacobian(self, graph: Graph, layout: Layout | None = None) -> Tensor:
         """The derivative of the graph's output by its inputs, which `layout` describes."""
-        layout, blocks, size = layout or self.layout, [], len(graph.output)
+        join, blocks, size = layout.join if layout else self.gather, [], len(graph.output)
         for first in range(0, size, _BATCH):
             self.check_time()
             rows = _identity(graph.output, first, min(size, first + _BATCH))
             if len(rows) > 2:
                 with suppress(NoDoubleBackward):  # not every backward function can be vectorized
                     parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
-                    blocks.append(layout.join(parts, (len(rows),)))
+                    blocks.append(join(parts, (len(rows),)))
                     continue
             each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
-            blocks.append(torch.stack([layout.join(parts) for parts in each]))
+            blocks.append(torch.stack([join(parts) for parts in each]))
         return torch.cat(blocks)
 
     def transposed(self, graph: Graph) -> Graph:
@@ -170,7 +230,7 @@ class Problem:
         with torch.enable_grad():
             weights = torch.zeros_like(graph.output, requires_grad=True)
             parts = differentiate([graph.output], graph.inputs, [weights], create_graph=True)
-            output = self.layout.join(parts)
+            output = self.gather(parts)
         if not output.requires_grad:
             raise NoDoubleBackward("the function's backward pass is outside autograd")
         require_differentiable([output])
@@ -248,19 +308,19 @@ class Problem:
         if self.user_hessian is None:
             return None
         with torch.enable_grad():
-            given = self.user_hessian(self.layout.unflatten(point.x))
+            given = self.user_hessian(self.shown(point.x))
         if callable(given):
-            layout = self.layout
-            return lambda v: layout.flatten(
-                torch.enable_grad()(given)(layout.unflatten(v))
-            ).detach()
+            product = torch.enable_grad()(given)
+            return lambda v: self.gather(self.layout.parts(product(self.shown(v)))).detach()
         if not isinstance(given, Tensor) or given.numel() != self.size**2:
             raise ValueError(
                 f"hessian must return a {self.size} by {self.size} tensor, "
                 "or a function that multiplies by it"
             )
         given = given.detach().to(point.x.device, point.x.dtype)
-        return given.reshape(self.size, self.size) if given.layout is torch.strided else given
+        if given.layout is torch.strided:
+            return self.outward(self.outward(given.reshape(self.size, self.size)).T).T
+        return given if self.units is None else lambda v: self.outward(given @ self.outward(v))
 
 
 def _identity(like: Tensor, first: int, last: int) -> Tensor:

@@ -84,7 +84,9 @@ class Monitor:
 
     def check_unbounded(self, value: float) -> None:
         # No bounded problem falls this far: 1e20 times its first value, 1e15 in float32.
-        fall = (1e20 if self._problem.eps < 1e-10 else 1e15) * max(1.0, abs(self.history[0].fun))
+        first = self.history[0]
+        size = max(1.0, abs(first.fun), first.optimality if first.fun == 0 else 0.0)
+        fall = (1e20 if self._problem.eps < 1e-10 else 1e15) * size
         if value < -fall:
             raise Stop(Status.unbounded, f"The objective fell to {value:.3g}: it is unbounded.")
 
@@ -101,7 +103,7 @@ class Monitor:
         self, x: Tensor, value: float, optimality: float, status: Status, message: str, **more: Any
     ) -> Result:
         return Result(
-            x=self._problem.layout.unflatten(x),
+            x=self._problem.shown(x),
             fun=value,
             status=status,
             message=message,
@@ -131,7 +133,7 @@ class Monitor:
 
     def _call_back(self, callback: Callable[[Iterate], Any], x: Tensor) -> None:
         try:
-            answer = callback(replace(self.history[-1], x=self._problem.layout.unflatten(x)))
+            answer = callback(replace(self.history[-1], x=self._problem.shown(x)))
         except StopIteration:
             answer = True
         # A comparison of tensors or NumPy values counts too, but not whatever else a lambda gives.

@@ -43,7 +43,7 @@ class BlockCoordinateRule(Rule):
             np.random.default_rng([self.seed, sweep]).shuffle(order)
         for i in order:
             name, block = blocks[i]
-            if (x := self._solve_block(problem.layout, point, name, block)) is not None:
+            if (x := self._solve_block(problem, point, name, block)) is not None:
                 solved = problem.evaluate(x)
                 if solved.finite and solved.value <= point.value + problem.noise(point.value):
                     point = solved
@@ -63,22 +63,24 @@ class BlockCoordinateRule(Rule):
             names, ends = range(count), [layout.size * (i + 1) // count for i in range(count)]
         return list(zip(names, map(slice, [0, *ends], ends), strict=False))
 
-    def _solve_block(self, layout: Layout, point: Point, name: Any, block: slice) -> Tensor | None:
+    def _solve_block(
+        self, problem: Problem, point: Point, name: Any, block: slice
+    ) -> Tensor | None:
         if self.block_solver is None:
             return None
         with torch.enable_grad():
-            value = self.block_solver(name, layout.unflatten(point.x))
+            value = self.block_solver(name, problem.shown(point.x))
         if value is None:
             return None
         flat = Layout(value, "the result of block_solver").flatten(value).detach()
-        x = point.x.clone()
+        x = problem.outward(point.x).clone()
         if len(flat) != len(x[block]):
             raise ValueError(
                 f"block_solver returned {len(flat)} numbers for block {name!r}, "
                 f"which has {len(x[block])}"
             )
         x[block] = flat
-        return x
+        return problem.inward(x)
 
 
 class BlockCoordinateDescent(FullBatchOptimizer):

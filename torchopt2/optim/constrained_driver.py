@@ -8,12 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchopt2.core.constrained_problem import ConstrainedProblem
+from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
 from torchopt2.core.problem import norm
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.stopping import Limits, Monitor
-from torchopt2.optim.constrained_rule import KEPT, ConstrainedRule, advance, records
+from torchopt2.core.units import NUDGES, nudge
+from torchopt2.optim.constrained_rule import ConstrainedRule, advance, in_units, records, restart
+from torchopt2.optim.constrained_verdicts import KEPT, inwards
 from torchopt2.optim.rule import State
+
+_FAILURES = (Status.stalled, Status.infeasible, Status.numerical_error)
 
 
 @torch.no_grad()
@@ -32,12 +36,12 @@ def solve_constrained(
     sample = problem.sample(x0.clone())
     state: State = {}
 
-    def observe() -> None:
-        optimality = state[f"{KEPT}final.optimality"]
-        monitor.log(sample.x, sample.value, optimality, sample.violation)
+    def observe(solved: bool) -> None:
+        given = problem.as_given(sample)
+        monitor.log(sample.x, given.value, state[f"{KEPT}final.optimality"], given.violation)
         if sample.violation <= problem.tol * max(1.0, norm(sample.x)):
-            monitor.check_unbounded(sample.value)
-        if not optimality <= problem.tol:
+            monitor.check_unbounded(given.value)
+        if not solved:
             monitor.check_limits()
 
     def loop() -> None:
@@ -45,19 +49,43 @@ def solve_constrained(
         if not sample.finite:
             what = "constraints are" if math.isfinite(sample.value) else "objective is"
             raise Stop(Status.numerical_error, f"The {what} not finite at x0: start elsewhere.")
+        sample = in_units(rule, problem, _differentiable(problem, sample), state)
+        problem.undefined_gradient = False
         while True:
             state[f"{KEPT}nit"] = len(monitor.history)
-            sample = advance(rule, problem, sample, state, observe, second_order)
+            try:
+                sample = advance(rule, problem, sample, state, observe, second_order)
+            except Stop as stop:
+                blocked = problem.undefined_gradient and stop.status in _FAILURES
+                if not (blocked and problem.use_differences(sample.x)):
+                    raise
+                restart(state)
+                sample = problem.sample(sample.x)
             if len(monitor.history) > (limits.max_iter or math.inf):
                 monitor.check_limits()
 
     status, message = monitor.run(loop)
     if not monitor.history:
-        monitor.log(sample.x, sample.value, math.nan, sample.violation)
+        given = problem.as_given(sample)
+        monitor.log(sample.x, given.value, math.nan, given.violation)
         return monitor.result(
-            sample.x, sample.value, math.nan, status, message, violation=sample.violation
+            sample.x, given.value, math.nan, status, message, violation=given.violation
         )
     return _result(problem, monitor, state, status, message)
+
+
+def _differentiable(problem: ConstrainedProblem, start: Sample) -> Sample:
+    """Return the start with finite gradients, by a nudge or else by differences."""
+    sample = start
+    for seed in range(NUDGES + 1):
+        if sample.finite and problem.differentiable(sample):
+            return sample
+        if seed < NUDGES:
+            sample = problem.sample(
+                start.x + inwards(problem, start.x, nudge(start.x, problem.eps, seed))
+            )
+    problem.use_differences(start.x)
+    return problem.sample(start.x)
 
 
 def _result(
@@ -78,7 +106,7 @@ def _result(
         message += f" x is the {which} iterate, number {chosen['nit']}; `final` holds the last."
     multipliers = problem.constraints.multipliers(chosen["multipliers"], chosen["of_bounds"])
     return monitor.result(
-        chosen["x"],
+        problem.inward(chosen["x"]),
         chosen["fun"],
         chosen["optimality"],
         status,

@@ -18,7 +18,8 @@ from torchopt2.core.constraints import Bounds, Constrained, ConstraintLayout, Mu
 from torchopt2.core.layout import Layout
 from torchopt2.core.optimizer import lr_factors
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained_rule import KEPT, ConstrainedRule, advance, records
+from torchopt2.optim.constrained_rule import ConstrainedRule, advance, in_units, records
+from torchopt2.optim.constrained_verdicts import KEPT
 from torchopt2.optim.full_batch import FullBatchOptimizer
 from torchopt2.optim.rule import State
 
@@ -134,11 +135,12 @@ class ConstrainedOptimizer(FullBatchOptimizer):
         if state.get("status") not in (None, Status.numerical_error) and state["seen"] == seen:
             return
         try:
+            sample = in_units(rule, problem, sample, state)
             state[f"{KEPT}nit"] = self.options["step"]
             x, status = advance(rule, problem, sample, state).x, None
         except Stop as stop:
             x, status = sample.x, stop.status.value
         objective.come_back()
         state.update(status=status, seen=seen, constraints=problem.constraints.blocks)
-        x = problem.layout.between(problem.origin, x, lr_factors(groups, 1.0))
+        x = problem.layout.between(problem.inward(problem.origin), x, lr_factors(groups, 1.0))
         self._commit(problem, params, x, state)

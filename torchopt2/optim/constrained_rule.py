@@ -1,11 +1,11 @@
-"""What a constrained method is, and what all of them share: multistart, the record of the best
-iterates, and the care taken before a problem is called infeasible."""
+"""What a constrained method is, and what all of them share: units, multistart, and the record of
+the best iterates."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,10 +15,12 @@ from torchopt2.core import checks
 from torchopt2.core.constrained_problem import ConstrainedProblem, Optimality, Sample
 from torchopt2.core.problem import noise_like, norm
 from torchopt2.core.result import Status, Stop
+from torchopt2.core.units import ordinary_or_unit, variable_units
+from torchopt2.optim.constrained_verdicts import FEASIBLE, KEPT, KKTTest, row_scales
 from torchopt2.optim.rule import Rule, State
 
-KEPT = "kept."
-"""The prefix of the entries of a state that outlast a restart of the method."""
+_UNITS = tuple(f"{KEPT}units.{name}" for name in ("variables", "objective", "constraints"))
+_MOST_ENTRIES = 100_000
 
 
 class Iteration:
@@ -55,37 +57,75 @@ class ConstrainedRule(Rule):
         raise NotImplementedError
 
 
+def in_units(
+    rule: ConstrainedRule, problem: ConstrainedProblem, sample: Sample, state: State
+) -> Sample:
+    """Return a sample in the units of the run, which are chosen at its first one.
+
+    A given `tol` is in the user's units, so those are then kept.
+    """
+    if f"{KEPT}x0" not in state and rule.rescale and problem.given_tol is None:
+        lengths = ("radius", "spread", "sampling_radius")
+        free = all(getattr(rule, name, None) is None for name in lengths)
+        units = _choose_units(problem, sample, free)
+        if any(unit is not None for unit in units):
+            state.update(zip(_UNITS, units, strict=True))
+    variables, objective, rows = (state.get(key) for key in _UNITS)
+    return problem.use_units(sample, variables, objective or 1.0, rows)
+
+
 def advance(
     rule: ConstrainedRule,
     problem: ConstrainedProblem,
     sample: Sample,
     state: State,
-    observe: Callable[[], None] = lambda: None,
+    observe: Callable[[bool], None] = lambda due: None,
     second_order: bool = True,
 ) -> Sample:
     """One iteration. Raises `Stop` at the end, also at a solution.
 
-    `observe` is called once the state's records include `sample`.
+    `observe` is called once the state's records include `sample`, with whether that is a solution.
     """
+    test = KKTTest(problem, sample, state)
     iteration = rule.begin(problem, sample, state)
     _record(problem, sample, iteration.optimality, state)
-    observe()
     try:
-        if not iteration.optimality.residual <= problem.tol:
-            following = iteration.step()
-        elif not second_order or (following := iteration.escape()) is None:  # type: ignore[assignment]
-            raise Stop(Status.converged, f"The KKT conditions hold within {problem.tol:.3g}.")
+        try:
+            verdict = test.of_iterate(iteration.optimality)
+        except Stop:
+            observe(True)
+            raise
+        observe(verdict is not None)
+        following = _step(iteration, test, verdict, second_order)
     except Stop as stop:
         _record(problem, sample, iteration.optimality, state)
         ended = stop.status in (Status.converged, Status.infeasible, Status.stalled)
         if not (ended and _exploring(rule, state)):
             raise
         return _next_start(rule, problem, sample, state)
+    finally:
+        if problem.feasible_x is not None:
+            state[FEASIBLE] = problem.feasible_x
     if _exploring(rule, state):
         state["explored"] = state.get("explored", 0) + 1
         if state["explored"] >= rule.start_iterations:
             return _next_start(rule, problem, following, state)
     return following
+
+
+def _step(iteration: Iteration, test: KKTTest, verdict: str | None, second_order: bool) -> Sample:
+    if verdict is None:
+        try:
+            return iteration.step()
+        except Stop as stop:
+            if stop.status is Status.stalled:
+                verdict = test.of_stall(iteration.optimality)
+            if verdict is None:
+                raise
+    if second_order and (following := iteration.escape()) is not None:
+        test.forget()
+        return following
+    raise Stop(Status.converged, verdict)
 
 
 def records(state: State, name: str) -> dict[str, Any] | None:
@@ -99,59 +139,45 @@ def restart(state: State) -> None:
         del state[key]
 
 
-def challenge(problem: ConstrainedProblem, sample: Sample, measure: float, state: State) -> Sample:
-    """The violation, of size `measure`, is stationary here, but that may be a maximum or a saddle.
-
-    Gives a nearby point to minimize it from, until that finds nothing lower.
-    """
-    rounding = 100 * problem.eps * norm(sample.x) * problem.row_lengths(sample)
-    if bool((problem.constraints.excess(sample.constraints).abs() <= rounding).all()):
-        raise Stop(
-            Status.stalled, "The constraints hold as well as rounding allows, if not to tol."
-        )
-    least, tries = state.get("least", math.inf), state.get("challenges", 0)
-    if measure < (1 - 1e-3) * least:
-        state.update(least=measure, least_x=sample.x, challenges=tries + 1, returned=False)
-        shift = noise_like(sample.x, tries) * (1 + sample.x.abs())
-        if problem.bounds is not None:  # from a bound, inwards
-            inward = problem.clamp(sample.x + 0.01 * shift) != sample.x
-            shift = torch.where(inward, shift, -shift)
-        for size in (3e-2, -3e-2, 1e-4, -1e-4):
-            if (nearby := problem.sample(sample.x + size * shift)).finite:
-                return nearby
-    elif measure > (1 + 1e-3) * least and not state["returned"]:
-        state["returned"] = True
-        return problem.sample(state["least_x"])
-    raise Stop(
-        Status.infeasible,
-        f"The constraints cannot be met near this point, where they are violated least, by "
-        f"{sample.violation:.3g}. Unless they are convex, another start may still meet them.",
-    )
-
-
-def row_scales(problem: ConstrainedProblem, sample: Sample, lengths: Tensor) -> Tensor:
-    """Factors that make each constraint's value about a distance, given its gradient's length.
-
-    A gradient may vanish by chance, so a large value counts as a slope too.
-    """
-    lengths = torch.maximum(lengths, sample.constraints.abs() / (10 + 10 * norm(sample.x)))
-    return torch.where(lengths > 1e-100, 1 / lengths, 1.0)
+def _choose_units(
+    problem: ConstrainedProblem, sample: Sample, variables: bool
+) -> tuple[Tensor | None, float | None, Tensor | None]:
+    """Return units for the variables, the objective and the constraints, each None if the user's
+    are ordinary. A function's unit is about the length of its gradient."""
+    x, gradient = sample.x, problem.gradient(sample)
+    small = problem.constraints.size * problem.size <= _MOST_ENTRIES
+    rows = problem.rows(sample) if small else gradient[:0].view(0, len(x))
+    units = variable_units(x, torch.cat([gradient[None], rows])) if variables else None
+    if units is not None:
+        x, gradient, rows = x / units, gradient * units, rows * units
+    lengths = rows.norm(dim=1) if small else problem.row_lengths(sample, units)
+    if not small and len(lengths):  # estimates serve only for a whole tensor
+        blocks = lengths.split(problem.constraints.blocks)
+        lengths = torch.cat([block.mean().expand_as(block) for block in blocks])
+    own = ordinary_or_unit(1 / row_scales(problem, replace(sample, x=x), lengths))
+    # The median, so that one penalty price does not make the rest of the objective look flat.
+    slopes = gradient[gradient != 0].abs()
+    size = slopes.median() if len(slopes) else gradient.new_tensor(abs(sample.value) or 1.0)
+    objective = float(ordinary_or_unit(size))
+    return units, None if objective == 1 else objective, own if bool((own != 1).any()) else None
 
 
 def _record(problem: ConstrainedProblem, sample: Sample, found: Optimality, state: State) -> None:
-    names = ["final"]
-    if sample.violation <= problem.tol and sample.value <= state.get(f"{KEPT}best.fun", math.inf):
+    """The records are in the user's units."""
+    names, given = ["final"], problem.as_given(sample)
+    if sample.violation <= problem.tol and given.value <= state.get(f"{KEPT}best.fun", math.inf):
         names.append("best")
     least = (state.get(f"{KEPT}most_feasible.{key}", math.inf) for key in ("violation", "fun"))
-    if (sample.violation, sample.value) <= tuple(least):
+    if (given.violation, given.value) <= tuple(least):
         names.append("most_feasible")
+    multipliers, of_bounds = problem.given_multipliers(found)
     entries = {
-        "x": sample.x,
-        "fun": sample.value,
-        "violation": sample.violation,
-        "optimality": found.residual,
-        "multipliers": found.multipliers,
-        "of_bounds": found.of_bounds,
+        "x": given.x,
+        "fun": given.value,
+        "violation": given.violation,
+        "optimality": found.shown,
+        "multipliers": multipliers,
+        "of_bounds": of_bounds,
         "nit": state.get(f"{KEPT}nit", 0),
     }
     state.update({f"{KEPT}{name}.{key}": entries[key] for name in names for key in entries})

@@ -103,9 +103,9 @@ class DRSOMRule(CurvatureRule):
         if self.extra_directions is None:
             return []
         with torch.enable_grad():
-            given = self.extra_directions(problem.layout.unflatten(point.x))
+            given = self.extra_directions(problem.shown(point.x))
         try:
-            return [problem.layout.flatten(direction).detach() for direction in given]
+            return [problem.inward(problem.layout.flatten(own).detach()) for own in given]
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             raise ValueError(
                 "extra_directions must return a list of values shaped like x"

@@ -62,7 +62,7 @@ class Folds:
         solved = stationarity <= 0.2 * state["stiffness"] * error
         if error == 0 or not (solved or state["fold_age"] > _LONGEST_WAIT):
             return False
-        if error > 0.5 * state["fold_error"] and float(errors.abs().max()) > self._problem.tol:
+        if error > 0.5 * state["fold_error"] and float(errors.abs().max()) > self._problem.goal:
             state["stiffness"] *= 4 if solved else 2
         missed = solved and error > 0.9 * state["fold_error"]
         state["fold_misses"] = state["fold_misses"] + 1 if missed else 0

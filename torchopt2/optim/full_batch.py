@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchopt2.core.closure import Objective
 from torchopt2.core.closure_problem import ClosureProblem
+from torchopt2.core.convergence import Convergence
 from torchopt2.core.interrupts import uninterrupted
 from torchopt2.core.optimizer import ClosureOptimizer, lr_factors
 from torchopt2.core.problem import Problem, norm
@@ -51,17 +52,25 @@ class RuleOptimizer(ClosureOptimizer):
             problem.curvature = "differences"
 
         start = rule.first(problem, problem.start.x, problem.start)
-        point, tol = None, default_tolerance(problem.eps)
+        # Units are chosen once, and only a method that has no memory yet can change to them.
+        units = state.get("units") if state else start.finite and rule.units(problem, start)
+        if isinstance(units, Tensor):
+            problem.use_units(units)
+            start = rule.first(problem, problem.start.x, problem.start)
+        point, test = None, Convergence(problem.eps, {})
+        test.see(start.x, start.value, start.optimality)
+        steepest = max(state.get("steepest_gradient", 0.0), start.optimality)
+        stationary = start.optimality <= default_tolerance(problem.eps) * steepest
         try:
             if start.x is not problem.start.x:  # entering the domain is this step
                 point = start if start.finite else None
-            elif rule.second_order and start.optimality <= tol:
-                point = rule.escape(problem, start, tol)
+            elif rule.second_order and stationary:
+                point = rule.neighbourhood(problem, start, test).escape()
             if point is not None:
                 state = {}
             elif start.optimality > 0:
                 point = rule.iterate(problem, start, state)
-            if point is None and state and start.optimality > tol:  # its memory may have misled it
+            if point is None and state and not stationary:  # its memory may have misled it
                 state = {}
                 point = rule.iterate(problem, start, state)
         except Stop:
@@ -69,7 +78,9 @@ class RuleOptimizer(ClosureOptimizer):
         if point is None:
             return None
 
-        state["length"] = norm(point.x - start.x)
+        state.update(length=norm(problem.outward(point.x - start.x)), steepest_gradient=steepest)
+        if problem.units is not None:
+            state["units"] = problem.units
         x, factors = point.x, lr_factors(groups, multiplier)
         if any(factor != 1 for factor in factors):
             x = rule.partway(problem, start, point, factors)
@@ -92,7 +103,7 @@ class RuleOptimizer(ClosureOptimizer):
         """Move the parameters to x, and keep the state."""
         state.update(params=self._positions(params), size=problem.size)
         state["differences"] = problem.curvature == "differences"
-        moved = problem.layout.split(x)
+        moved = problem.layout.split(problem.outward(x))
         with uninterrupted():
             torch._foreach_copy_(params, moved)
             torch.clear_autocast_cache()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +14,10 @@ from torchopt2.core import checks
 from torchopt2.core.autodiff import NoDoubleBackward, differentiate
 from torchopt2.core.calls import Closure
 from torchopt2.core.closure_problem import ResidualClosure
+from torchopt2.core.convergence import Convergence
 from torchopt2.core.problem import Graph, Operator, Point, Problem, norm
 from torchopt2.optim.full_batch import FullBatchOptimizer
+from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.rule import Rule, State, forcing, refuse_dense
 from torchopt2.optim.trust_step import Proposal, Spectral, first_radius, steihaug, trust_step
 
@@ -42,6 +45,10 @@ class LevenbergMarquardtRule(Rule):
             radius = first_radius(point)
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 
+    def neighbourhood(self, problem: Any, point: Point, test: Convergence) -> Neighbourhood:
+        dense = self._is_dense(problem, len(problem.residual_graph(point).output))
+        return _GaussNewton(problem, point, test, dense)
+
     def _is_dense(self, problem: Problem, residuals: int) -> bool:
         entries = residuals * problem.size
         if self.solver == "dense" and (entries > _LARGEST_JACOBIAN or problem.shared):
@@ -51,6 +58,23 @@ class LevenbergMarquardtRule(Rule):
             )
         small = problem.size <= 500 and entries <= 10**6 and not problem.shared
         return self.solver == "dense" or (self.solver == "auto" and small)
+
+
+class _GaussNewton(Neighbourhood):
+    """Its model is that of the residual's linearization."""
+
+    def __init__(self, problem: Any, point: Point, test: Convergence, dense: bool) -> None:
+        super().__init__(problem, point, test)
+        self._graph, self._dense = problem.residual_graph(point), dense
+
+    def _is_dense(self) -> bool:
+        return self._dense
+
+    def newton(self, effort: int) -> NewtonStep:
+        if not self._dense:
+            return self._truncated(_gauss_newton(self.problem, self.point), effort)
+        found = _dense_model(self.problem, self._graph, self.point, {})[0](math.inf)
+        return NewtonStep(found.step, found.decrease)
 
 
 def _gauss_newton(problem: Any, point: Point) -> Operator:
@@ -81,7 +105,8 @@ def _dense_model(
     Each variable is measured by the longest that its column has been, so units do not matter.
     """
     jacobian = problem.finite(problem.cheapest_jacobian(graph)).to(point.x.dtype)
-    lengths = jacobian.norm(dim=0)
+    tops = jacobian.abs().amax(0).clamp(min=torch.finfo(jacobian.dtype).tiny)
+    lengths = tops * (jacobian / tops).norm(dim=0)  # the squares themselves may underflow
     lengths = state["lengths"] = torch.maximum(lengths, state.get("lengths", lengths))
     scale = torch.where(lengths > 0, lengths, 1.0)
     left, values, right = torch.linalg.svd(jacobian / scale, full_matrices=False)

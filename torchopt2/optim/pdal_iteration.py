@@ -20,8 +20,8 @@ from torch import Tensor
 from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
 from torchopt2.core.problem import norm
 from torchopt2.core.result import Status, Stop
-from torchopt2.linalg.lanczos import smallest_eigenpair
-from torchopt2.optim.constrained_rule import Iteration, challenge, row_scales
+from torchopt2.optim.constrained_rule import Iteration
+from torchopt2.optim.constrained_verdicts import challenge, escape, row_scales
 from torchopt2.optim.pdal_model import Linear, Model, Penalty, Step
 from torchopt2.optim.rule import State
 from torchopt2.optim.subspace import GOOD_RATIO, next_radius
@@ -89,49 +89,21 @@ class LagrangianIteration(Iteration):
         )
 
     def escape(self) -> Sample | None:
-        """Follow negative curvature of the merit function, among the variables off their bounds."""
-        state, sample, bounds = self.state, self.sample, self.optimality.of_bounds
-        if state["weight"] == 0 or state.get("escapes", 0) >= 5:
+        state, sample = self.state, self.sample
+        if state["weight"] == 0:
             return None
         # On a plateau the gradient is within the tolerance from the start.
         if self._residuals()[0] > 1e-2 and not self._stuck() and (onward := self._trust_step()):
             return onward
-        weight, y = self._weight(), self._scaled("multipliers")
-        linear, scales = self._linear(weight, y), state["scales"]
-        free = torch.ones_like(sample.x) if bounds is None else (bounds == 0).to(sample.x)
-        if self.problem.bounds is not None:
-            free = free * (self.problem.bounds.lower < self.problem.bounds.upper)
-        active = ~self.is_inequality | (y > weight * self.problem.tol / scales)
-
-        def product(v: Tensor) -> Tensor:
-            return (
-                linear.curvature(v * free) + linear.combine(active * linear.image(v * free))
-            ) * free
-
-        threshold = weight * math.sqrt(self.problem.tol)
-        lowest = smallest_eigenpair(product, sample.x, rtol=1e-3, below=-10 * threshold)
-        if lowest.value >= -max(threshold, 10 * self.problem.eps * lowest.spread):
-            return None
-        # The Lagrangian falls as the square of the step, and the penalty rises as its fourth power.
-        here = weight * sample.value + float(y.dot(scales * sample.constraints))
-        for length in (0.1, -0.1, 0.01, -0.01):
-            trial = self.problem.sample(sample.x + length * lowest.vector)
-            values = scales * trial.constraints
-            excess = self.problem.constraints.excess(values)
-            value = weight * trial.value + float(y.dot(values))
-            if value < here + lowest.value * length**2 / 8 and norm(excess) <= 10 * length**2:
-                escapes = state.get("escapes", 0) + 1
-                state.update(escapes=escapes, radius=abs(length), best=math.inf, record=math.inf)
-                return trial
-        return None
+        following = escape(self.problem, sample, self.optimality, state)
+        if following is not None:
+            state.update(radius=norm(following.x - sample.x), best=math.inf, record=math.inf)
+        return following
 
     def _differentiable(self, sample: Sample) -> bool:
-        problem = self.problem
         if self.explicit:
-            rows = problem.rows(sample)
-        else:
-            rows = problem.combine(sample, torch.ones_like(sample.constraints))
-        return math.isfinite(problem.gradient(sample).sum() + rows.sum())
+            self.problem.rows(sample)
+        return self.problem.differentiable(sample)
 
     def _start(self) -> None:
         state, zeros = self.state, torch.zeros_like(self.sample.constraints)
@@ -194,7 +166,9 @@ class LagrangianIteration(Iteration):
         else:  # those of the least violation, scaled into [-1, 1]
             multipliers = problem.constraints.excess(sample.constraints) / sample.violation
             self.slope = problem.combine(sample, multipliers)
-        self.optimality = problem.optimality(sample, multipliers, self.slope)
+        self.optimality = problem.optimality(
+            sample, multipliers, self.slope, not self.state["weight"]
+        )
 
     def _free_slope(self) -> Tensor:
         """The Lagrangian's gradient, less what the bounds hold back."""
@@ -282,8 +256,7 @@ class LagrangianIteration(Iteration):
     def _challenge(self) -> Sample:
         state = self.state
         state.update(progress=math.inf, record=math.inf, idle=0, radius=self._first_radius())
-        excess = self.problem.constraints.excess(self.sample.constraints)
-        return challenge(self.problem, self.sample, norm(excess), state)
+        return challenge(self.problem, self.sample, 2, state)
 
     def _stuck(self) -> bool:
         state = self.state
@@ -402,7 +375,7 @@ class LagrangianIteration(Iteration):
 
     def _inner_tolerance(self, pull: float, a: Tensor) -> float:
         rounding = 1e-15 * float(self._penalty().split(a)[0].abs().max()) if len(a) else 0.0
-        final = 0.01 * self.problem.tol * self._weight()
+        final = 0.01 * self.problem.goal * self._weight()
         if self.dense:
             return max(rounding, min(final, 1e-3 * pull))
         relative = pull / (self.state["weight"] or 1.0)

@@ -19,7 +19,8 @@ from torchopt2.core.optimizer import lr_factors
 from torchopt2.core.problem import Graph, Problem
 from torchopt2.optim import schedules
 from torchopt2.optim.constrained_optimizer import ConstrainedOptimizer
-from torchopt2.optim.constrained_rule import KEPT, ConstrainedRule, Iteration
+from torchopt2.optim.constrained_rule import ConstrainedRule, Iteration
+from torchopt2.optim.constrained_verdicts import KEPT
 from torchopt2.optim.rule import State
 from torchopt2.optim.sqp_iteration import SQPIteration
 from torchopt2.optim.sqp_minibatch import MOST_CONSTRAINTS, minibatch_step

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchopt2.core import checks
+from torchopt2.core.convergence import Convergence, floored, relative
 from torchopt2.core.problem import Point, Problem, norm
 from torchopt2.linalg.semismooth import WINDOW, Trial, semismooth_step
 from torchopt2.optim.forward_backward import Model, working_set
+from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.rule import CurvatureRule, State, forcing
 from torchopt2.prox.composite import Composite, for_each
 
@@ -43,38 +47,88 @@ class SemismoothRule(CurvatureRule):
     def composite(self, problem: Problem) -> Composite:
         return Composite(for_each(self.regularizer, problem.layout), problem.layout)
 
+    def units(self, problem: Problem, start: Point) -> Tensor | None:
+        return super().units(problem, start) if self.composite(problem).takes_units else None
+
     def first(self, problem: Problem, x: Tensor, known: Point | None = None) -> Point:
-        h = self.composite(problem)
-        inside = h.enter(x)
-        return with_penalty(h, known if known and x.equal(inside) else problem.evaluate(inside))
+        total = _Sum(problem, self.composite(problem))
+        inside = total.h.enter(x)
+        return total.complete(known if known and x.equal(inside) else problem.evaluate(inside))
+
+    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
+        return _Regularized(_Sum(problem, self.composite(problem)), point, test)
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         if "step" not in state:
             reach = max(1.0, norm(point.x))
             state.update(step=reach / (norm(point.gradient) or 1.0), damping=0.1 / reach)
-        iteration = _Iteration(problem, self.composite(problem), point, state)
+        iteration = _Iteration(problem, _Sum(problem, self.composite(problem)), point, state)
         if self.variant == "newton":
             return iteration.newton(self.cg_iterations or 500)
         return iteration.fista() if self.variant == "fista" else iteration.gradient_step(point)
 
 
-def with_penalty(h: Composite, smooth: Point) -> Point:
-    if not smooth.finite:
-        return smooth
-    value, optimality = smooth.value + h.value(smooth.x), h.optimality(smooth.x, smooth.gradient)
-    return replace(smooth, value=value, optimality=optimality)
+class _Sum:
+    """The smooth problem plus the regularizer `h`, which is in the problem's units."""
+
+    def __init__(self, problem: Problem, given: Composite) -> None:
+        self.problem, self._given, self.h = problem, given, given.in_units(problem.units)
+
+    def complete(self, smooth: Point) -> Point:
+        """Return the point of the sum, from that of the smooth part."""
+        if not smooth.finite:
+            return smooth
+        x, gradient = self.problem.outward(smooth.x), self.problem.inward(smooth.gradient)
+        value, optimality = smooth.value + self._given.value(x), self._given.optimality(x, gradient)
+        return replace(smooth, value=value, optimality=optimality)
+
+
+class _Regularized(Neighbourhood):
+    """The prox residual stands for the gradient, with a step that suits the curvature."""
+
+    def __init__(self, total: _Sum, point: Point, test: Convergence) -> None:
+        super().__init__(total.problem, point, test)
+        self._total = total
+
+    @cached_property
+    def _step(self) -> float:
+        reach, rate = norm(self.sizes) or 1.0, norm(self.rates)
+        return 0.1 * reach / rate if rate else 1.0
+
+    def backward_error(self, lenient: bool) -> float:
+        x, gradient, t = self.point.x, self.point.gradient, self._step
+        residual = (x - self._total.h.prox(x - t * gradient, t)) / t
+        # A regularizer that ties entries together also spreads their rounding errors.
+        rates = self.rates if self._total.h.entrywise else self.rates.max()
+        return relative(residual, floored(rates, self.sizes) if lenient else rates)
+
+    def visit(self, step: Tensor) -> Point:
+        inside = self._total.h.enter(self.point.x + step)
+        return self._total.complete(self.problem.evaluate(inside))
+
+    def newton(self, effort: int) -> NewtonStep:
+        h, point, t = self._total.h, self.point, self._step
+        index = working_set(h, point.x, h.residual(point.x, point.gradient, t)[0])
+        chosen, step = slice(None) if index is None else index, torch.zeros_like(point.x)
+        if not len(step[chosen]):
+            return NewtonStep(step, 0.0)
+        curvature = self.problem.hessian_among(point, index, effort)
+        model = Model(curvature, self.problem.eps / t, h.among(index), t, effort)
+        end = model.minimize(point.x[chosen], point.gradient[chosen], 1e-3, 2, 8)
+        step[chosen] = end.x - point.x[chosen]
+        return NewtonStep(step, max(0.0, -end.value))
 
 
 @dataclass(frozen=True)
 class _Iteration:
     problem: Problem
-    h: Composite
+    total: _Sum
     point: Point
     state: State
 
     def gradient_step(self, start: Point, start_value: float | None = None) -> Point | None:
         """A proximal-gradient step, halved until the smooth part keeps under its upper model."""
-        problem, h, step = self.problem, self.h, 1.25 * self.state["step"]
+        problem, h, step = self.problem, self.total.h, 1.25 * self.state["step"]
         value = start.value - h.value(start.x) if start_value is None else start_value
         for _ in range(200):
             x = h.prox(start.x.add(start.gradient, alpha=-step), step)
@@ -88,7 +142,7 @@ class _Iteration:
                     excess = float((trial.gradient - start.gradient).dot(move)) / 2
                 if excess <= allowed:
                     self.state["step"] = step
-                    return with_penalty(h, trial)
+                    return self.total.complete(trial)
             step /= 2
         return None
 
@@ -106,7 +160,7 @@ class _Iteration:
         return self.gradient_step(point)
 
     def newton(self, cg_iterations: int) -> Point | None:
-        problem, h, point, state = self.problem, self.h, self.point, self.state
+        problem, h, point, state = self.problem, self.total.h, self.point, self.state
         backward, residual = h.residual(point.x, point.gradient, state["step"])
         values = state["values"] = [*state.get("values", ())[1 - WINDOW :], point.value]
         if not 0 < residual < math.inf:
@@ -126,7 +180,7 @@ class _Iteration:
             state["step"] = model.suggested_step
             if curvature.matrix is None:  # a matrix also finds the kinks better
                 state["effort"] = max(state.get("effort", 20), 2 * model.products)
-            reached = with_penalty(h, problem.evaluate(x))
+            reached = self.total.complete(problem.evaluate(x))
             if not reached.finite:
                 return Trial(reached, math.inf, 0.0, False)
             fall, noise = point.value - reached.value, problem.noise(point.value)

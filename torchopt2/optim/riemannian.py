@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.calls import Closure
+from torchopt2.core.convergence import Convergence
 from torchopt2.core.function_problem import FunctionProblem
-from torchopt2.core.problem import Point, Problem
+from torchopt2.core.problem import Point, Problem, noise_like, norm
 from torchopt2.core.ranks import is_sharded
+from torchopt2.core.units import nudge
 from torchopt2.manifolds import atlas
 from torchopt2.manifolds.factored import FactoredSpace
 from torchopt2.manifolds.problem import Pullback, Site, Space
 from torchopt2.optim.full_batch import RuleOptimizer
+from torchopt2.optim.neighbourhood import Neighbourhood
 from torchopt2.optim.rule import Rule
 
 
@@ -44,6 +47,20 @@ class ManifoldRule(Rule):
             known = space.problem.evaluate(chart.move(chart.pull(torch.zeros_like(x))))
         return space.site(known)
 
+    def nudged(self, problem: Problem, point: Point, seed: int) -> Point:
+        chart = self.space(problem).chart(point.x)
+        step = chart.pull(noise_like(point.x, seed))
+        step *= norm(nudge(point.x, problem.eps, seed)) / (norm(chart.tangent(step)) or 1.0)
+        return self.first(problem, chart.move(step))
+
+    def units(self, problem: Problem, start: Point) -> Tensor | None:
+        """A manifold has its own metric."""
+        return None
+
+    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
+        assert isinstance(point, Site)
+        return _Tangent(self.space(problem), point, test)
+
     def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
         assert isinstance(point, Site)
         return Pullback(self.space(problem), point).take(partial(super().escape, tol=tol))
@@ -55,6 +72,31 @@ class ManifoldRule(Rule):
         pairs = zip(factors, problem.layout.split(end.step, widened=True), strict=True)
         x = start.chart.move(problem.layout.join([factor * part for factor, part in pairs]))
         return torch.where(x.isfinite().all(), x, start.x)
+
+
+class _Tangent(Neighbourhood):
+    """Steps are in the site's coordinates, which have no units of their own, so only norms count.
+    Their size is that of a step as long as the point has ever been."""
+
+    def __init__(self, space: Space, site: Site, test: Convergence) -> None:
+        super().__init__(Pullback(space, site), site, test)
+        self._space, self._site = space, site
+        probe = site.chart.project(noise_like(site.gradient, 0))
+        size = norm(test.sizes) / (norm(site.chart.tangent(probe)) or 1.0)
+        self.sizes = torch.full_like(probe, size)
+
+    def backward_error(self, lenient: bool) -> float:
+        length = self._site.optimality
+        return length / norm(self.rates) if length else 0.0
+
+    def present_sizes(self) -> Tensor:
+        return self.sizes
+
+    def visit(self, step: Tensor) -> Point:
+        return self._space.visit(self._site, self._site.chart.project(step))
+
+    def _is_dense(self) -> bool:
+        return False
 
 
 class ManifoldOptimizer(RuleOptimizer):

@@ -10,8 +10,11 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchopt2.core import checks
+from torchopt2.core.convergence import Convergence
 from torchopt2.core.problem import DENSE_BY_DEFAULT, Point, Problem
+from torchopt2.core.units import nudge, variable_units
 from torchopt2.linalg.lanczos import smallest_eigenpair
+from torchopt2.optim.neighbourhood import Neighbourhood
 
 State = dict[str, Any]
 """A method's memory: tensors and plain Python values. It starts empty."""
@@ -39,6 +42,20 @@ class Rule:
     def first(self, problem: Problem, x: Tensor, known: Point | None = None) -> Point:
         """The point to start from. `known` is the problem at x, if it was evaluated already."""
         return known or problem.evaluate(x)
+
+    def nudged(self, problem: Problem, point: Point, seed: int) -> Point:
+        """Return a point a small random step away, for a start that has no gradient."""
+        return self.first(problem, point.x + nudge(point.x, problem.eps, seed))
+
+    def units(self, problem: Problem, start: Point) -> Tensor | None:
+        """Return units for the variables, if the start calls for them and no option is a length in
+        the user's own."""
+        if not problem.takes_units or getattr(self, "radius", None) is not None:
+            return None
+        return variable_units(start.x, start.gradient[None])
+
+    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
+        return Neighbourhood(problem, point, test)
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         """The next point, or None if no better one was found. Changes `state` in place."""

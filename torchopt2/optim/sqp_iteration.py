@@ -6,15 +6,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchopt2.core.constrained_problem import ConstrainedProblem, Optimality, Sample
-from torchopt2.core.problem import norm
+from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
+from torchopt2.core.problem import DENSE_BY_DEFAULT, norm
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained_rule import Iteration, challenge
+from torchopt2.optim.constrained_rule import Iteration
+from torchopt2.optim.constrained_verdicts import KKTTest, challenge, escape
 from torchopt2.optim.gradient_sampling import sample_gradients
 from torchopt2.optim.rule import State
 from torchopt2.optim.sqp_direction import Subproblem, forget
@@ -77,6 +79,16 @@ class SQPIteration(Iteration):
                 self._linearize()
         return following
 
+    def escape(self) -> Sample | None:
+        """Only a small problem gets the test, as it would without constraints."""
+        if self.problem.size > DENSE_BY_DEFAULT or self.optimality.sampled:
+            return None
+        following = escape(self.problem, self.sample, self.optimality, self.state)
+        if following is not None:
+            self._afresh()
+            self.state.pop("mu")  # the scales came from gradients that may have vanished
+        return following
+
     def _infeasible(self) -> bool:
         return self.sample.violation > self.problem.tol
 
@@ -116,7 +128,9 @@ class SQPIteration(Iteration):
         # In restoration the multipliers are those of the least violation, within [-1, 1].
         factor = mu * state["objective_scale"] or float(rows.scales[0])
         multipliers, slope = rows.unfold(sample, weights, mu), self.slope - rows.bound_part(weights)
-        self.optimality = self.problem.optimality(sample, multipliers / factor, slope / factor)
+        self.optimality = self.problem.optimality(
+            sample, multipliers / factor, slope / factor, not mu
+        )
         if self.model.free is not None:
             self.slope = self.slope * self.model.free
 
@@ -139,7 +153,7 @@ class SQPIteration(Iteration):
         short = norm(trial.point.x - sample.x) <= self._radius()
         state["short"] = state["short"] + 1 if short else min(0, state["short"])
         state["progress"] = gain / (self.model.violation or 1.0)
-        least = 1e-3 * self.problem.tol * state["mu"] * state["objective_scale"]
+        least = 1e-3 * self.problem.goal * state["mu"] * state["objective_scale"]
         if gain > max(1e3 * search.noise, least):
             state["failures"] = 0
         if trial.value < state["lowest"] - search.noise:
@@ -195,8 +209,7 @@ class SQPIteration(Iteration):
 
     def _challenge(self) -> Sample:
         self._afresh()
-        excess = self.problem.constraints.excess(self.sample.constraints)
-        return challenge(self.problem, self.sample, float(excess.abs().sum()), self.state)
+        return challenge(self.problem, self.sample, 1, self.state)
 
     def _stationary(self) -> bool:
         """The test for nonsmooth functions. Ends the solve if it holds at a feasible point."""
@@ -204,18 +217,22 @@ class SQPIteration(Iteration):
         if mu and self._infeasible():
             return False
         factor = mu * self.state["objective_scale"]
-        wanted = problem.tol * (factor or self.model.violation / (1 + norm(sample.x)))
+        wanted = problem.tol * self.model.violation / (1 + norm(sample.x))
+        wanted = problem.goal * factor if mu else wanted
         found = sample_gradients(problem, self.rows, sample, mu, self._radius(), wanted)
         if not mu:
             return problem.layout.largest(found.shortest) <= wanted
         self.sampled, multipliers = found.shortest, found.multipliers / factor
         shown = problem.optimality(sample, torch.zeros_like(multipliers), found.slope / factor)
         if shown.residual < self.optimality.residual:
-            self.optimality = Optimality(shown.residual, multipliers, shown.of_bounds)
-        if not shown.residual <= problem.tol:
+            self.optimality = replace(shown, multipliers=multipliers, sampled=True)
+        if not self.optimality.sampled:
             return False
-        raise Stop(
-            Status.converged,
-            f"The KKT conditions hold within {problem.tol:.3g} for a convex combination of "
-            f"gradients sampled within {self._radius():.3g} of this point.",
-        )
+        radius = self._radius() * (1.0 if problem.units is None else float(problem.units.max()))
+        if verdict := KKTTest(problem, sample, self.state).of_samples(self.optimality):
+            raise Stop(
+                Status.converged,
+                f"{verdict[:-1]} for a convex combination of gradients sampled within "
+                f"{radius:.3g} of this point.",
+            )
+        return False

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchopt2.core.constrained_problem import ConstrainedProblem, Sample
 from torchopt2.core.problem import norm
-from torchopt2.optim.constrained_rule import row_scales
+from torchopt2.optim.constrained_verdicts import row_scales
 from torchopt2.optim.folding import Folds
 from torchopt2.optim.rule import State
 

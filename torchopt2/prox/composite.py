@@ -11,7 +11,11 @@ from torch import Tensor
 
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Operator, norm
-from torchopt2.prox.base import Indicator, Regularizer
+from torchopt2.prox.base import Indicator, Regularizer, like
+from torchopt2.prox.norms import L1, ElasticNet
+from torchopt2.prox.sets import Box, Orthant
+
+_RESCALABLE = (L1, ElasticNet, Box, Orthant)
 
 
 def checked(regularizer: Any) -> Regularizer | None:
@@ -27,6 +31,14 @@ def for_each(regularizer: Any, layout: Layout) -> list[Regularizer | None]:
     return [checked(part) for part in layout.each("regularizer", regularizer)]
 
 
+def _rescaled(part: Regularizer | None, units: Tensor) -> Regularizer | None:
+    if isinstance(part, Box) and not isinstance(part, Orthant):
+        return Box(like(part.lower, units) / units, like(part.upper, units) / units)
+    if isinstance(part, ElasticNet):
+        return ElasticNet(like(part.weight, units) * units, like(part.ridge, units) * units**2)
+    return L1(like(part.weight, units) * units) if isinstance(part, L1) else part
+
+
 class Composite:
     """The sum of the regularizers. With `index`, as a function of those entries alone, while the
     others are zero."""
@@ -39,6 +51,18 @@ class Composite:
             part is None or (part.entrywise and not dtype.is_complex)
             for part, dtype in zip(parts, layout.dtypes, strict=True)
         )
+
+    @property
+    def takes_units(self) -> bool:
+        """Whether each entry can be measured in a unit of its own."""
+        return self.entrywise and all(p is None or type(p) in _RESCALABLE for p in self._parts)
+
+    def in_units(self, units: Tensor | None) -> Composite:
+        """Return the same function of x over `units`."""
+        if units is None:
+            return self
+        parts = map(_rescaled, self._parts, self._layout.split(units, widened=True))
+        return Composite(list(parts), self._layout)
 
     def among(self, index: Tensor | None) -> Composite:
         return Composite(self._parts, self._layout, index)

@@ -1,0 +1,238 @@
+"""The care taken before a constrained solve ends: is this a solution, or is there none?"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.constrained_problem import ConstrainedProblem, Optimality, Sample
+from torchopt2.core.convergence import ROUNDING, Convergence, floored, relative
+from torchopt2.core.problem import DENSE_BY_DEFAULT, noise_like, norm
+from torchopt2.core.result import Status, Stop
+from torchopt2.linalg.lanczos import smallest_eigenpair
+from torchopt2.optim.rule import State
+
+KEPT = "kept."
+"""The prefix of the entries of a state that outlast a restart of the method."""
+FEASIBLE = f"{KEPT}feasible_x"
+_MOST_RETURNS = 8
+
+
+class KKTTest:
+    """Says why a sample is a solution, or None. Making it sets the problem's `goal`."""
+
+    def __init__(self, problem: ConstrainedProblem, sample: Sample, state: State) -> None:
+        self._problem, self._sample, self._state = problem, sample, state
+        self._test, self._tol = Convergence(problem.eps, state), problem.given_tol
+        problem.goal = problem.tol
+        if self._tol is None:
+            problem.goal = state.setdefault("test.target", problem.tol)
+            state.setdefault("test.patience", 10)
+
+    def of_iterate(self, found: Optimality) -> str | None:
+        test, problem = self._test, self._problem
+        if self._tol is not None:
+            return self._within(self._tol) if found.residual <= self._tol else None
+        fast = found.residual < self._state.get("test.least", math.inf) / 10
+        test.see(self._sample.x, self._sample.value, found.residual)
+        due = found.residual <= problem.goal
+        if found.restoring or not (due or test.idle):
+            return None
+        error = self._error(found)
+        # While each step gains digits, three more are worth a step.
+        if error <= (max(1e-3 * test.fine, 16 * problem.eps) if fast else test.fine):
+            return self._within(test.fine)
+        if test.idle and error <= test.coarse:
+            return ROUNDING
+        test.postpone(found.residual, error, test.fine)
+        problem.goal = self._state["test.target"] = test.target if due else problem.goal
+        return None
+
+    def of_stall(self, found: Optimality) -> str | None:
+        """Judge a point that no step improves on."""
+        if self._tol is not None or found.restoring:
+            return None
+        return ROUNDING if self._error(found) <= self._test.coarse else None
+
+    def of_samples(self, found: Optimality) -> str | None:
+        """Judge a combination of sampled gradients, which is only as exact as they are near."""
+        if self._tol is not None:
+            return self._within(self._tol) if found.residual <= self._tol else None
+        good = found.residual <= self._problem.tol and self._error(found) <= self._test.coarse
+        return self._within(self._test.coarse) if good else None
+
+    def forget(self) -> None:
+        """Begin anew, after a step away from a saddle point."""
+        for key in ("test.target", "test.lowest", "test.least", "test.idle"):
+            self._state.pop(key, None)
+
+    def _within(self, bound: float) -> str:
+        own = "" if self._tol is not None else " of their own scales"
+        return f"The KKT conditions hold within {bound:.3g}{own}."
+
+    def _error(self, found: Optimality) -> float:
+        """The largest backward error of a constraint, of a variable's stationarity, and of
+        complementary slackness."""
+        problem, sample, y = self._problem, self._sample, found.multipliers
+        if found.residual == 0:
+            return 0.0
+        sizes, n = self._test.present_sizes(sample.x, 1e-2), len(sample.x)
+        terms = problem.gradient(sample).abs()
+        for seed in range(2 * bool(len(y))):  # with random signs, the constraints do not cancel
+            terms = terms + problem.combine(sample, y * noise_like(y, seed).sign()).abs() / 2
+
+        def both(at: Sample) -> Tensor:
+            return torch.cat([problem.gradient(at) + problem.combine(at, y), at.constraints])
+
+        def change(step: Tensor) -> Tensor | None:
+            nearby = problem.sample(sample.x + inwards(problem, sample.x, step))
+            return both(nearby) - here if nearby.finite else None
+
+        here = both(sample)
+        rates = self._test.rates(change, sizes).expand_as(here)
+        terms, rows = terms + rates[:n], rates[n:]
+        room = torch.full_like(sizes, math.inf)
+        if problem.bounds is not None:
+            room = problem.bounds.room(sample.x, found.slope)
+        free = room > self._test.coarse * sizes
+        # What the objective changes by, leaving out a penalty that holds its variable at a bound.
+        level = float((terms * sizes * free).max()) or float((terms * sizes).max())
+        terms = floored(terms, sizes, free)
+        stationary = torch.minimum(_ratios(found.slope, terms), _ratios(room, sizes))
+        slack = torch.minimum(
+            _ratios(sample.constraints, rows), _ratios(y * sample.constraints, level)
+        )
+        excess = relative(problem.constraints.excess(sample.constraints), rows)
+        return max(excess, float(torch.cat([stationary, slack]).max()))
+
+
+def _ratios(values: Tensor, scales: Tensor | float) -> Tensor:
+    return torch.where(values == 0, 0.0, values.abs() / scales).nan_to_num(math.inf, math.inf)
+
+
+def inwards(problem: ConstrainedProblem, x: Tensor, step: Tensor) -> Tensor:
+    """Return the step, reversed in each variable that it would take past a bound."""
+    return torch.where(problem.clamp(x + step) == x + step, step, -step)
+
+
+def row_scales(problem: ConstrainedProblem, sample: Sample, lengths: Tensor) -> Tensor:
+    """Factors that make each constraint's value about a distance, given its gradient's length.
+
+    A gradient may vanish by chance, so a large value counts as a slope too.
+    """
+    lengths = torch.maximum(lengths, sample.constraints.abs() / (10 + 10 * norm(sample.x)))
+    return torch.where(lengths > 1e-100, 1 / lengths, 1.0)
+
+
+def escape(
+    problem: ConstrainedProblem, sample: Sample, found: Optimality, state: State
+) -> Sample | None:
+    """Return a lower point along negative curvature of the Lagrangian, if there is one in the
+    directions that keep the active constraints and bounds."""
+    x, y, noise = sample.x, found.multipliers, problem.noise(sample.value)
+    if not sample.value < state.get("escaped_at", math.inf) - noise:  # the last one led back here
+        return None
+    free = torch.ones_like(x) if found.of_bounds is None else (found.of_bounds == 0).to(x)
+    if problem.bounds is not None:
+        free = free * (problem.bounds.lower < problem.bounds.upper)
+    hessian, probe = problem.curvature_of(sample, 1.0, y), noise_like(x, 0) * free
+    if not bool(free.any()) or not (size := norm(hessian(probe) * free) / norm(probe)):
+        return None
+    scales, image = row_scales(problem, sample, problem.row_lengths(sample)), problem.image(sample)
+    pulls = y / scales
+    active = (torch.arange(len(y), device=y.device) >= problem.constraints.inequalities) | (
+        pulls > problem.tol * min(1.0, norm(pulls) + size)
+    )
+    # A penalty keeps to the constraints. Lanczos can afford a stiff one only if it runs to the end.
+    stiffness = active * scales**2 * size * (1e4 if len(x) <= DENSE_BY_DEFAULT else 1e2)
+
+    def product(v: Tensor) -> Tensor:
+        v = v * free
+        penalty = problem.combine(sample, stiffness * image(v)) if bool(active.any()) else 0.0
+        return (hessian(v) + penalty) * free
+
+    given = problem.given_tol
+    threshold = max(1e-6, 300 * problem.eps) * size if given is None else math.sqrt(given)
+    lowest = smallest_eigenpair(product, x, rtol=1e-3, below=-max(10 * threshold, size / 10))
+    if lowest.value >= -max(threshold, 10 * problem.eps * lowest.spread):
+        return None
+    # The Lagrangian falls as the square of the step, and the violation rises no faster.
+    here = sample.value + float(y.dot(sample.constraints))
+    reach = max(1.0, float(x.abs().max()), 1e3 * math.sqrt(noise / -lowest.value))
+    for length in (sign * reach / 10**k for k in range(1, 13) for sign in (1, -1)):
+        if (wanted := -lowest.value * length**2 / 8) <= noise:
+            break
+        trial = problem.sample(x + length * lowest.vector)
+        stray = norm(scales * problem.constraints.excess(trial.constraints))
+        lower = trial.value + float(y.dot(trial.constraints)) < here - wanted
+        if lower and stray <= 10 * length**2 / reach and problem.differentiable(trial):
+            state["escaped_at"] = sample.value
+            return trial
+    return None
+
+
+def challenge(problem: ConstrainedProblem, sample: Sample, order: int, state: State) -> Sample:
+    """Return a point to go on from, where the norm of this `order` of the violation is stationary.
+
+    That may be a maximum, a saddle or a plateau, so the problem is called infeasible only once no
+    point around leads lower, and never if a feasible one has been seen.
+    """
+
+    def measure(at: Sample) -> float:
+        excess = problem.constraints.excess(at.constraints)
+        return float(torch.linalg.vector_norm(excess, order)) if at.finite else math.inf
+
+    rounding = 100 * problem.eps * norm(sample.x) * problem.row_lengths(sample)
+    if bool((problem.constraints.excess(sample.constraints).abs() <= rounding).all()):
+        raise Stop(
+            Status.stalled, "The constraints hold as well as rounding allows, if not to tol."
+        )
+    here, least, tries = measure(sample), state.get("least", math.inf), state.get("challenges", 0)
+    if _feasible(problem, state) is None:
+        if here < (1 - 1e-3) * least:
+            state.update(least=here, least_x=sample.x, challenges=tries + 1, returned=False)
+            shift = inwards(
+                problem, sample.x, noise_like(sample.x, tries) * (1 + sample.x.abs()) / 100
+            )
+            for size in (3, -3, 1e-2, -1e-2):
+                if (nearby := problem.sample(sample.x + size * shift)).finite:
+                    return nearby
+        elif here > (1 + 1e-3) * least and not state["returned"]:
+            state["returned"] = True
+            return problem.sample(state["least_x"])
+        for direction in _directions(problem, sample.x):
+            for k in range(-2, 13):
+                nearby = problem.sample(sample.x + 10.0**k * direction)
+                if (there := measure(nearby)) < 0.99 * min(here, least):
+                    return nearby
+                if there > 2 * here:
+                    break
+    if (feasible := _feasible(problem, state)) is None:
+        raise Stop(
+            Status.infeasible,
+            f"The constraints cannot be met near this point, where they are violated least, by "
+            f"{problem.as_given(sample).violation:.3g}. Unless they are convex, another start may "
+            "still meet them.",
+        )
+    state["returns"] = state.get("returns", 0) + 1
+    if state["returns"] > _MOST_RETURNS:
+        raise Stop(Status.stalled, "The steps keep leaving the feasible set, and find no way back.")
+    return problem.sample(feasible)
+
+
+def _feasible(problem: ConstrainedProblem, state: State) -> Tensor | None:
+    if problem.feasible_x is not None:
+        return problem.feasible_x
+    best = state.get(f"{KEPT}best.x")
+    return state.get(FEASIBLE, None if best is None else problem.inward(best))
+
+
+def _directions(problem: ConstrainedProblem, x: Tensor) -> Iterator[Tensor]:
+    """Along all variables at once, as a product of them needs, and at random."""
+    for seed in range(4):
+        own = (noise_like(x, 100 + seed) if seed else torch.ones_like(x)) * (1 + x.abs())
+        for sign in (1, -1):
+            yield 100 * inwards(problem, x, sign * own / 100)

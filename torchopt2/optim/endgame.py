@@ -1,0 +1,110 @@
+"""How a solve without `tol` ends: by the backward error, confirmed by Newton's step.
+
+A small backward error can hide a long way down a narrow valley, which Newton's step shows. That
+step is paid for by then, so it is also taken. If it gains nothing, nothing can be gained.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from torchopt2.core.convergence import ROUNDING, Convergence, relative
+from torchopt2.core.problem import DENSE_BY_DEFAULT, Point, Problem
+from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
+from torchopt2.optim.rule import Rule
+
+_MOST_STEPS = 300
+_SLOW = 10
+
+
+class Endgame:
+    """Attributes:
+    verdict: Why the latest point is a solution, or None if it is not known to be one.
+    convex: There is no need to look for negative curvature there.
+    """
+
+    def __init__(self, problem: Problem, rule: Rule) -> None:
+        self._problem, self._rule = problem, rule
+        self.convergence, self._values = Convergence(problem.eps, {}), list[float]()
+        self.verdict: str | None = None
+        self.convex, self._steps = False, 0
+
+    def see(self, point: Point) -> None:
+        self.convergence.see(point.x, point.value, point.optimality)
+        self._values.append(point.value)
+
+    def is_due(self, point: Point) -> bool:
+        return point.optimality <= self.convergence.target or self.convergence.idle
+
+    def around(self, point: Point) -> Neighbourhood:
+        return self._rule.neighbourhood(self._problem, point, self.convergence)
+
+    def examine(self, point: Point, stalled: bool) -> Iterator[Point]:
+        """Test a point and set `verdict`, yielding each better point that Newton's steps find."""
+        test, self.verdict, self.convex = self.convergence, None, False
+        stalled, error = stalled or test.idle, math.inf
+        while self._steps < _MOST_STEPS:
+            around = self.around(point)
+            if (error := around.backward_error(stalled)) == 0:
+                self.verdict = f"The {self._rule.optimality_name} vanishes."
+                return
+            if error > test.coarse and not stalled:
+                break
+            newton = around.newton(20 + len(self._values) // 5)
+            self.convex = newton.convex
+            near = error <= test.fine and self._is_negligible(around, newton)
+            exact = near and relative(newton.step, around.sizes) <= 4 * self._problem.eps
+            following, whole = (None, False) if exact else self._follow(around, newton, once=near)
+            if following is not None:
+                self._steps += 1
+                yield (point := following)
+            if near:
+                self.verdict = (
+                    f"The {self._rule.optimality_name} is within {test.fine:.1g} of its own scale, "
+                    "and Newton's step is negligible."
+                )
+                return
+            if following is None and (error <= test.coarse or newton.gain <= self._noise(point)):
+                self.verdict = ROUNDING
+                return
+            if not whole:
+                break
+        test.postpone(point.optimality, error, test.coarse)
+
+    def _noise(self, point: Point) -> float:
+        return 50 * self._problem.eps * abs(point.value) + 100 * torch.finfo(point.x.dtype).tiny
+
+    def _is_negligible(self, around: Neighbourhood, newton: NewtonStep) -> bool:
+        """Whether both the step and its gain are. The gain is measured against the value, unless
+        that tends to zero, and then against the decrease so far."""
+        test, values, value = self.convergence, self._values, around.point.value
+        vanishing = 0.05 * value < newton.gain < 2 * value
+        scale = values[0] - value if vanishing else min(abs(value), values[0] - value)
+        visible = newton.gain > max(self._noise(around.point), test.fine * scale)
+        if not visible and relative(newton.step, around.present_sizes()) <= test.coarse:
+            return True
+        # A large model, as a network is, can go on gaining crumbs in a flat valley for ever.
+        slow = self._problem.size > DENSE_BY_DEFAULT and self._steps >= _SLOW
+        return slow and newton.gain <= 1e-10 * (values[len(values) // 10] - value)
+
+    def _follow(
+        self, around: Neighbourhood, newton: NewtonStep, once: bool
+    ) -> tuple[Point | None, bool]:
+        """Return a better point along the step, if any, and whether that is at its end."""
+        point, noise = around.point, self._noise(around.point)
+        for cuts in range(1 if once else 16):
+            share = 0.25**cuts
+            if cuts and share * newton.gain <= noise:
+                break
+            trial = around.visit(share * newton.step)
+            if trial.finite and trial.value < min(self._values) - noise:
+                return trial, not cuts
+            flatter = trial.optimality < point.optimality / 2 and trial.value <= point.value + noise
+            if flatter and not cuts:
+                return trial, True
+            if trial.finite and torch.equal(trial.x, point.x):
+                break
+        return None, False
