@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
+from torchopt2.core.convergence import ROUNDING, Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.stopping import Limits, Monitor
 from torchopt2.minimize import minimize
 from torchopt2.prox import Indicator, Regularizer
+
+_BALANCED_SWEEPS = 60
 
 
 class _Block:
@@ -30,7 +33,7 @@ class _Block:
         self._isometry = self._scale > 0 and gram.equal(torch.diag(0 * gram[0] + self._scale))
         self._inverse = torch.linalg.pinv(A) if function is None else None
 
-    def minimizer(self, target: Tensor, penalty: float, x: Tensor, tol: float) -> Tensor:
+    def minimizer(self, target: Tensor, penalty: float, x: Tensor, tol: float | None) -> Tensor:
         """Of f(x) + penalty·|Ax - target|²/2."""
         f, A = self.f, self.A
         if self._inverse is not None:
@@ -61,7 +64,7 @@ def admm(
     b: Tensor,
     *,
     order: str | None = None,
-    penalty: float = 1.0,
+    penalty: float | None = None,
     x0: Sequence[Tensor] | None = None,
     seed: int = 0,
     tol: float | None = None,
@@ -77,7 +80,8 @@ def admm(
             regularizer, or a smooth function written with torch.
         order: "cyclic" converges for two blocks, and is their default. With more it can diverge,
             so those get "random", a new permutation in each sweep.
-        penalty: The weight of the squared residual in the augmented Lagrangian.
+        penalty: The weight of the squared residual in the augmented Lagrangian. By default 1, and
+            changed if the residuals of the constraint and of the blocks are far out of balance.
         tol: Bounds the largest entry of the KKT residual. The others are as for `minimize`.
     """
     if not isinstance(b, Tensor) or b.dim() != 1 or not b.is_floating_point():
@@ -90,7 +94,7 @@ def admm(
     order = checks.choice(
         "order", order or ("cyclic", "random")[len(parts) > 2], ("cyclic", "random")
     )
-    penalty = checks.number("penalty", penalty, positive=True)
+    weight = 1.0 if penalty is None else checks.number("penalty", penalty, positive=True)
     layout = Layout(x := [b.new_zeros(part.A.shape[1]) for part in parts], "b")
     if x0 is not None:
         if Layout(x0, "x0").shapes != layout.shapes:
@@ -107,28 +111,52 @@ def admm(
     residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
 
     def loop() -> None:
-        nonlocal multipliers, residual, best
+        nonlocal multipliers, residual, best, weight
+        test, moved = Convergence(layout.eps, {}), math.inf
         while True:
             values, errors = zip(
                 *(p.figures(own, multipliers) for p, own in zip(parts, x, strict=True)), strict=True
             )
             violation = float(residual.abs().max())
             here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
-            best = here if best is None or here[2] < best[2] else best
+            images = [part.A @ own for part, own in zip(parts, x, strict=True)]
+            sizes = torch.stack([torch.cat([b, *images]).abs().max(), multipliers.abs().max()])
+            test.see(sizes, 0.0, here[2])
+            # A block misses its optimality by the weight times what the others moved after it.
+            primal, dual = map(
+                relative, b.new_tensor([violation, moved]), test.present_sizes(sizes, 1e-2)
+            )
+            verdict = None
+            if here[2] == 0 or (tol is not None and here[2] <= tol):
+                verdict = f"The KKT conditions hold within {monitor.tol:.3g}."
+            elif tol is None and max(primal, dual) <= test.fine:
+                verdict = f"The KKT conditions hold within {test.fine:.1g} of their own scales."
+            elif tol is None and test.idle and max(primal, dual) <= test.coarse:
+                verdict = ROUNDING
+            best = here if best is None or verdict or here[2] < best[2] else best
             monitor.log(*here[:4])
-            if here[2] <= monitor.tol:
-                raise Stop(Status.converged, f"The KKT conditions hold within {monitor.tol:.3g}.")
-            if not here[2] < min(1e8 * monitor.history[0].optimality, math.inf):
+            if verdict:
+                raise Stop(Status.converged, verdict)
+            first = monitor.history[0].optimality
+            if not math.isfinite(here[2]) or (violation > 1e8 * first and primal > 1e-2):
                 raise Stop(Status.numerical_error, "The iteration diverges: try order='random'.")
             monitor.check_limits()
+            uneven = max(primal, dual) > 100 * min(primal, dual) and moved < math.inf
+            if penalty is None and uneven and len(monitor.history) <= _BALANCED_SWEEPS:
+                weight *= 10 if primal > dual else 0.1
             shuffled = torch.randperm(len(parts), generator=generator, device="cpu").tolist()
+            moved = 0.0
             for i in shuffled if order == "random" else range(len(parts)):
-                others = residual - parts[i].A @ x[i]
+                others = residual - images[i]
                 x[i] = parts[i].minimizer(
-                    -others - multipliers / penalty, penalty, x[i], monitor.tol / 100
+                    -others - multipliers / weight, weight, x[i], tol and tol / 100
                 )
-                residual = others + parts[i].A @ x[i]
-            multipliers = multipliers + penalty * residual
+                image = parts[i].A @ x[i]
+                residual, moved = (
+                    others + image,
+                    moved + weight * float((image - images[i]).abs().max()),
+                )
+            multipliers = multipliers + weight * residual
 
     status, message = monitor.run(loop)
     assert best is not None

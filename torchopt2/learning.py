@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,8 +17,10 @@ from torch import Tensor
 
 from torchopt2.conic.algebra import barrier_prox
 from torchopt2.core import checks
+from torchopt2.core.convergence import ROUNDING
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem, norm
+from torchopt2.core.ranks import widest_float
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.stopping import Limits, Monitor
 from torchopt2.linalg.gram import Gram
@@ -44,6 +47,7 @@ class _Split:
 
     Attributes:
         prox: Of the separable term and its barrier, from the point, β and μ.
+        value: The objective, at a point in the user's variables.
         normal: z is held orthogonal to this.
         room: How far each entry is from a bound. With it, each gets a β of its own.
     """
@@ -52,6 +56,7 @@ class _Split:
     q: Tensor
     prox: Callable[[Tensor, Any, float], Tensor]
     judge: Callable[[Tensor], _Verdict]
+    value: Callable[[Tensor], float]
     normal: Tensor | None = None
     room: Callable[[Tensor], Tensor] | None = None
 
@@ -76,8 +81,12 @@ def lasso(
     """
     loss, lam = SquaredLoss(A, b), checks.number("lam", lam, positive=True)
     loss.check_finite()
-    A, b = loss.features, loss.targets
+    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
+    layout = Layout(loss.features.T @ loss.targets, "A")
+    return _solve(partial(_lasso, lam), loss.features, loss.targets, layout, limits)
 
+
+def _lasso(lam: float, A: Tensor | SparseMatrix, b: Tensor) -> _Split:
     def prox(w: Tensor, beta: float, mu: float) -> Tensor:
         """x is the difference of two positive parts."""
         smooth = barrier_prox(mu / beta)
@@ -86,11 +95,13 @@ def lasso(
     def judge(x: Tensor) -> _Verdict:
         residual = b - A @ x
         dual = residual * (lam / max(lam, float((A.T @ residual).abs().max())))
-        value = float(residual.dot(residual) / 2 + lam * x.abs().sum())
-        return _Verdict(x, dual, value, float(dual.dot(b - dual / 2)))
+        return _Verdict(x, dual, value(x, residual), float(dual.dot(b - dual / 2)))
 
-    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
-    return _solve(_Split(A, A.T @ b, prox, judge), Layout(A.T @ b, "A"), limits)
+    def value(x: Tensor, residual: Tensor | None = None) -> float:
+        residual = b - A @ x if residual is None else residual
+        return float(residual.dot(residual) / 2 + lam * x.abs().sum())
+
+    return _Split(A, A.T @ b, prox, judge, value)
 
 
 @torch.no_grad()
@@ -117,9 +128,15 @@ def svm(
     loss, C = LogisticLoss(X, y), checks.number("C", C, positive=True)
     loss.check_finite()
     X, y = loss.features, loss.targets
-    positive = y > 0
-    if not 0 < (count := int(positive.sum())) < len(y):
+    if not 0 < int((y > 0).sum()) < len(y):
         raise ValueError("y must hold both classes")
+    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
+    return _solve(partial(_svm, C), X, y, Layout({"weight": X.T @ y, "bias": y[0]}, "X"), limits)
+
+
+def _svm(C: float, X: Tensor | SparseMatrix, y: Tensor) -> _Split:
+    positive = y > 0
+    count = int(positive.sum())
 
     def prox(w: Tensor, beta: float | Tensor, mu: float) -> Tensor:
         """z is y times the multipliers, which lie in [0, C]."""
@@ -137,21 +154,38 @@ def svm(
         weight = X.T @ z
         scores, square = X @ weight, float(weight.dot(weight)) / 2
         bias = (y - scores).kthvalue(count).values  # where the slope of the hinges changes sign
-        value = square + C * float((1 - y * (scores + bias)).relu().sum())
-        return _Verdict(torch.cat([weight, bias[None]]), y * z, value, float(y.dot(z)) - square)
+        x = torch.cat([weight, bias[None]])
+        return _Verdict(x, y * z, value(x, scores), float(y.dot(z)) - square)
 
-    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
-    layout = Layout({"weight": X.T @ y, "bias": y[0]}, "X")
-    return _solve(_Split(X.T, y, prox, judge, torch.ones_like(y), room), layout, limits)
+    def value(x: Tensor, scores: Tensor | None = None) -> float:
+        hinges = (1 - y * ((X @ x[:-1] if scores is None else scores) + x[-1])).relu()
+        return float(x[:-1].dot(x[:-1])) / 2 + C * float(hinges.sum())
+
+    return _Split(X.T, y, prox, judge, value, torch.ones_like(y), room)
 
 
-def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
-    monitor = Monitor(Problem(layout), limits, "abip")
+def _solve(
+    pose: Callable[[Any, Tensor], _Split],
+    matrix: Tensor | SparseMatrix,
+    targets: Tensor,
+    layout: Layout,
+    limits: Limits,
+) -> Result:
+    """In single precision the bound on the optimum can be too noisy to close the gap, even at the
+    solution. Once the gap stops falling, the iteration therefore goes on in double precision."""
+    monitor, split = Monitor(Problem(layout), limits, "abip"), pose(matrix, targets)
     best, halpern = split.judge(0 * split.q), Halpern(0 * split.q)
+    own, wide = targets.dtype, widest_float(targets.device)
 
-    def loop() -> None:
+    def iterate(split: _Split) -> None:
+        """Return if the gap stops falling, in single precision, or at a fixed point."""
         nonlocal best
-        for found in _iterates(split, best, halpern):
+        mark, since, widened = math.inf, halpern.total, split.q.dtype != own
+        for exact, resting in _iterates(split, halpern):
+            found = exact
+            if widened:
+                x = exact.x.to(own)
+                found = _Verdict(x, exact.dual.to(own), split.value(x.to(wide)), exact.bound)
             best = min(best, found, key=lambda verdict: verdict.gap)
             monitor.log(found.x, found.value, found.gap, nit=halpern.total)
             if best.gap <= monitor.tol:
@@ -159,14 +193,30 @@ def _solve(split: _Split, layout: Layout, limits: Limits) -> Result:
             if not math.isfinite(found.gap):
                 raise Stop(Status.numerical_error, "The objective overflows: rescale the data.")
             monitor.check_limits(halpern.total)
+            if found.gap < 0.7 * mark:
+                mark, since = found.gap, halpern.total
+            idle = halpern.total > since + 100 + since // 4
+            if exact.gap <= monitor.tol / 100 or (idle and (resting or split.q.dtype != wide)):
+                best = found if found.value <= best.value or widened else best
+                return
+
+    def loop() -> None:
+        iterate(split)
+        if own != wide:
+            halpern.restart(0 * halpern.point.to(wide))
+            iterate(pose(matrix.to(wide), targets.to(wide)))
+        if limits.tol is None:
+            raise Stop(Status.converged, ROUNDING)
+        raise Stop(Status.stalled, "Rounding keeps the gap above tol.")
 
     status, message = monitor.run(loop)
     result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)
     return replace(result, nit=halpern.total)
 
 
-def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Verdict]:
-    yield first
+def _iterates(split: _Split, halpern: Halpern) -> Iterator[tuple[_Verdict, bool]]:
+    """Yield some of the iterates, each with whether the steps have shrunk to rounding errors."""
+    yield (first := split.judge(0 * split.q)), False
     gram, normal = Gram(split.B), split.normal
     beta, mu = gram.mean_eigenvalue, 1e-4 * first.value / len(split.q)
     x = anchor = pull = across = 0 * split.q
@@ -186,7 +236,8 @@ def _iterates(split: _Split, first: _Verdict, halpern: Halpern) -> Iterator[_Ver
         halpern.advance(step)
         if halpern.count % 10 != 1:
             continue
-        yield split.judge(split.prox(w, metric, 0.0))
+        resting = norm(step) <= 1e4 * torch.finfo(z.dtype).eps * norm(z)
+        yield split.judge(split.prox(w, metric, 0.0)), resting
         residual = norm(step * root)
         mu = min(mu, 1e-4 * beta * residual**2 / len(z))
         if halpern.is_due(residual):

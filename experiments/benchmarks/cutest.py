@@ -14,6 +14,7 @@ import typer
 from matplotlib.figure import Figure
 from optiprofiler.problem_libs.s2mpj import s2mpj_collect_info, s2mpj_load
 
+import torchopt2 as to2
 from experiments import report
 from experiments.benchmarks import peers
 from experiments.benchmarks.common import WorkersOption, in_parallel
@@ -32,7 +33,16 @@ LONGEST_SOURCE = 50_000
 """Longer files hold thousands of data points, take minutes to load, and fail the test of speed."""
 
 
-def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
+def is_settled(problem: Any, x: Any) -> bool:
+    """Whether no variable alone could gain a millionth of the decrease so far, by its own slope
+    and curvature. A gradient of 1e-6 does not show that on a plateau, or for a tiny function."""
+    value = problem.fun(x)
+    allowed = max(1e-6 * (problem.fun(problem.x0) - value), 1e-14 * abs(value))
+    return bool((problem.grad(x) ** 2 / 2 <= allowed * abs(problem.hess(x).diagonal())).all())
+
+
+def run(time_limit: float, name: str) -> tuple[list[peers.Outcome], str] | None:
+    """Return each solver's outcome, and how our default ends when it is given no tolerance."""
     source = files("optiprofiler") / f"problem_libs/s2mpj/src/python_problems/{name}.py"
     if len(source.read_bytes()) > LONGEST_SOURCE:
         return None
@@ -44,7 +54,13 @@ def run(time_limit: float, name: str) -> list[peers.Outcome] | None:
         return None  # the limit would allow fewer than 1,000 gradients
     x0 = torch.tensor(problem.x0)
     functions = (problem.fun, problem.grad, problem.hess)
-    return [peers.race(s, as_torch(*functions), x0, TOL, time_limit) for s in SOLVERS.values()]
+    outcomes = [peers.race(s, as_torch(*functions), x0, TOL, time_limit) for s in SOLVERS.values()]
+    with np.errstate(all="ignore"):
+        for outcome in outcomes:
+            outcome.solved = outcome.solved and is_settled(problem, outcome.x)
+        result = to2.minimize(as_torch(*functions), x0, time_limit=time_limit)
+        wrong = result.success and not is_settled(problem, result.x.numpy())
+    return outcomes, "false" if wrong else result.status.value
 
 
 def profile(costs: Any, path: Path) -> None:
@@ -77,7 +93,8 @@ def main(
     small = (p for p in s2mpj_collect_info() if p["ptype"] == "u" and p["dim"] <= 100)
     names = [p["problem_name"] for p in small][first::every]
     outcomes = in_parallel(partial(run, time_limit), names, workers)
-    kept = {name: row for name, row in zip(names, outcomes, strict=True) if row}
+    found = {name: own for name, own in zip(names, outcomes, strict=True) if own}
+    kept, ends = {name: own[0] for name, own in found.items()}, [own[1] for own in found.values()]
     costs = np.array([[o.seconds if o.solved else np.inf for o in row] for row in kept.values()])
     profile(costs, plot)
     lines = [[s, str(n)] for s, n in zip(SOLVERS, np.isfinite(costs).sum(0), strict=True)]
@@ -86,6 +103,8 @@ def main(
         name + "*" * any(o.solved for o in row) for name, row in kept.items() if not row[0].solved
     )
     typer.echo(f"\nThe default misses (* if another solves it): {' '.join(missed)}")
+    false = " ".join(name for name, own in found.items() if own[1] == "false") or "none"
+    typer.echo(f"\nWith no tol it solves {ends.count('converged')}. False claims: {false}.")
 
 
 if __name__ == "__main__":

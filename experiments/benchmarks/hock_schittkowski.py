@@ -151,21 +151,38 @@ def recorded(name: str) -> list[float]:
     return [float(value.replace("D", "E")) for value in found]
 
 
+def violation(problem: Any, x: Any) -> float:
+    """The largest violation, each over the sum of its own terms where that is below 1."""
+    sizes = np.maximum(abs(x), abs(problem.x0))
+    sizes[sizes == 0] = 1
+    errors = [np.maximum(problem.xl - x, x - problem.xu) / sizes.clip(max=1)]
+    for kind in ("ub", "eq"):
+        values, slopes = (rows := Constraints(problem, kind)).values(x), rows.jacobian(x)
+        terms = (abs(values) + abs(slopes) @ sizes).clip(1e-300, 1)
+        errors.append((abs(values) if kind == "eq" else values) / terms)
+    return float(np.concatenate(errors).max(initial=0))
+
+
 def run(name: str) -> list[bool]:
-    """Solved means a violation of at most 1e-4, and an objective within 1e-4·max(1, |f*|) of a
-    recorded solution or of the lowest value that any solver found at a violation of 1e-6."""
+    """Solved means a `violation` of at most 1e-4, and an objective near f*, which is a recorded
+    solution or the lowest value that any solver found at a violation of 1e-6. Near is within 1e-4
+    of |f*|, or of its distance from the start's value, up to 1, if that is more."""
     problem, ends = s2mpj_load(name), np.full((len(SOLVERS), 2), np.inf)
     for i, solver in enumerate(SOLVERS.values()):
         # A solver that crashes has not solved the problem.
         with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             x = solver(problem)
-            ends[i] = problem.fun(x), problem.maxcv(x)
-    values, violations = ends.T
+            ends[i] = problem.fun(x), violation(problem, x)
+    (values, violations), first = ends.T, problem.fun(problem.x0)
+
+    def allowed(best: float) -> float:
+        return 1e-4 * max(abs(best), min(1, abs(first - best)))
+
     lowest = values[violations <= 1e-6].min(initial=np.inf)
-    good = values <= lowest + 1e-4 * max(1, abs(lowest))
+    good = values <= lowest + allowed(lowest)
     for value in recorded(name):
-        good |= np.abs(values - value) <= 1e-4 * max(1, abs(value))
+        good |= np.abs(values - value) <= allowed(value)
     return (good & (violations <= 1e-4)).tolist()
 
 

@@ -36,6 +36,7 @@ class Outcome:
     solved: bool = False
     seconds: float = 0.0
     evaluations: int = 0
+    x: Any = None
 
 
 def race(solver: Solver, fun: Function, x0: Tensor, tol: float, time_limit: float) -> Outcome:
@@ -57,6 +58,7 @@ def race(solver: Solver, fun: Function, x0: Tensor, tol: float, time_limit: floa
             if len(passes) == 1 and gradient is not None and value_is_finite:
                 outcome.solved = bool(gradient.abs().max() <= tol)
                 if outcome.solved:
+                    outcome.x = x.detach().numpy().copy()
                     raise _Finished
 
         value_is_finite = bool(value.isfinite())

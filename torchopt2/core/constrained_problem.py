@@ -223,6 +223,8 @@ class ConstrainedProblem(Problem):
 
     def image(self, sample: Sample) -> Operator:
         """The product with the constraints' Jacobian."""
+        if "jacobian" in sample.known:
+            return sample.known["jacobian"].mv
         maps: list[Graph] = []
 
         def product(vector: Tensor) -> Tensor:

@@ -95,16 +95,16 @@ class Convergence:
         return found[0] if found else sizes.new_zeros(())
 
 
-def floored(rates: Tensor, sizes: Tensor, counted: Tensor | bool = True) -> Tensor:
-    """Return the rates, raised for the variables that have next to no effect on the objective
-    beside the `counted` ones."""
+def floored(rates: Tensor, sizes: Tensor, counted: Any = True, share: float = 1e-6) -> Tensor:
+    """Return the rates, raised for the variables that have less than a `share` of the effect
+    on the objective that the `counted` ones have."""
     level = (rates * sizes * counted).max()
-    return rates + 1e-6 * level / torch.where(sizes > 0, sizes, math.inf)
+    return rates + share * level / torch.where(sizes > 0, sizes, math.inf)
 
 
 def relative(residual: Tensor, scales: Tensor) -> float:
     """Return the largest entry of a residual over its scale. Zero over zero is zero."""
-    if not len(residual):
+    if not residual.numel():
         return 0.0
     ratios = torch.where(residual == 0, 0.0, residual.abs() / scales)
     return float(ratios.nan_to_num(math.inf, math.inf).max())

@@ -9,7 +9,7 @@ from torchopt2.core.problem import noise_like
 
 _EVIDENCE = 2.0
 """In octaves: how much narrower the spread of the slopes must become."""
-_SMALL = 1e-2
+SMALL = 1e-2
 NUDGES = 3
 
 
@@ -25,7 +25,7 @@ def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
     logs, own = slopes.abs().log2(), sizes.log2()
     if _spread(logs, known) - _spread(logs + own, known) < _EVIDENCE:
         largest = float(sizes.max())
-        if not 0 < largest < _SMALL:
+        if not 0 < largest < SMALL:
             return None
         return own.max().round().exp2().expand_as(x).clone()
     # A variable that starts at zero gets the unit that makes its slopes like the others'.
@@ -36,10 +36,10 @@ def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
     return torch.where(sizes != 0, own, implied).round().exp2()
 
 
-def ordinary_or_unit(sizes: Tensor) -> Tensor:
-    """Return the power of two nearest each size, or 1 where that is within a thousandfold."""
+def ordinary_or_unit(sizes: Tensor, least: float = 1e-3) -> Tensor:
+    """Return the power of two nearest each size, or 1 for one between `least` and a thousand."""
     octaves = sizes.log2().nan_to_num(0.0, 0.0, 0.0).round()
-    return torch.where(octaves.abs() > 10, octaves, 0).exp2()
+    return torch.where((sizes < least) | (sizes > 1e3), octaves, 0).exp2()
 
 
 def nudge(x: Tensor, eps: float, seed: int) -> Tensor:

@@ -37,6 +37,7 @@ class Sample:
 class BlackBox(Problem):
     """Attributes:
     samples: Every point that this run has asked for, whether or not a log had its values.
+    output_units: What a sample's values are measured in.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class BlackBox(Problem):
         self.free = np.flatnonzero(self.lower < self.upper)
         self.samples: dict[bytes, Sample] = {}
         self.parts: tuple[Part, Part] | None = None
+        self.output_units: Any = 1.0
         self._log: Log | None = None
         self._logged: dict[bytes, Outputs] = {}
 
@@ -79,6 +81,22 @@ class BlackBox(Problem):
         x = x.clip(self.lower, self.upper) + 0.0  # no negative zero
         coarse = self.layout.eps > 1e-10
         return host(self.layout.join(self.layout.split(self.tensor(x)))) + 0.0 if coarse else x
+
+    def use_output_units(self, units: Array) -> None:
+        """Measure the values of all samples, past and future, in these units."""
+        self.output_units = units
+        for key, sample in self.samples.items():
+            if sample.finite:
+                self.samples[key] = self._sample(sample.x, sample.values / units)
+
+    def as_given(self, sample: Sample) -> Sample:
+        """Return a finite sample in the user's units."""
+        return self._sample(sample.x, sample.values * self.output_units)
+
+    def _sample(self, x: Array, values: Array) -> Sample:
+        finite = np.isfinite(values).all()
+        violation = float(abs(self.excess(values[1:])).max(initial=0)) if finite else math.nan
+        return Sample(x, values, violation)
 
     def at(self, x: Array) -> Sample:
         return self.at_all([x])[0]
@@ -108,9 +126,7 @@ class BlackBox(Problem):
         if not failed and [p.shapes for p in outputs.parts] != [p.shapes for p in self.parts or ()]:
             raise ValueError("ineq and eq must have the same shapes at every point, and in the log")
         for x, row in zip(points, values, strict=True):
-            finite = np.isfinite(row).all()
-            violation = float(abs(self.excess(row[1:])).max(initial=0)) if finite else math.nan
-            self.samples[x.tobytes()] = Sample(x, row, violation)
+            self.samples[x.tobytes()] = self._sample(x, row if failed else row / self.output_units)
         self.evaluations = len(self.samples)
 
     def _call(self, points: list[Array]) -> Iterator[tuple[list[Array], Outputs]]:

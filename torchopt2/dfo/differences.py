@@ -51,7 +51,7 @@ class Differences:
         A function that does not change there is rounding its output, so the line grows."""
         box, x = self._box, at.x
         direction = self._random.choice([-1, 1], len(x)) * self._random.uniform(0.5, 1, len(x))
-        spacing, self._measured_at = max(spacing, 30 * box.layout.eps), at
+        spacing, self.measured_at = max(spacing, 30 * box.layout.eps), at
         self.noise = np.zeros_like(at.values)
         for _ in range(4):
             step = direction * np.minimum(spacing * self._scale, (box.upper - box.lower) / 16)
@@ -76,10 +76,16 @@ class Differences:
         """Noise often goes with the size of the values, and that of a constraint falls to zero."""
         if not self.noisy:
             return False
-        now, then = (abs(s.values) + 1e-300 for s in (at, self._measured_at))
+        now, then = (abs(s.values) + 1e-300 for s in (at, self.measured_at))
         matters = (weights != 0) | np.r_[False, self._box.excess(at.values[1:]) != 0]
         fallen = matters & (then > 30 * np.maximum(now, self.noise)) & (self.noise > tol / 4)
         return bool(fallen.any()) or not then[0] / 5 < now[0] < 5 * then[0]
+
+    def is_rounding(self, at: Sample, curvature: Array) -> bool:
+        """Whether the objective's noise is no more than the rounding of its terms."""
+        assert self._last is not None
+        terms = abs(at.values[0]) + abs(self._last.values[0]).sum() + curvature.sum()
+        return not self.noisy or bool(self.noise[0] <= 10 * self._box.eps * terms)
 
     def deviations(self, at: Sample) -> Array:
         """The noise, or the rounding error of the terms that a value seems to have."""

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchopt2.core.convergence import ROUNDING, Convergence
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.stopping import Monitor
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Sample
 from torchopt2.dfo.differences import Differences, Slopes
+from torchopt2.dfo.probes import downhill, output_units, shown_sizes
 from torchopt2.dfo.search import Model, Search
 from torchopt2.dfo.subproblem import hessian
 
@@ -24,22 +27,31 @@ _NEARLY = 10  # slacks within which a point counts as feasible for a restart
 
 
 class Estimate(NamedTuple):
-    """An iterate's multipliers, its KKT residual, and how far the differences may be off."""
+    """An iterate's multipliers, its KKT residual, and how far the differences may be off.
+
+    Attributes:
+        shown: The sum of the last two in the user's units, or the violation if that is more.
+        relative: The backward error: each variable's residual over the sizes of its terms.
+    """
 
     sample: Sample
     multipliers: Array
     of_bounds: Array
     residual: float
     error: float
-
-    @property
-    def optimality(self) -> float:
-        return max(self.residual + self.error, self.sample.violation)
+    shown: float
+    relative: float
 
 
 class SOLNP:
-    def __init__(self, box: BlackBox, monitor: Monitor, scale: Array, tol: float) -> None:
-        self._box, self._monitor, self._scale, self._tol = box, monitor, scale, tol
+    """Without a `tol` it works in units of its own, and asks for a small backward error too."""
+
+    def __init__(
+        self, box: BlackBox, monitor: Monitor, scale: Array, tol: float | None, rescale: bool
+    ) -> None:
+        """`rescale` allows it to change `scale`, in place."""
+        self._box, self._monitor, self._scale, self._tol = box, monitor, scale, monitor.tol
+        self._unit_free, self._rescale, self._escaped_at = tol is None, rescale, math.inf
         self._differences, self._search = Differences(box, scale), Search(box, scale)
         self.estimates: list[Estimate] = []
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=min(3 * len(box.free) + 4, 60))
@@ -51,15 +63,19 @@ class SOLNP:
         point = self._finite_start(x0)
         self._weights = np.r_[1, 0 * point.values[1:]]
         if not len(box.free):
-            self._report(Estimate(point, self._weights[1:], 0 * point.x, 0.0, 0.0))
+            only = Estimate(point, self._weights[1:], 0 * point.x, 0.0, 0.0, point.violation, 0.0)
+            if verdict := self._report(only):
+                raise Stop(Status.converged, verdict)
             raise Stop(Status.infeasible, "The bounds fix every variable, at an infeasible point.")
         self._monitor.log(box.tensor(point.x), point.values[0], math.nan, point.violation)
         self._monitor.check_limits()
-        differences.measure_noise(point)
+        point = self._choose_units(point)
         earlier, idle, restarts, mark = None, 0, 0, None
         while True:
             model, slopes = self._model(point, earlier)
-            self._report(estimate := self._estimate(model, slopes))
+            if verdict := self._report(estimate := self._estimate(model, slopes)):
+                point, earlier, idle = self._escape(model, estimate, verdict), None, 0
+                continue
             blurred = max(estimate.residual, point.violation) <= max(estimate.error, self._tol)
             if blurred and not differences.central:
                 differences.central, earlier = True, None
@@ -73,6 +89,9 @@ class SOLNP:
                 point, earlier = following, (point, slopes)
                 continue
             point = search.restored(following or point, model.rows.J, self._tol)
+            if blurred and self._is_rounding(estimate):
+                point, earlier, idle = self._escape(model, estimate, ROUNDING), None, 0
+                continue
             if blurred and not differences.noisy and point.violation <= self._tol:
                 raise self._stalled(estimate, True)
             restarts, mark = (1, point) if self._is_better(point, mark) else (restarts + 1, mark)
@@ -98,6 +117,42 @@ class SOLNP:
             if point.finite:
                 return point
         raise Stop(Status.numerical_error, "Nothing is finite at x0 or around it: start elsewhere.")
+
+    def _choose_units(self, start: Sample) -> Sample:
+        """Measure the noise, and return the start in units that suit its derivatives."""
+        box, differences = self._box, self._differences
+        if self._rescale and (sizes := shown_sizes(box, start)) is not None:
+            self._scale[box.free] = np.minimum(sizes, box.upper - box.lower)[box.free]
+        differences.measure_noise(start)
+        if self._unit_free:
+            # The first iteration asks for the same points, which the box remembers.
+            trial = copy(differences).slopes(start, self._weights, np.zeros(0))
+            box.use_output_units(units := output_units(start, trial))
+            differences.noise = differences.noise / units
+            differences.measured_at = start = box.at(start.x)
+        return start
+
+    def _is_rounding(self, estimate: Estimate) -> bool:
+        """Whether the point is a solution but for rounding errors, as opposed to noise."""
+        point, differences = estimate.sample, self._differences
+        if not self._unit_free or point.violation > self._tol:
+            return False
+        coarse = 30 * Convergence(self._box.eps, {}).coarse
+        return estimate.relative <= coarse and differences.is_rounding(point, self._B.diagonal())
+
+    def _escape(self, model: Model, estimate: Estimate, verdict: str) -> Sample:
+        """Leave a first-order solution along negative curvature, or end the solve there."""
+        point, weights = model.point, np.r_[1, estimate.multipliers]
+        lower = None
+        if point.values[0] < self._escaped_at - self.margin(point):
+            noise = float(abs(weights) @ self._differences.deviations(point))
+            lower = downhill(self._box, self._search, model, estimate.multipliers, noise)
+        if lower is None:
+            raise Stop(Status.converged, verdict)
+        self._monitor.check_limits()
+        self._escaped_at, self._search.radius = point.values[0], 1.0
+        self._pairs.clear()
+        return lower
 
     def _model(self, point: Sample, earlier: tuple[Sample, Slopes] | None) -> tuple[Model, Slopes]:
         differences, search = self._differences, self._search
@@ -140,22 +195,38 @@ class SOLNP:
         weights, of_bounds = np.r_[1, y], np.zeros(len(point.x))
         left = weights @ slopes.values / scale
         room = np.where(left > 0, (point.x - box.lower)[free], (box.upper - point.x)[free])
-        of_bounds[free] = np.where(room < 1, -left, 0)
-        slack = abs(y * c)[: box.inequalities].max(initial=0)
-        residual = max(abs(left * room.clip(max=1)).max(), slack)
-        error = slopes.error(weights, self._B.diagonal()) / scale
-        return Estimate(point, y, of_bounds, residual, error.max())
+        error, slack = slopes.error(weights, self._B.diagonal()), abs(y * c)[: box.inequalities]
 
-    def _report(self, estimate: Estimate) -> None:
+        def residuals(lengths: Any, unit: float) -> tuple[float, float]:
+            """With each variable in units of its length, and the objective in that `unit`."""
+            own = abs(left * lengths * (room / lengths).clip(max=1)).max()
+            return unit * max(own, slack.max(initial=0)), unit * (error * lengths / scale).max()
+
+        lengths = scale if self._unit_free else np.ones_like(scale)
+        of_bounds[free] = np.where(room < lengths, -left, 0)
+        given = residuals(1.0, float(np.ravel(box.output_units)[0]))
+        shown = max(sum(given), box.as_given(point).violation)
+        terms = abs(weights) @ abs(slopes.values) + abs(self._B).sum(1)
+        level = float(terms[room > 0].max(initial=0)) or 1e-300
+        backward = abs(left) * np.minimum(room, scale) / (terms + 1e-3 * level)
+        relative = max(backward.max(), slack.max(initial=0) / level if room.any() else 0.0)
+        own = residuals(lengths, 1.0)
+        return Estimate(point, y, of_bounds, *own, shown, float(relative))
+
+    def _report(self, estimate: Estimate) -> str | None:
+        """Log an iterate, and say why it is a first-order solution if it is one."""
         point, monitor, tol = estimate.sample, self._monitor, self._tol
         self.estimates.append(estimate)
-        x = self._box.tensor(point.x)
-        monitor.log(x, point.values[0], estimate.optimality, point.violation)
-        if estimate.optimality <= tol:
-            raise Stop(Status.converged, f"By differences, the KKT residual is within {tol:.3g}.")
+        given = self._box.as_given(point)
+        monitor.log(self._box.tensor(point.x), given.values[0], estimate.shown, given.violation)
+        small = max(estimate.residual + estimate.error, point.violation) <= tol
+        if small and (estimate.relative <= 10 * tol or not self._unit_free):
+            own = " of its own scale" * self._unit_free
+            return f"By differences, the KKT residual is within {tol:.3g}{own}."
         if point.violation <= tol * max(1.0, abs(point.x).max()):
-            monitor.check_unbounded(point.values[0])
+            monitor.check_unbounded(given.values[0])
         monitor.check_limits()
+        return None
 
     def _is_better(self, point: Sample, other: Sample | None) -> bool:
         if other is None or self.infeasibility(other) > _NEARLY:
@@ -183,9 +254,11 @@ class SOLNP:
     def _stalled(self, estimate: Estimate, feasible: bool) -> Stop:
         if not feasible:
             return Stop(Status.stalled, "No feasible point was found: there may be none nearby.")
-        noise = self._differences.deviations(estimate.sample)[0]
+        unit = np.ravel(self._box.output_units)[0]
+        noise = self._differences.deviations(estimate.sample)[0] * unit
         return Stop(
             Status.stalled,
             f"No step gains more than the objective's noise of {noise:.1e}. The KKT residual is "
-            f"{estimate.residual:.1e}, by differences that may be off by {estimate.error:.1e}.",
+            f"{estimate.residual * unit:.1e}, by differences that may be off by "
+            f"{estimate.error * unit:.1e}.",
         )

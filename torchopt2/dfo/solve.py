@@ -51,7 +51,7 @@ def solve(
         box.resume(Log(path, layout.size))
     monitor = Monitor(box, limits, "solnp")
     box.max_evaluations = limits.max_evals or 1000 * (layout.size + 1)
-    method = SOLNP(box, monitor, scale, monitor.tol)
+    method = SOLNP(box, monitor, scale, limits.tol, options.get("scale") is None)
     try:
         status, message = monitor.run(lambda: method.run(x0))
     except Exception as error:
@@ -98,15 +98,16 @@ def _result(
         ]
         best = same[-1].sample if same else best
     own = next((e for e in reversed(estimates) if e.sample is best), None)
-    optimality, multipliers = own.optimality if own else math.nan, None
+    optimality, multipliers, best = own.shown if own else math.nan, None, box.as_given(best)
     if estimates and box.parts is not None:
         own, layout = own or estimates[-1], box.layout
         convert = (lambda v: v.copy()) if layout.arrays else lambda v: box.tensor(v.copy())
-        halves = np.split(own.multipliers, [box.inequalities])
+        units = np.broadcast_to(box.output_units, best.values.shape)
+        halves = np.split(own.multipliers * units[0] / units[1:], [box.inequalities])
         ineq, eq = (p.unflatten(v, convert) for p, v in zip(box.parts, halves, strict=True))
         bounded = np.isfinite(np.r_[box.lower, box.upper]).any()
         multipliers = Multipliers(
-            ineq, eq, layout.unflatten(box.tensor(own.of_bounds)) if bounded else None
+            ineq, eq, layout.unflatten(box.tensor(own.of_bounds * units[0])) if bounded else None
         )
     if not monitor.history:
         monitor.log(box.tensor(best.x), best.values[0], optimality, best.violation)

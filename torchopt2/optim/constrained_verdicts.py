@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -41,9 +42,9 @@ class KKTTest:
         due = found.residual <= problem.goal
         if found.restoring or not (due or test.idle):
             return None
-        error = self._error(found)
-        # While each step gains digits, three more are worth a step.
-        if error <= (max(1e-3 * test.fine, 16 * problem.eps) if fast else test.fine):
+        # While each step gains digits, three more in the constraints are worth a step.
+        error = self._error(found, test.fine, 1e3 if fast and problem.eps < 1e-10 else 1.0)
+        if error <= test.fine:
             return self._within(test.fine)
         if test.idle and error <= test.coarse:
             return ROUNDING
@@ -55,57 +56,80 @@ class KKTTest:
         """Judge a point that no step improves on."""
         if self._tol is not None or found.restoring:
             return None
-        return ROUNDING if self._error(found) <= self._test.coarse else None
+        coarse = self._test.coarse
+        return ROUNDING if self._error(found, coarse) <= coarse else None
 
     def of_samples(self, found: Optimality) -> str | None:
         """Judge a combination of sampled gradients, which is only as exact as they are near."""
         if self._tol is not None:
             return self._within(self._tol) if found.residual <= self._tol else None
-        good = found.residual <= self._problem.tol and self._error(found) <= self._test.coarse
-        return self._within(self._test.coarse) if good else None
+        coarse = self._test.coarse
+        good = found.residual <= self._problem.tol and self._error(found, coarse) <= coarse
+        return self._within(coarse) if good else None
 
     def forget(self) -> None:
         """Begin anew, after a step away from a saddle point."""
-        for key in ("test.target", "test.lowest", "test.least", "test.idle"):
+        for key in ("test.target", "test.lowest", "test.least", "test.idle", "test.probed"):
             self._state.pop(key, None)
 
     def _within(self, bound: float) -> str:
         own = "" if self._tol is not None else " of their own scales"
         return f"The KKT conditions hold within {bound:.3g}{own}."
 
-    def _error(self, found: Optimality) -> float:
-        """The largest backward error of a constraint, of a variable's stationarity, and of
-        complementary slackness."""
-        problem, sample, y = self._problem, self._sample, found.multipliers
-        if found.residual == 0:
-            return 0.0
-        sizes, n = self._test.present_sizes(sample.x, 1e-2), len(sample.x)
-        terms = problem.gradient(sample).abs()
-        for seed in range(2 * bool(len(y))):  # with random signs, the constraints do not cancel
-            terms = terms + problem.combine(sample, y * noise_like(y, seed).sign()).abs() / 2
+    def _error(self, found: Optimality, enough: float, strictness: float = 1.0) -> float:
+        """Return the backward error. Probes of the functions can only lower it, so they are left
+        out if it is small `enough` without. `strictness` multiplies that of the constraints."""
+        problem, sample = self._problem, self._sample
+        sizes, gradient = self._test.present_sizes(sample.x, 1e-2), problem.gradient(sample)
+        if not bool(gradient.any()):  # then zero multipliers serve, whatever the method has
+            found = replace(found, multipliers=0 * found.multipliers, slope=gradient)
+        terms, rows, y = gradient.abs(), torch.zeros_like(sample.constraints), found.multipliers
+        if "jacobian" in sample.known:
+            jacobian = problem.rows(sample).abs()
+            terms, rows = terms + y.abs() @ jacobian, jacobian @ sizes
+        elif len(y):  # with random signs, the constraints do not cancel
+            pulls = (problem.combine(sample, y * noise_like(y, k).sign()).abs() for k in (0, 1))
+            terms = terms + torch.maximum(*pulls)
+        error = self._largest_ratio(found, sizes, terms, rows / strictness)
+        if error <= enough:
+            return error
+        own, of_rows = self._rates(y, sizes).split([len(terms), len(rows)])
+        return self._largest_ratio(found, sizes, terms + own, rows.maximum(of_rows) / strictness)
+
+    def _rates(self, y: Tensor, sizes: Tensor) -> Tensor:
+        """Of the Lagrangian's gradient and of the constraints. Those of a near point serve."""
+        problem, x, state = self._problem, self._sample.x, self._state
+        if "test.probed" in state and relative(x - state["test.probed"], sizes) <= 1e-4:
+            return state["test.rates"]
 
         def both(at: Sample) -> Tensor:
             return torch.cat([problem.gradient(at) + problem.combine(at, y), at.constraints])
 
         def change(step: Tensor) -> Tensor | None:
-            nearby = problem.sample(sample.x + inwards(problem, sample.x, step))
+            nearby = problem.sample(x + inwards(problem, x, step))
             return both(nearby) - here if nearby.finite else None
 
-        here = both(sample)
-        rates = self._test.rates(change, sizes).expand_as(here)
-        terms, rows = terms + rates[:n], rates[n:]
+        here = both(self._sample)
+        rates = self._test.rates(change, sizes).expand_as(here).clone()
+        state.update({"test.probed": x, "test.rates": rates})
+        return rates
+
+    def _largest_ratio(
+        self, found: Optimality, sizes: Tensor, terms: Tensor, rows: Tensor
+    ) -> float:
+        """Of each constraint, each variable's stationarity and complementary slackness, given the
+        scales of the Lagrangian's gradient and of the constraints."""
+        problem, values = self._problem, self._sample.constraints
         room = torch.full_like(sizes, math.inf)
         if problem.bounds is not None:
-            room = problem.bounds.room(sample.x, found.slope)
+            room = problem.bounds.room(self._sample.x, found.slope)
         free = room > self._test.coarse * sizes
         # What the objective changes by, leaving out a penalty that holds its variable at a bound.
         level = float((terms * sizes * free).max()) or float((terms * sizes).max())
-        terms = floored(terms, sizes, free)
+        terms = floored(terms, sizes, free, 1e-3)
         stationary = torch.minimum(_ratios(found.slope, terms), _ratios(room, sizes))
-        slack = torch.minimum(
-            _ratios(sample.constraints, rows), _ratios(y * sample.constraints, level)
-        )
-        excess = relative(problem.constraints.excess(sample.constraints), rows)
+        slack = torch.minimum(_ratios(values, rows), _ratios(found.multipliers * values, level))
+        excess = relative(problem.constraints.excess(values), rows)
         return max(excess, float(torch.cat([stationary, slack]).max()))
 
 
@@ -138,14 +162,16 @@ def escape(
     free = torch.ones_like(x) if found.of_bounds is None else (found.of_bounds == 0).to(x)
     if problem.bounds is not None:
         free = free * (problem.bounds.lower < problem.bounds.upper)
+    scales, image = row_scales(problem, sample, problem.row_lengths(sample)), problem.image(sample)
+    equal = torch.arange(len(y), device=y.device) >= problem.constraints.inequalities
+    active = equal | (y / scales > problem.tol * min(1.0, norm(y / scales)))
+    if "jacobian" in sample.known and int(active.sum()) >= (count := int(free.sum())):
+        rows = (problem.rows(sample) * scales[:, None] * free)[active]
+        if not count or int(torch.linalg.matrix_rank(rows, rtol=1e-3)) == count:  # a vertex
+            return None
     hessian, probe = problem.curvature_of(sample, 1.0, y), noise_like(x, 0) * free
     if not bool(free.any()) or not (size := norm(hessian(probe) * free) / norm(probe)):
         return None
-    scales, image = row_scales(problem, sample, problem.row_lengths(sample)), problem.image(sample)
-    pulls = y / scales
-    active = (torch.arange(len(y), device=y.device) >= problem.constraints.inequalities) | (
-        pulls > problem.tol * min(1.0, norm(pulls) + size)
-    )
     # A penalty keeps to the constraints. Lanczos can afford a stiff one only if it runs to the end.
     stiffness = active * scales**2 * size * (1e4 if len(x) <= DENSE_BY_DEFAULT else 1e2)
 

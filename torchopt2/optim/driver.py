@@ -39,6 +39,8 @@ def solve(
 
 
 class _Run:
+    _state: State
+
     def __init__(
         self, problem: Problem, rule: Rule, monitor: Monitor, tol: float | None, start: Point
     ) -> None:
@@ -77,7 +79,7 @@ class _Run:
     def _begin_at(self, point: Point) -> None:
         """Forget everything, since the problem is in other units or has other gradients."""
         self._point, self.descent = point, Descent(self._problem)
-        self._state: State = {}
+        self._state = {}
         self._endgame = Endgame(self._problem, self._rule)
         self._see()
 

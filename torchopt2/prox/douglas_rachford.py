@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
+from torchopt2.core.convergence import ROUNDING, Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem, norm
 from torchopt2.core.result import Result, Status, Stop
@@ -52,6 +53,11 @@ class Splitting(Problem):
         gap = self.layout.largest(point.x - point.y)
         return self._f.value(point.y) + self._h.value(point.x), gap / min(1.0, self._step)
 
+    def terms(self, point: Split) -> Tensor:
+        """The largest entry of x, and that of the two subgradients times the step."""
+        pulls = torch.cat([point.z - point.x, 2 * point.x - point.z - point.y])
+        return torch.stack([point.x.abs().max(), pulls.abs().max()])
+
     def iterate(self, point: Split, state: dict[str, Any]) -> Split:
         F = point.x - point.y
 
@@ -76,6 +82,21 @@ class Splitting(Problem):
         return semismooth_step(point.residual, newton, lambda: self.at(point.z - F), state) or point
 
 
+def _first_step(f: Composite, h: Composite, x0: Tensor) -> float:
+    """Return 1, unless a prox of that step moves the start by next to nothing, or all the way."""
+    x, step = f.enter(h.enter(x0)), 1.0
+    own = [c for c in (f, h) if c.value(x) != 0]
+    for _ in range(20 if own else 0):
+        moves = [max(norm(c.prox(x, t) - x) for c in own) for t in (step, step / 100)]
+        if (moves[0] < 1e-3 * norm(x) and moves[1] < moves[0] / 2) or moves[0] == 0:
+            step *= 16
+        elif moves[1] > moves[0] / 2:
+            step /= 16
+        else:
+            return step
+    return 1.0
+
+
 @torch.no_grad()
 def douglas_rachford(
     f: Regularizer,
@@ -92,7 +113,8 @@ def douglas_rachford(
     both = Composite([f] * len(parts), layout), Composite(parts, layout)
     for composite in both:
         composite.enter(x0)
-    problem = Splitting(*both, layout, step)
+    step = step if "step" in options else _first_step(*both, x0)
+    problem, test = Splitting(*both, layout, step), Convergence(layout.eps, {})
     monitor = Monitor(problem, limits, "ssn")
     best = point = problem.at(x0.clone())
     state: dict[str, Any] = {"damping": 0.1 / (point.residual or 1.0)}
@@ -102,11 +124,21 @@ def douglas_rachford(
         nonlocal best, point, improved
         while True:
             value, optimality = problem.figures(point)
-            if point.residual < best.residual or optimality <= monitor.tol:
+            verdict = None
+            if limits.tol is not None and optimality <= limits.tol:
+                verdict = f"The two proxes agree within {limits.tol:.3g}."
+            elif limits.tol is None and math.isfinite(optimality):
+                test.see(terms := problem.terms(point), 0.0, point.residual)
+                error = relative((point.x - point.y).abs().max(), test.present_sizes(terms, 1e-2))
+                if error <= test.fine:
+                    verdict = f"The two proxes agree within {test.fine:.1g} of their own scale."
+                elif test.idle and error <= test.coarse:
+                    verdict = ROUNDING
+            if point.residual < best.residual or verdict:
                 best, improved = point, len(monitor.history)
             monitor.log(point.x, value, optimality)
-            if optimality <= monitor.tol:
-                raise Stop(Status.converged, f"The two proxes agree within {monitor.tol:.3g}.")
+            if verdict:
+                raise Stop(Status.converged, verdict)
             if not math.isfinite(optimality):
                 raise Stop(Status.numerical_error, "A prox is not finite.")
             if len(monitor.history) > 200 + 2 * improved:

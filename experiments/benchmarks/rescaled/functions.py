@@ -185,6 +185,15 @@ def two_terms(method: str, seed: int) -> Outcome:
     return d.judge(result.status, result.x / unit, (0 * target).clamp(target - 1, target + 1))
 
 
+def phases(method: str, seed: int) -> Outcome:
+    """A real signal, which is known up to its sign."""
+    d = Draws(seed)
+    A, unit = d.normal(20 * d.n, d.n), float(d.units[0]) ** 0.5
+    size = d.price**0.25  # the objective goes with its fourth power
+    result = to2.phase_retrieval(size * A / unit, (size * A @ d.best) ** 2, method)
+    return d.judge(result.status, result.x / unit * (result.x @ d.best).sign())
+
+
 _SMOOTH = ("drsom", "gd", "cg", "bfgs", "lbfgs", "newton", "trust-region", "cubic", "bcd")
 _CLASSES = ("GradientDescent", "NonlinearCG", "BFGS", "LBFGS", "Newton", "TrustRegion")
 CASES: dict[str, Callable[[int], Outcome]] = {
@@ -206,7 +215,8 @@ CASES: dict[str, Callable[[int], Outcome]] = {
     "l1 ssn fista": partial(regularized, "l1", "ssn", variant="fista"),
     "l1 SemismoothNewton": partial(regularized, "l1", "SemismoothNewton", full_batch=True),
     **{f"sphere {m}": partial(on_a_sphere, m) for m in ("arnt", "rdrsom", "rlbfgs")},
+    **{f"phases {m}": partial(phases, m) for m in ("inexact-lm", "exact-lm", "wirtinger")},
     "lasso": lasso,
     "svm": svm,
-    **{f"two terms {m}": partial(two_terms, m) for m in ("ssn", "admm")},
+    **{f"split {m}": partial(two_terms, m) for m in ("ssn", "admm")},
 }

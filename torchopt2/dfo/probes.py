@@ -1,0 +1,88 @@
+"""What SOLNP+ finds out apart from its steps: units at the start, and curvature at the end."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+import torch
+
+from torchopt2.core.units import SMALL, ordinary_or_unit, variable_units
+from torchopt2.core.vector import Array, host
+from torchopt2.dfo.black_box import BlackBox, Sample
+from torchopt2.dfo.differences import Slopes
+from torchopt2.dfo.search import Model, Search
+
+_MOST_PAIRED = 6
+
+
+def shown_sizes(box: BlackBox, start: Sample) -> Array | None:
+    """Return the sizes of the variables, if the start has small entries that are no accident."""
+    x, slopes = start.x, np.zeros((len(start.values), len(start.x)))
+    if not ((x != 0) & (abs(x) < SMALL))[box.free].any():
+        return None
+    moving = box.free[x[box.free] != 0]
+    steps = np.where(box.allowed(1.02 * x) == x, -0.02, 0.02) * x
+    ends = box.at_all([x + steps * (np.arange(len(x)) == j) for j in moving])
+    for j, end in zip(moving, ends, strict=True):
+        if end.finite and end.x[j] != x[j]:
+            slopes[:, j] = (end.values - start.values) / (end.x[j] - x[j])
+    units = variable_units(torch.from_numpy(x), torch.from_numpy(slopes))
+    return None if units is None else host(units)
+
+
+def output_units(start: Sample, slopes: Slopes) -> Array:
+    """Return units for the objective and the constraints, from their derivatives at the start."""
+    sizes = np.maximum(np.linalg.norm(slopes.values, axis=1), abs(start.values) / 100)
+    # One penalty price should not set the unit. Slopes that show as zero may be hidden by rounding.
+    own = abs(slopes.values[0][slopes.values[0] != 0])
+    sizes[0] = np.median(own) if len(own) else slopes.rounding[0].min() * (start.values[0] != 0)
+    return host(ordinary_or_unit(torch.from_numpy(sizes), least=0.1))
+
+
+def downhill(box: BlackBox, search: Search, model: Model, y: Array, noise: float) -> Sample | None:
+    """Return a lower point along negative curvature of the Lagrangian, if there is one.
+
+    It costs an evaluation for each direction that keeps the active constraints and bounds, and
+    while those are few, one for each pair of them.
+    """
+    point, J, weights = model.point, model.rows.J, np.r_[1, y]
+    slope, x = model.gradient + y @ J, point.x[box.free]
+    size = float(abs(model.gradient).max() + abs(model.hessian).max())
+    held = np.where(slope > 0, x <= box.lower[box.free], x >= box.upper[box.free])
+    held &= abs(slope) > 1e-4 * size
+    active = J[(np.arange(len(y)) >= box.inequalities) | (y > 0)]
+    active = active / np.linalg.norm(active, axis=1, keepdims=True).clip(1e-300)
+    _, values, vectors = np.linalg.svd(np.vstack([active, np.eye(len(x))[held], 0 * x]))
+    basis = vectors[int((values > 1e-6).sum()) :]
+    pairs = list(combinations(range(len(basis)), 2)) if len(basis) <= _MOST_PAIRED else []
+    if not 0 < len(basis) <= box.max_evaluations - box.evaluations - len(pairs) - 8:
+        return None
+
+    def change(d: Array) -> tuple[Sample, float]:
+        """The end of a step, and the Lagrangian's change beyond the first order."""
+        end = search.moved(point, d)
+        if not end.finite:
+            return end, 0.0
+        return end, float(
+            weights @ (end.values - point.values) - slope @ search.between(point, end)
+        )
+
+    h = min(0.1, max(1e-3, 100 * (noise / (size or 1.0)) ** 0.5))
+    # A variable on a bound that does not hold it can move only one way.
+    inward = (x <= box.lower[box.free]) * 1.0 - (x >= box.upper[box.free])
+    basis = basis * np.where(basis @ inward < 0, -1, 1)[:, None]
+    H = np.diag([change(h * d)[1] for d in basis])
+    for i, j in pairs:
+        H[i, j] = H[j, i] = (change(h * (basis[i] + basis[j]))[1] - H[i, i] - H[j, j]) / 2
+    values, vectors = np.linalg.eigh(H / h**2)
+    if values[0] >= -max(20 * noise / h**2, 0.1 * h * abs(values).max(), 1e-6 * size):
+        return None
+    for length in (0.3, -0.3, 0.03, -0.03):
+        end, fall = change(length * vectors[:, 0] @ basis)
+        if (
+            fall < values[0] * length**2 / 4
+            and model.rows.distance(end.values[1:]) <= 10 * length**2
+        ):
+            return end
+    return None
