@@ -62,6 +62,30 @@ def test_starts_that_hide_the_scale(method, options, fun, start, best, accuracy)
     assert result.success and abs(result.x.item() - best) <= accuracy
 
 
+@each_dtype
+@pytest.mark.parametrize("n", [5, 200])
+def test_a_loss_that_only_tends_to_zero_ends_early(dtype, n):
+    X = torch.randn(n + 1, n, dtype=dtype)
+    X *= X[:, :1].sign()
+    result = to2.minimize(lambda w: torch.nn.functional.softplus(-X @ w).mean(), 0 * X[0])
+    assert result.success and result.nit < 150 and 0 < result.fun < 3e-4
+
+
+@each_dtype
+@both_methods
+def test_a_can_in_metres_from_a_start_of_ones(dtype, method):
+    """The least surface for a volume has a height of twice the radius."""
+    result = to2.minimize(
+        lambda x: 2 * math.pi * x[0] * x.sum(),
+        torch.ones(2, dtype=dtype),
+        method,
+        eq=lambda x: math.pi * x[0] ** 2 * x[1] - 3.3e-4,
+        bounds=(0, None),
+    )
+    radius = (3.3e-4 / 2 / math.pi) ** (1 / 3)
+    assert result.success and result.x.tolist() == pytest.approx([radius, 2 * radius], rel=1e-3)
+
+
 def test_the_steps_do_not_depend_on_the_objectives_unit():
     ends = [to2.minimize(lambda x: 2.0**k * rosenbrock(x), double(-1.2, 1)) for k in (0, -40, 40)]
     assert all(end.success and end.x.equal(ends[0].x) and end.nfev == ends[0].nfev for end in ends)

@@ -55,13 +55,14 @@ def minimize(
         manifold: One of geoopt's or of `to2.manifolds` for each tensor, or a dict of them like x0.
             By default that of each `ManifoldTensor`. The methods are "arnt" (the default for up to
             100 variables), "rlbfgs" (for more) and "rdrsom".
-        tol: Bounds the largest entry of the gradient, or of the KKT or prox residual. 1e-6 in
-            float64 and 1e-4 in float32.
+        tol: An absolute bound on the largest entry of the gradient, or of the KKT or prox
+            residual. Without it each entry must be negligible on its own scale, whatever the units,
+            and a point where rounding hides any further gain is a success.
         max_iter, max_evals, time_limit: Limits on iterations (50,000 by default), on calls of
             `fun`, and on seconds.
         callback: Gets an `Iterate` after each iteration, and returns True to stop.
         progress: Show a progress bar.
-        second_order: Stop only where Lanczos finds no eigenvalue of the Hessian below -√tol, and
+        second_order: Stop only where no negative curvature is found, and
             otherwise follow it. On by default for the methods that use curvature, and for
             the default method on up to 100 variables.
         options: Those of the method's Optimizer class. For "solnp": `vectorized`, `executor`,

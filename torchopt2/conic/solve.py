@@ -80,7 +80,8 @@ def solve(
         method: "abip" is first-order, and "newton" factorizes at every step. "hdsdp" and "ssnsdp"
             are their likes for large semidefinite blocks. "auto" goes by what an iteration would
             cost, and `result.method` names what ran.
-        tol: Bounds the relative primal, dual and gap errors. 1e-6, or 1e-4 if `c` is float32.
+        tol: Bounds the relative primal, dual and gap errors, each row and column on its own scale.
+            1e-6, or 1e-4 if `c` is float32.
         max_iter, time_limit, callback, progress: As for `minimize`.
         device: Where to iterate. By default that of `c`, where the result goes in any case.
         start: An earlier result, x, or a pair of x and the dual point.

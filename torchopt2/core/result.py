@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Status(StrEnum):
-    """Why a solver stopped. Only `converged` says that the tolerance holds."""
+    """Why a solver stopped. Only `converged` says that the point is a solution."""
 
     converged = "converged"
     infeasible = "infeasible"
@@ -40,7 +40,8 @@ class Result:
     Attributes:
         x: The point, in the form of `x0`.
         fun: The objective there.
-        optimality: The largest entry of the gradient or KKT residual there, which `tol` bounds.
+        optimality: The largest entry of the gradient or KKT residual there, in the user's units.
+            A given `tol` bounds it.
         nit: Iterations.
         nfev: Calls of the user's function.
         violation: The largest violation of a constraint.

@@ -50,7 +50,7 @@ def solve_constrained(
             what = "constraints are" if math.isfinite(sample.value) else "objective is"
             raise Stop(Status.numerical_error, f"The {what} not finite at x0: start elsewhere.")
         sample = in_units(rule, problem, _differentiable(problem, sample), state)
-        problem.undefined_gradient = False
+        problem.undefined_gradient, may_restart = False, limits.tol is None
         while True:
             state[f"{KEPT}nit"] = len(monitor.history)
             try:
@@ -58,8 +58,13 @@ def solve_constrained(
             except Stop as stop:
                 blocked = problem.undefined_gradient and stop.status in _FAILURES
                 if not (blocked and problem.use_differences(sample.x)):
-                    raise
+                    # The method's scales come from the start, and may no longer fit.
+                    if stop.status is not Status.stalled or not may_restart:
+                        raise
+                    may_restart = False
+                sizes = {key: state[key] for key in state.keys() & {"test.sizes"}}
                 restart(state)
+                state.update(sizes)
                 sample = problem.sample(sample.x)
             if len(monitor.history) > (limits.max_iter or math.inf):
                 monitor.check_limits()

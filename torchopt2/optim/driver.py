@@ -80,7 +80,7 @@ class _Run:
         """Forget everything, since the problem is in other units or has other gradients."""
         self._point, self.descent = point, Descent(self._problem)
         self._state = {}
-        self._endgame = Endgame(self._problem, self._rule)
+        self._endgame = Endgame(self._problem, self._rule, point.x)
         self._see()
 
     def _see(self) -> None:

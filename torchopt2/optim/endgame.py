@@ -10,9 +10,10 @@ import math
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from torchopt2.core.convergence import ROUNDING, Convergence, relative
-from torchopt2.core.problem import DENSE_BY_DEFAULT, Point, Problem
+from torchopt2.core.problem import Point, Problem
 from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.rule import Rule
 
@@ -26,8 +27,8 @@ class Endgame:
     convex: There is no need to look for negative curvature there.
     """
 
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        self._problem, self._rule = problem, rule
+    def __init__(self, problem: Problem, rule: Rule, start: Tensor) -> None:
+        self._problem, self._rule, self._start = problem, rule, start
         self.convergence, self._values = Convergence(problem.eps, {}), list[float]()
         self.verdict: str | None = None
         self.convex, self._steps = False, 0
@@ -51,11 +52,17 @@ class Endgame:
             if (error := around.backward_error(stalled)) == 0:
                 self.verdict = f"The {self._rule.optimality_name} vanishes."
                 return
+            small = 0 < point.value <= test.coarse * self._values[0]
+            if error > test.coarse and small and around.fades_along(point.x - self._start):
+                self.verdict = "The objective has no minimum, but tends to zero and is near it."
+                return
             if error > test.coarse and not stalled:
                 break
             newton = around.newton(20 + len(self._values) // 5)
             self.convex = newton.convex
-            near = error <= test.fine and self._is_negligible(around, newton)
+            # Conjugate gradients are costly, and their step gains the last three digits.
+            bound = test.fine if around.is_dense() else test.coarse
+            near = error <= bound and self._is_negligible(around, newton)
             exact = near and relative(newton.step, around.sizes) <= 4 * self._problem.eps
             following, whole = (None, False) if exact else self._follow(around, newton, once=near)
             if following is not None:
@@ -63,7 +70,7 @@ class Endgame:
                 yield (point := following)
             if near:
                 self.verdict = (
-                    f"The {self._rule.optimality_name} is within {test.fine:.1g} of its own scale, "
+                    f"The {self._rule.optimality_name} is within {bound:.1g} of its own scale, "
                     "and Newton's step is negligible."
                 )
                 return
@@ -87,7 +94,7 @@ class Endgame:
         if not visible and relative(newton.step, around.present_sizes()) <= test.coarse:
             return True
         # A large model, as a network is, can go on gaining crumbs in a flat valley for ever.
-        slow = self._problem.size > DENSE_BY_DEFAULT and self._steps >= _SLOW
+        slow = not around.is_dense() and self._steps >= _SLOW
         return slow and newton.gain <= 1e-10 * (values[len(values) // 10] - value)
 
     def _follow(

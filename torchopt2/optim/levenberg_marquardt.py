@@ -67,7 +67,7 @@ class _GaussNewton(Neighbourhood):
         super().__init__(problem, point, test)
         self._graph, self._dense = problem.residual_graph(point), dense
 
-    def _is_dense(self) -> bool:
+    def is_dense(self) -> bool:
         return self._dense
 
     def newton(self, effort: int) -> NewtonStep:

@@ -53,18 +53,30 @@ class Neighbourhood:
         gradient = self.point.gradient
         if not bool(gradient.any()):
             return 0.0
-        excused = lenient or self._is_dense()
+        excused = lenient or self.is_dense()
         return relative(gradient, floored(self.rates, self.sizes) if excused else self.rates)
 
     def present_sizes(self) -> Tensor:
-        return self.convergence.present_sizes(self.point.x, 1e-4)
+        """What a step is measured by. Among many variables, some are near zero by chance."""
+        sizes = self.convergence.present_sizes(self.point.x, 1e-4)
+        return sizes if self.is_dense() else sizes.maximum(sizes.median())
+
+    def fades_along(self, step: Tensor) -> bool:
+        """Whether the value falls to zero along a ray and stays there, as a logistic loss does on
+        data that can be separated. There is no minimum then, and little left to gain."""
+        value = self.point.value
+        for doublings in range(12):
+            before, value = value, self.visit(2.0**doublings * step).value
+            if not 0 <= value <= before:
+                return False
+        return value == 0
 
     def visit(self, step: Tensor) -> Point:
         return self.problem.evaluate(self.point.x + step)
 
     def newton(self, effort: int) -> NewtonStep:
         """Negative curvature is mirrored. A large problem gets at most `effort` products."""
-        if not self._is_dense():
+        if not self.is_dense():
             return self._truncated(self.problem.hessian(self.point), effort)
         values, basis = self._spectrum
         slopes, least = host(self.point.gradient) @ basis, 4 * self.problem.eps * abs(values).max()
@@ -78,7 +90,7 @@ class Neighbourhood:
     def escape(self) -> Point | None:
         """Return a lower point along negative curvature, if there is one."""
         point, sizes = self.point, torch.where(self.sizes > 0, self.sizes, 1.0)
-        if self._is_dense():
+        if self.is_dense():
             values, basis = self._spectrum
             lowest, spread, direction = values[0], abs(values).max(), sizes.new_tensor(basis[:, 0])
         else:
@@ -99,7 +111,7 @@ class Neighbourhood:
             length /= 2
         return None
 
-    def _is_dense(self) -> bool:
+    def is_dense(self) -> bool:
         return self.problem.size <= DENSE_BY_DEFAULT
 
     @cached_property

@@ -63,7 +63,7 @@ class PenaltySQP(ConstrainedOptimizer):
         steering, mu_factor: `mu` is multiplied by `mu_factor` until the direction earns the share
             `steering` of the possible reduction in violation.
         sampling_radius: How near gradients are sampled at a kink, relative to the largest
-            variable or 1. By default `tol`.
+            variable or 1. By default `tol`, or else 1e-6, and 1e-4 in float32.
         rescale: Scale the objective and each constraint by its gradient.
         starts, start_iterations: Try this many starts for this many iterations each, and go on
             from the best. The first is the given point.

@@ -92,10 +92,13 @@ class _Tangent(Neighbourhood):
     def present_sizes(self) -> Tensor:
         return self.sizes
 
+    def fades_along(self, step: Tensor) -> bool:
+        return False
+
     def visit(self, step: Tensor) -> Point:
         return self._space.visit(self._site, self._site.chart.project(step))
 
-    def _is_dense(self) -> bool:
+    def is_dense(self) -> bool:
         return False
 
 
