@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import torch
 
-from torchopt2.core.units import SMALL, ordinary_or_unit, variable_units
+from torchopt2.core.units import SMALL, ordinary_or_unit
 from torchopt2.core.vector import Array, host
 from torchopt2.dfo.black_box import BlackBox, Sample
 from torchopt2.dfo.differences import Slopes
@@ -16,19 +16,24 @@ from torchopt2.dfo.search import Model, Search
 _MOST_PAIRED = 6
 
 
-def shown_sizes(box: BlackBox, start: Sample) -> Array | None:
-    """Return the sizes of the variables, if the start has small entries that are no accident."""
-    x, slopes = start.x, np.zeros((len(start.values), len(start.x)))
-    if not ((x != 0) & (abs(x) < SMALL))[box.free].any():
-        return None
+def shown_sizes(box: BlackBox, start: Sample) -> Array:
+    """Return the most that each variable's scale should be, if the start has small entries.
+
+    Such an entry may show a small unit, or be nearly zero by chance. It gets the change that would
+    move some output as much as a relative change of a typical variable does.
+    """
+    x, sizes = start.x, np.full(len(start.x), np.inf)
     moving = box.free[x[box.free] != 0]
+    if not (abs(x[moving]) < SMALL).any():
+        return sizes
     steps = np.where(box.allowed(1.02 * x) == x, -0.02, 0.02) * x
     ends = box.at_all([x + steps * (np.arange(len(x)) == j) for j in moving])
-    for j, end in zip(moving, ends, strict=True):
-        if end.finite and end.x[j] != x[j]:
-            slopes[:, j] = (end.values - start.values) / (end.x[j] - x[j])
-    units = variable_units(torch.from_numpy(x), torch.from_numpy(slopes))
-    return None if units is None else host(units)
+    effects = np.array([abs((end if end.finite else start).values - start.values) for end in ends])
+    for own in effects.T:
+        if (felt := own > 0).any():
+            shares = (own[felt] / np.median(own[felt])).clip(max=1)
+            sizes[moving[felt]] = np.minimum(sizes[moving[felt]], abs(x[moving[felt]]) / shares)
+    return sizes
 
 
 def output_units(start: Sample, slopes: Slopes) -> Array:

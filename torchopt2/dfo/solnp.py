@@ -32,6 +32,7 @@ class Estimate(NamedTuple):
     Attributes:
         shown: The sum of the last two in the user's units, or the violation if that is more.
         relative: The backward error: each variable's residual over the sizes of its terms.
+        blur: What the differences' error may add to that.
     """
 
     sample: Sample
@@ -40,7 +41,8 @@ class Estimate(NamedTuple):
     residual: float
     error: float
     shown: float
-    relative: float
+    relative: float = 0.0
+    blur: float = 0.0
 
 
 class SOLNP:
@@ -60,10 +62,10 @@ class SOLNP:
 
     def run(self, x0: Array) -> None:
         box, differences, search = self._box, self._differences, self._search
-        point = self._finite_start(x0)
+        point, self._x0 = self._finite_start(x0), x0
         self._weights = np.r_[1, 0 * point.values[1:]]
         if not len(box.free):
-            only = Estimate(point, self._weights[1:], 0 * point.x, 0.0, 0.0, point.violation, 0.0)
+            only = Estimate(point, self._weights[1:], 0 * point.x, 0.0, 0.0, point.violation)
             if verdict := self._report(only):
                 raise Stop(Status.converged, verdict)
             raise Stop(Status.infeasible, "The bounds fix every variable, at an infeasible point.")
@@ -89,7 +91,7 @@ class SOLNP:
                 point, earlier = following, (point, slopes)
                 continue
             point = search.restored(following or point, model.rows.J, self._tol)
-            if blurred and self._is_rounding(estimate):
+            if (blurred or restarts) and self._is_rounding(estimate):
                 point, earlier, idle = self._escape(model, estimate, ROUNDING), None, 0
                 continue
             if blurred and not differences.noisy and point.violation <= self._tol:
@@ -121,13 +123,16 @@ class SOLNP:
     def _choose_units(self, start: Sample) -> Sample:
         """Measure the noise, and return the start in units that suit its derivatives."""
         box, differences = self._box, self._differences
-        if self._rescale and (sizes := shown_sizes(box, start)) is not None:
-            self._scale[box.free] = np.minimum(sizes, box.upper - box.lower)[box.free]
+        if self._rescale:
+            np.minimum(self._scale, shown_sizes(box, start), out=self._scale)
         differences.measure_noise(start)
         if self._unit_free:
             # The first iteration asks for the same points, which the box remembers.
             trial = copy(differences).slopes(start, self._weights, np.zeros(0))
-            box.use_output_units(units := output_units(start, trial))
+            units = output_units(start, trial)
+            if differences.noisy and box.eps < 1e-10:  # a constraint's noise is its tolerance
+                units[1:] = units[1:].clip(max=1)
+            box.use_output_units(units)
             differences.noise = differences.noise / units
             differences.measured_at = start = box.at(start.x)
         return start
@@ -138,7 +143,8 @@ class SOLNP:
         if not self._unit_free or point.violation > self._tol:
             return False
         coarse = 30 * Convergence(self._box.eps, {}).coarse
-        return estimate.relative <= coarse and differences.is_rounding(point, self._B.diagonal())
+        blur = 0.0 if differences.is_rounding(point, self._B.diagonal()) else estimate.blur
+        return estimate.relative + blur <= coarse
 
     def _escape(self, model: Model, estimate: Estimate, verdict: str) -> Sample:
         """Leave a first-order solution along negative curvature, or end the solve there."""
@@ -206,12 +212,36 @@ class SOLNP:
         of_bounds[free] = np.where(room < lengths, -left, 0)
         given = residuals(1.0, float(np.ravel(box.output_units)[0]))
         shown = max(sum(given), box.as_given(point).violation)
-        terms = abs(weights) @ abs(slopes.values) + abs(self._B).sum(1)
-        level = float(terms[room > 0].max(initial=0)) or 1e-300
-        backward = abs(left) * np.minimum(room, scale) / (terms + 1e-3 * level)
-        relative = max(backward.max(), slack.max(initial=0) / level if room.any() else 0.0)
-        own = residuals(lengths, 1.0)
-        return Estimate(point, y, of_bounds, *own, shown, float(relative))
+        relative = self._backward_errors(point, slopes, weights, room / scale, error)
+        return Estimate(point, y, of_bounds, *residuals(lengths, 1.0), shown, *relative)
+
+    def _backward_errors(
+        self, point: Sample, slopes: Slopes, weights: Array, room: Array, error: Array
+    ) -> tuple[float, float]:
+        """Return that of the point, and what the differences' `error` may add to it.
+
+        The rates of the gradient come from the last steps, since the BFGS matrix may be a guess.
+        """
+        free, c, terms = self._box.free, point.values[1:], abs(weights) @ abs(slopes.values)
+        sizes = np.where(self._x0 == 0, 1, np.maximum(abs(point.x), abs(self._x0)) / self._scale)
+        sizes = sizes[free].clip(max=1)
+        rates = [abs(weights @ y) / abs(s / sizes).max() for s, y in list(self._pairs)[-3:]]
+        if slopes.bends is not None:
+            rates.append(abs(weights @ slopes.bends) * sizes)
+        terms = terms + np.max([0 * terms, *rates], 0)
+        moving = room > self._tol * sizes
+        level = float((terms * sizes)[moving].max(initial=0) or (terms * sizes).max()) + 1e-300
+        terms = terms + 0.1 * level / sizes
+        left = abs(weights @ slopes.values)
+        strictness = 100 if self._box.eps < 1e-10 and not self._differences.noisy else 1
+        doubtful = moving | (left < 3 * error)
+        errors = [
+            np.minimum(left / terms, room / sizes),
+            abs(weights[1:] * c) / level,
+            # Constraints converge fast, and where they are nearly parallel x needs their digits.
+            abs(self._box.excess(c)) / (abs(slopes.values[1:]) @ sizes + 1e-300) * strictness,
+        ]
+        return float(np.concatenate(errors).max()), float((error / terms * doubtful).max())
 
     def _report(self, estimate: Estimate) -> str | None:
         """Log an iterate, and say why it is a first-order solution if it is one."""
@@ -220,7 +250,7 @@ class SOLNP:
         given = self._box.as_given(point)
         monitor.log(self._box.tensor(point.x), given.values[0], estimate.shown, given.violation)
         small = max(estimate.residual + estimate.error, point.violation) <= tol
-        if small and (estimate.relative <= 10 * tol or not self._unit_free):
+        if small and (estimate.relative <= tol or not self._unit_free):
             own = " of its own scale" * self._unit_free
             return f"By differences, the KKT residual is within {tol:.3g}{own}."
         if point.violation <= tol * max(1.0, abs(point.x).max()):
