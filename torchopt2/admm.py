@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.convergence import ROUNDING, Convergence, relative
+from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem
 from torchopt2.core.result import Iterate, Result, Status, Stop
@@ -110,8 +110,22 @@ def admm(
     best: tuple[Tensor, float, float, float, Tensor] | None = None
     residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
 
+    def sweep() -> float:
+        """Update each block, and then the multipliers. Return the dual residual: a block misses
+        its optimality by the weight times what the others moved after it."""
+        nonlocal multipliers, residual
+        shuffled, moved = torch.randperm(len(parts), generator=generator, device="cpu"), 0.0
+        for i in shuffled.tolist() if order == "random" else range(len(parts)):
+            before, others = residual, residual - parts[i].A @ x[i]
+            target = -others - multipliers / weight
+            x[i] = parts[i].minimizer(target, weight, x[i], tol and tol / 100)
+            residual = others + parts[i].A @ x[i]
+            moved += float((residual - before).abs().max())
+        multipliers = multipliers + weight * residual
+        return weight * moved
+
     def loop() -> None:
-        nonlocal multipliers, residual, best, weight
+        nonlocal best, weight
         test, moved = Convergence(layout.eps, {}), math.inf
         while True:
             values, errors = zip(
@@ -119,20 +133,12 @@ def admm(
             )
             violation = float(residual.abs().max())
             here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
-            images = [part.A @ own for part, own in zip(parts, x, strict=True)]
-            sizes = torch.stack([torch.cat([b, *images]).abs().max(), multipliers.abs().max()])
+            terms = torch.cat([b, *(part.A @ own for part, own in zip(parts, x, strict=True))])
+            sizes = torch.stack([terms.abs().max(), multipliers.abs().max()])
             test.see(sizes, 0.0, here[2])
-            # A block misses its optimality by the weight times what the others moved after it.
-            primal, dual = map(
-                relative, b.new_tensor([violation, moved]), test.present_sizes(sizes, 1e-2)
-            )
-            verdict = None
-            if here[2] == 0 or (tol is not None and here[2] <= tol):
-                verdict = f"The KKT conditions hold within {monitor.tol:.3g}."
-            elif tol is None and max(primal, dual) <= test.fine:
-                verdict = f"The KKT conditions hold within {test.fine:.1g} of their own scales."
-            elif tol is None and test.idle and max(primal, dual) <= test.coarse:
-                verdict = ROUNDING
+            sizes = test.present_sizes(sizes, 1e-2)
+            primal, dual = map(relative, b.new_tensor([violation, moved]), sizes)
+            verdict = test.verdict("The KKT conditions hold", tol, here[2], max(primal, dual))
             best = here if best is None or verdict or here[2] < best[2] else best
             monitor.log(*here[:4])
             if verdict:
@@ -144,19 +150,7 @@ def admm(
             uneven = max(primal, dual) > 100 * min(primal, dual) and moved < math.inf
             if penalty is None and uneven and len(monitor.history) <= _BALANCED_SWEEPS:
                 weight *= 10 if primal > dual else 0.1
-            shuffled = torch.randperm(len(parts), generator=generator, device="cpu").tolist()
-            moved = 0.0
-            for i in shuffled if order == "random" else range(len(parts)):
-                others = residual - images[i]
-                x[i] = parts[i].minimizer(
-                    -others - multipliers / weight, weight, x[i], tol and tol / 100
-                )
-                image = parts[i].A @ x[i]
-                residual, moved = (
-                    others + image,
-                    moved + weight * float((image - images[i]).abs().max()),
-                )
-            multipliers = multipliers + weight * residual
+            moved = sweep()
 
     status, message = monitor.run(loop)
     assert best is not None

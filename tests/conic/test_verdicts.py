@@ -87,14 +87,29 @@ def test_a_huge_square_is_no_certificate(cone, size, method):
         assert not result.success or result.fun == pytest.approx(value, rel=1e-4)
 
 
-def test_cvxpy_calls_no_square_infeasible_but_a_true_contradiction():
-    x = cp.Variable()
-    for constraints, infeasible in [([x >= 1e5], False), ([x >= 1e5, x <= 9e4], True)]:
-        problem = cp.Problem(cp.Minimize(cp.square(x)), constraints)
-        data, chain, _ = problem.get_problem_data(Solver())
-        result = chain.solve_via_data(problem, data, solver_opts={"max_iter": 400})[0]
-        assert (result.status == "infeasible") == infeasible
-        assert not result.success or result.fun == pytest.approx(1e10, rel=1e-4)
+@pytest.mark.parametrize("method", ["auto", "abip"])
+@pytest.mark.parametrize("size", [1e-3, 1e3, 1e5])
+def test_cvxpy_squares_in_other_units(size, method):
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(40, 4)), size * rng.normal(size=40)
+    x, z = cp.Variable(), cp.Variable(4)
+    for problem, value in [
+        (cp.Problem(cp.Minimize(cp.square(x)), [x >= size]), size**2),
+        (cp.Problem(cp.Maximize(size * x - cp.square(x))), size**2 / 4),
+        (cp.Problem(cp.Minimize(cp.sum_squares(A @ z - y))), np.linalg.lstsq(A, y)[1][0]),
+        (cp.Problem(cp.Minimize(cp.square(x)), [x >= size, x <= 0.9 * size]), np.inf),
+    ]:
+        problem.solve(solver=Solver(method=method), max_iter=20_000)
+        assert problem.value == pytest.approx(value, rel=1e-4, abs=0)
+
+
+def test_cvxpy_tiny_and_vanishing_squares():
+    x, z = cp.Variable(), cp.Variable(2)
+    cp.Problem(cp.Maximize(1e-6 * x - cp.square(x))).solve(solver=Solver())
+    assert x.value == pytest.approx(5e-7, rel=0.05, abs=0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z - [1, 2])), [z >= 0])
+    problem.solve(solver=Solver())
+    assert problem.status == "optimal" and z.value == pytest.approx([1, 2], abs=1e-5)
 
 
 def test_a_small_block_of_a_matrix_is_judged_on_its_own_scale():
@@ -134,6 +149,11 @@ def test_the_command_line_with_a_loose_budget(kind, entry, value, tmp_path):
     assert report["status"] == value or (
         report["success"] and report["fun"] == pytest.approx(value)
     )
+
+
+def test_shares_sum_to_one_beside_a_loose_row():
+    result = to2.linprog([3, 2, 1], [[1, 2, 3], [100, 200, 300]], [2, 1e6], [[1, 1, 1]], [1])
+    assert result.success and [result.fun, result.x.sum().item()] == pytest.approx([2, 1])
 
 
 def test_the_command_line_names_the_row_that_is_violated_most(tmp_path):

@@ -152,6 +152,12 @@ class Product:
         """The first row of each batch, with the equalities counted."""
         return np.cumsum([self.zeros, *self._sizes])[:-1].tolist()
 
+    def second_order_starts(self) -> NDArray[np.int64]:
+        """The first row of each second-order cone."""
+        pairs = zip(self.starts(), self.batches, strict=True)
+        own = (s + b.width * np.arange(b.count) for s, b in pairs if type(b) is SecondOrderBatch)
+        return np.concatenate([np.zeros(0, int), *own])
+
     def split(self, x: Tensor) -> list[Tensor]:
         pairs = zip(x.split(self._sizes) if self.batches else (), self.batches, strict=True)
         return [part.view(batch.count, batch.width) for part, batch in pairs]

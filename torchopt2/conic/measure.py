@@ -184,7 +184,7 @@ def _structure(cone: Product, size: int) -> tuple[csr_array | None, Any]:
     """Return the rotation of the second-order cones, and each row's two diagonal rows."""
     if cone.linear:
         return None, None
-    diagonals, firsts = np.tile(np.arange(size), (2, 1)), []
+    diagonals, firsts = np.tile(np.arange(size), (2, 1)), cone.second_order_starts()
     for start, batch in zip(cone.starts(), cone.batches, strict=True):
         if isinstance(batch, MatrixBatch):
             own = np.arange(batch.order)
@@ -194,7 +194,6 @@ def _structure(cone: Product, size: int) -> tuple[csr_array | None, Any]:
         else:
             continue
         offsets = start + batch.width * np.arange(batch.count)
-        firsts += [offsets] * isinstance(batch, SecondOrderBatch)
         own = (places[:, None] + offsets[:, None]).reshape(2, -1)
         diagonals[:, start : start + own.shape[1]] = own
-    return rotation(np.concatenate(firsts), size) if firsts else None, diagonals
+    return rotation(firsts, size) if len(firsts) else None, diagonals

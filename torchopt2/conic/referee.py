@@ -13,7 +13,7 @@ from torch import Tensor
 from torchopt2.conic.forms import Candidate, Form, Ray
 from torchopt2.conic.measure import Standard, largest
 from torchopt2.conic.rays import CERTAIN
-from torchopt2.conic.rescale import Factors, factors
+from torchopt2.conic.rescale import Balance, Factors, factors
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem
 from torchopt2.core.result import Result, Status, Stop
@@ -34,7 +34,6 @@ class Referee:
 
     Attributes:
         data: The standard form, rescaled.
-        provisional: Another attempt can follow, so a report may raise `Abandoned`.
         proof: The best certificate so far.
         wants_multipliers: They hold what a callback is given, so `report` will not do.
         iterations: Of all solvers so far. They count it up.
@@ -50,33 +49,48 @@ class Referee:
         self.best: Candidate | None = None
         self.proof: Ray | None = None
         self._patience = math.inf
-        self._rescale = rescale
+        self._rescale = self._may_balance = rescale
         self._holds: set[str] = set()
+        self._squares = len(form.standard.cone.second_order_starts()) > 0
+        self._balance, self._latest = Balance(form.standard), np.zeros(len(form.standard.c))
         self._pose(shrink=True)
 
     def attempts(self) -> Iterator[None]:
         """Yield each time that `data` is posed anew, until there is a verdict.
 
-        If the bet on loose rows and penalty columns fails, there may be no solution. The costs
-        play no part in infeasibility, nor the right-hand side in unboundedness, so each is left out
-        in turn. The last attempt shrinks nothing.
+        Cones that turn out lopsided are evened out. If the bet on loose rows and penalty columns
+        fails, there may be no solution. The costs play no part in infeasibility, nor the right-hand
+        side in unboundedness, so each is left out in turn. The last attempt shrinks nothing.
         """
         yield
-        for side in ("primal", "dual", None) if self.provisional else ():
+        while not self.settled and self._is_uneven():
+            self._balance.even_out(self._latest)
+            self._pose(shrink=True)
+            yield
+        self._may_balance = False
+        for side in ("primal", "dual", None) if self._betting else ():
             if not self.settled and side not in self._holds:
                 self._pose(shrink=side is not None, side=side)
                 yield
 
+    @property
+    def provisional(self) -> bool:
+        """Another attempt can follow, so a report may raise `Abandoned`."""
+        return self._betting or self._is_uneven()
+
+    def _is_uneven(self) -> bool:
+        return self._may_balance and self._balance.is_uneven(self._latest)
+
     def _pose(self, shrink: bool, side: str | None = None) -> None:
         """Set `data`. With a `side`, it asks only for a feasible point of that one."""
-        own = self.form.standard
+        own = self._balance.data
         own = replace(own, b=own.b * (side != "dual"), c=own.c * (side != "primal"))
         plain = Factors(np.ones(len(own.b)), np.ones(len(own.c)))
         found = factors(own, shrink) if self._rescale else plain
         self._rows, self._columns, self._primal, self._dual, shrunk = found
         b, c = self._rows * own.b / self._primal, self._columns * own.c / self._dual
         self.data = Standard(c, scaled(own.A, self._rows, self._columns), b, own.cone)
-        self.provisional, self._side = shrunk or side is not None, side
+        self._betting, self._side = shrunk or side is not None, side
         self._refusals, self._posed_at = 0, self.iterations
 
     def tensor(self, values: Array) -> Tensor:
@@ -84,6 +98,7 @@ class Referee:
 
     def enter(self, x: Array, y: Array) -> tuple[Tensor, Tensor]:
         x, y = self.form.enter(x, y)
+        y = self._balance.inward(y)
         return self.tensor(x / self._columns / self._primal), self.tensor(
             y / self._rows / self._dual
         )
@@ -105,7 +120,10 @@ class Referee:
         self.monitor.check_limits(self.iterations)
         lost = self.best is None or self.best.error > 1e-2
         late = self.iterations > self._posed_at + _PROVISIONAL_ITERATIONS
-        if self.provisional and not self.proof and (self._side in self._holds or (lost and late)):
+        lost = self._side in self._holds or (
+            late and ((lost and self._betting) or self._is_uneven())
+        )
+        if lost and not self.proof:
             raise Abandoned
         return error
 
@@ -138,7 +156,12 @@ class Referee:
     def record(self, found: Candidate, margin: float = 1.0) -> float:
         self._keep(found)
         self._log(found.x, found.value, found.error, found.violation)
-        if found.error <= margin * self.tol:
+        if self._squares and found.error <= self.tol:
+            # The square of a tiny number can lie below the objective's floor, and yet not be zero.
+            size = abs(found.value - self.form.problem.constant) / self.form.measure.least_objective
+            margin *= min(1.0, max(size, 1e-8))
+            self._patience = min(self._patience, 2 * self.iterations + 20)
+        if found.error <= (1.0 if self.iterations > self._patience else margin) * self.tol:
             raise Stop(Status.converged, "")
         return found.error
 
@@ -154,7 +177,7 @@ class Referee:
         rays = []
         with np.errstate(all="ignore"):
             if y is not None and _is_promising(host(y), self.data.b, A.T.dot):
-                rays.append(form.infeasibility(self._rows * host(y)))
+                rays.append(form.infeasibility(self._balance.outward(self._rows * host(y))))
             if x is not None and _is_promising(host(x), self.data.c, outside):
                 rays.append(form.unboundedness(self._columns * host(x)))
         for ray in filter(None, rays):
@@ -168,13 +191,14 @@ class Referee:
         ):
             raise Stop(self.proof.status, "")
         self._refusals += len(rays)
-        if self.provisional and not (self.proof or self._side) and self._refusals > _MOST_REFUSALS:
+        if self._refusals > _MOST_REFUSALS and not (self.proof or self._side) and self.provisional:
             raise Abandoned
 
     def _judge(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
         with np.errstate(all="ignore"):
-            own, theirs = self._columns * host(x), self._rows * host(y)
-            return self.form.judge(own * (self._primal / tau), theirs * (self._dual / tau))
+            self._latest = self._columns * host(x) * (self._primal / tau)
+            theirs = self._balance.outward(self._rows * host(y))
+            return self.form.judge(self._latest, theirs * (self._dual / tau))
 
     def _keep(self, found: Candidate) -> None:
         self._holds.update(side for side in ("primal", "dual") if found.errors[side] <= self.tol)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
+from torchopt2.conic.algebra import rotation
 from torchopt2.conic.measure import Standard, largest
 from torchopt2.core.vector import Array
 from torchopt2.linalg.equilibrate import equilibrate, geometric_factors, scaled
 
 _GAP = 1e3
+_MOST_TURNS = 5
 
 
 class Factors(NamedTuple):
@@ -26,6 +29,60 @@ class Factors(NamedTuple):
     primal: float = 1.0
     dual: float = 1.0
     shrunk: bool = False
+
+
+class Balance:
+    """Evens out the second-order cones, in their rotated form 2pq >= |z|².
+
+    Dividing p and multiplying q by one number maps such a cone onto itself. A square t >= x² of a
+    large or a tiny x needs that, since the plain form holds t and 1 in their sum and difference.
+    """
+
+    def __init__(self, data: Standard) -> None:
+        self._data, self._first = data, data.cone.second_order_starts()
+        self._ratios, self._turns = np.ones(len(self._first)), 0
+        self.rows: csr_array | None = None
+        """The symmetric map of the rows, or None while that is the identity."""
+        self.data = data
+
+    def is_uneven(self, x: Array) -> bool:
+        """Whether the sides of some cone are far apart at x, and it is worth another attempt."""
+        if self._turns >= _MOST_TURNS or not len(self._first) or not np.isfinite(x).all():
+            return False
+        return bool((np.abs(np.log10(self._wanted(x) / self._ratios)) > 1).any())
+
+    def even_out(self, x: Array) -> None:
+        self._ratios, self._turns = self._wanted(x), self._turns + 1
+        self.rows = self._map(self._ratios)
+        # From the rotated rows, in which the terms that should cancel have done so exactly.
+        turn = rotation(self._first, len(self._data.b))
+        left = turn @ self._diagonal(self._ratios)
+        self.data = replace(
+            self._data, A=left @ (turn @ self._data.A), b=left @ (turn @ self._data.b)
+        )
+
+    def inward(self, y: Array) -> Array:
+        """Return multipliers of the original rows as those of the evened ones."""
+        return y if self.rows is None else self._map(1 / self._ratios) @ y
+
+    def outward(self, y: Array) -> Array:
+        return y if self.rows is None else self.rows @ y
+
+    def _wanted(self, x: Array) -> Array:
+        turn, first = rotation(self._first, len(self._data.b)), self._first
+        terms = np.abs(turn @ self._data.b) + abs(turn @ self._data.A) @ np.abs(x)
+        known = (terms[first] > 0) & (terms[first + 1] > 0)
+        ratios = np.sqrt(terms[first] / np.where(known, terms[first + 1], 1))
+        return np.where(known, ratios.clip(1e-12, 1e12), self._ratios)
+
+    def _diagonal(self, ratios: Array) -> csr_array:
+        entries = np.ones(len(self._data.b))
+        entries[self._first], entries[self._first + 1] = 1 / ratios, ratios
+        return diags_array(entries).tocsr()
+
+    def _map(self, ratios: Array) -> csr_array:
+        turn = rotation(self._first, len(self._data.b))
+        return turn @ self._diagonal(ratios) @ turn
 
 
 def factors(data: Standard, shrink: bool) -> Factors:

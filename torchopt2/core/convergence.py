@@ -76,6 +76,14 @@ class Convergence:
         share = 0.5 * wanted / error if error > wanted else 0.9
         state["test.target"] = residual * max(share, 1e-4)
 
+    def verdict(self, claim: str, tol: float | None, residual: float, error: float) -> str | None:
+        """Say why an iterate with this residual and backward error is a solution, if it is."""
+        if tol is not None:
+            return f"{claim} within {tol:.3g}." if residual <= tol else None
+        if error <= self.fine:
+            return f"{claim} within {self.fine:.1g} of their own scales."
+        return ROUNDING if self.idle and error <= self.coarse else None
+
     def rates(self, change: Callable[[Tensor], Tensor | None], sizes: Tensor) -> Tensor:
         """Return how fast each entry of a vector changes, as all variables change by their sizes.
 

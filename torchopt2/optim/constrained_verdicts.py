@@ -44,10 +44,8 @@ class KKTTest:
             return None
         # While each step gains digits, three more in the constraints are worth a step.
         error = self._error(found, test.fine, 1e3 if fast and problem.eps < 1e-10 else 1.0)
-        if error <= test.fine:
-            return self._within(test.fine)
-        if test.idle and error <= test.coarse:
-            return ROUNDING
+        if verdict := test.verdict("The KKT conditions hold", None, found.residual, error):
+            return verdict
         test.postpone(found.residual, error, test.fine)
         problem.goal = self._state["test.target"] = test.target if due else problem.goal
         return None

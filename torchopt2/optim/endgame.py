@@ -6,7 +6,6 @@ step is paid for by then, so it is also taken. If it gains nothing, nothing can 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import torch
@@ -17,14 +16,16 @@ from torchopt2.core.problem import Point, Problem
 from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.rule import Rule
 
-_MOST_STEPS = 300
+_MOST_RESCUES = 300  # at a kink, Newton's steps could go on gaining crumbs
 _SLOW = 10
 
 
 class Endgame:
-    """Attributes:
-    verdict: Why the latest point is a solution, or None if it is not known to be one.
-    convex: There is no need to look for negative curvature there.
+    """Follows the iterates of an unconstrained solve, and tests them when that is due.
+
+    Attributes:
+        verdict: Why the latest point is a solution, or None if it is not known to be one.
+        convex: There is no need to look for negative curvature there.
     """
 
     def __init__(self, problem: Problem, rule: Rule, start: Tensor) -> None:
@@ -46,8 +47,8 @@ class Endgame:
     def examine(self, point: Point, stalled: bool) -> Iterator[Point]:
         """Test a point and set `verdict`, yielding each better point that Newton's steps find."""
         test, self.verdict, self.convex = self.convergence, None, False
-        stalled, error = stalled or test.idle, math.inf
-        while self._steps < _MOST_STEPS:
+        stalled = stalled or test.idle
+        while True:
             around = self.around(point)
             if (error := around.backward_error(stalled)) == 0:
                 self.verdict = f"The {self._rule.optimality_name} vanishes."
@@ -56,7 +57,7 @@ class Endgame:
             if error > test.coarse and small and around.fades_along(point.x - self._start):
                 self.verdict = "The objective has no minimum, but tends to zero and is near it."
                 return
-            if error > test.coarse and not stalled:
+            if error > test.coarse and (not stalled or self._steps >= _MOST_RESCUES):
                 break
             newton = around.newton(20 + len(self._values) // 5)
             self.convex = newton.convex

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.convergence import ROUNDING, Convergence, relative
+from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem, norm
 from torchopt2.core.result import Result, Status, Stop
@@ -124,16 +124,9 @@ def douglas_rachford(
         nonlocal best, point, improved
         while True:
             value, optimality = problem.figures(point)
-            verdict = None
-            if limits.tol is not None and optimality <= limits.tol:
-                verdict = f"The two proxes agree within {limits.tol:.3g}."
-            elif limits.tol is None and math.isfinite(optimality):
-                test.see(terms := problem.terms(point), 0.0, point.residual)
-                error = relative((point.x - point.y).abs().max(), test.present_sizes(terms, 1e-2))
-                if error <= test.fine:
-                    verdict = f"The two proxes agree within {test.fine:.1g} of their own scale."
-                elif test.idle and error <= test.coarse:
-                    verdict = ROUNDING
+            test.see(terms := problem.terms(point), 0.0, point.residual)
+            error = relative((point.x - point.y).abs().max(), test.present_sizes(terms, 1e-2))
+            verdict = test.verdict("The two proxes agree", limits.tol, optimality, error)
             if point.residual < best.residual or verdict:
                 best, improved = point, len(monitor.history)
             monitor.log(point.x, value, optimality)
