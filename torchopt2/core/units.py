@@ -8,7 +8,8 @@ from torch import Tensor
 from torchopt2.core.problem import noise_like
 
 _EVIDENCE = 2.0
-"""In octaves: how much narrower the spread of the slopes must become."""
+"""In octaves: how much narrower the spread of the slopes must become. A quarter of it is enough
+where the sizes spread over twice as much, which a random start's hardly ever do."""
 SMALL = 1e-2
 NUDGES = 3
 
@@ -23,7 +24,8 @@ def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
     sizes = x.abs()
     known = (slopes != 0) & slopes.isfinite() & (sizes != 0)
     logs, own = slopes.abs().log2(), sizes.log2()
-    if _spread(logs, known) - _spread(logs + own, known) < _EVIDENCE:
+    wide = _spread(own.expand_as(logs), known) > 2 * _EVIDENCE
+    if _spread(logs, known) - _spread(logs + own, known) < _EVIDENCE / (4 if wide else 1):
         largest = float(sizes.max())
         if not 0 < largest < SMALL:
             return None

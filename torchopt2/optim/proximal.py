@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.convergence import Convergence, floored, relative
-from torchopt2.core.problem import Point, Problem, norm
+from torchopt2.core.problem import Curvature, Point, Problem, norm
 from torchopt2.linalg.semismooth import WINDOW, Trial, semismooth_step
 from torchopt2.optim.forward_backward import Model, working_set
 from torchopt2.optim.neighbourhood import Neighbourhood, NewtonStep
@@ -84,22 +84,32 @@ class _Sum:
 
 
 class _Regularized(Neighbourhood):
-    """The prox residual stands for the gradient, with a step that suits the curvature."""
+    """The prox residual stands for the gradient. It is taken in variables that make the curvature
+    about 1, since too long a step stops at a kink, and too short a one rounds away."""
 
     def __init__(self, total: _Sum, point: Point, test: Convergence) -> None:
         super().__init__(total.problem, point, test)
         self._total = total
 
     @cached_property
-    def _step(self) -> float:
-        reach, rate = norm(self.sizes) or 1.0, norm(self.rates)
-        return 0.1 * reach / rate if rate else 1.0
+    def _evened(self) -> tuple[Composite, Tensor, float]:
+        """The regularizer in those variables, their units, and the step."""
+        h, sizes, rates = self._total.h, self.sizes, self.rates
+        step = 0.1 * (norm(sizes) or 1.0) / (norm(rates) or 1.0)
+        known = (sizes > 0) & (rates > 0)
+        if not (h.takes_units and bool(known.any())):
+            return h, torch.ones_like(sizes), step
+        level = (sizes * rates).max()
+        squares = torch.where(known, sizes / rates, level / rates.square()).nan_to_num(1.0, 1.0)
+        units = (squares.log2() / 2).round().clamp(-60, 60).exp2()
+        return h.in_units(units), units, 0.1
 
     def backward_error(self, lenient: bool) -> float:
-        x, gradient, t = self.point.x, self.point.gradient, self._step
-        residual = (x - self._total.h.prox(x - t * gradient, t)) / t
+        (h, units, t), point = self._evened, self.point
+        x = point.x / units
+        residual = (x - h.prox(x - t * units * point.gradient, t)) / t / units
         # A regularizer that ties entries together also spreads their rounding errors.
-        rates = self.rates if self._total.h.entrywise else self.rates.max()
+        rates = self.rates if h.entrywise else self.rates.max()
         return relative(residual, floored(rates, self.sizes) if lenient else rates)
 
     def visit(self, step: Tensor) -> Point:
@@ -107,15 +117,19 @@ class _Regularized(Neighbourhood):
         return self._total.complete(self.problem.evaluate(inside))
 
     def newton(self, effort: int) -> NewtonStep:
-        h, point, t = self._total.h, self.point, self._step
-        index = working_set(h, point.x, h.residual(point.x, point.gradient, t)[0])
-        chosen, step = slice(None) if index is None else index, torch.zeros_like(point.x)
-        if not len(step[chosen]):
+        (h, units, t), point = self._evened, self.point
+        x, gradient = point.x / units, point.gradient * units
+        index = working_set(h, x, h.residual(x, gradient, t)[0])
+        chosen, step = slice(None) if index is None else index, torch.zeros_like(x)
+        if not len(own := units[chosen]):
             return NewtonStep(step, 0.0)
-        curvature = self.problem.hessian_among(point, index, effort)
+        given = self.problem.hessian_among(point, index, effort)
+        curvature = Curvature(lambda v: own * given.product(own * v))
+        if given.matrix is not None:
+            curvature = Curvature.of(given.matrix * own * own[:, None])
         model = Model(curvature, self.problem.eps / t, h.among(index), t, effort)
-        end = model.minimize(point.x[chosen], point.gradient[chosen], 1e-3, 2, 8)
-        step[chosen] = end.x - point.x[chosen]
+        end = model.minimize(x[chosen], gradient[chosen], 1e-3, 2, 8)
+        step[chosen] = own * (end.x - x[chosen])
         return NewtonStep(step, max(0.0, -end.value))
 
 
