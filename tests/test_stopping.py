@@ -120,6 +120,17 @@ def test_options_that_see_the_point_see_it_in_the_users_units():
         assert result.success and (result.x / units).tolist() == pytest.approx([2, 2])
 
 
+@pytest.mark.parametrize("method", ["sqp", "pdal", "ssn", "solnp"])
+@pytest.mark.parametrize("units", [(1e5, 1e-4), (1e-6, 1e3), (1e4, 1e-1)], ids=str)
+def test_a_start_at_zero_that_hides_the_units_gets_no_false_status(method, units):
+    def fun(x):
+        error = x / double(*units) - 1
+        return (error**2 + error**4).sum() + error.prod()
+
+    result = to2.minimize(fun, double(0, 0), method, bounds=(0, None), max_iter=300)
+    assert result.fun < 1e-6 if result.success else result.status in ("stalled", "iteration_limit")
+
+
 def test_a_random_start_shows_no_units():
     x, slopes = torch.randn(2, 1000)
     assert variable_units(x, slopes[None]) is None

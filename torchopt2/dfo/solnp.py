@@ -72,6 +72,7 @@ class SOLNP:
         self._monitor.log(box.tensor(point.x), point.values[0], math.nan, point.violation)
         self._monitor.check_limits()
         point = self._choose_units(point)
+        self._first_value = point.values[0]
         earlier, idle, restarts, mark = None, 0, 0, None
         while True:
             model, slopes = self._model(point, earlier)
@@ -241,6 +242,14 @@ class SOLNP:
             # Constraints converge fast, and where they are nearly parallel x needs their digits.
             abs(self._box.excess(c)) / (abs(slopes.values[1:]) @ sizes + 1e-300) * strictness,
         ]
+        if slopes.bends is not None:
+            # A variable far from its scale passes those tests, but its own parabola shows a gain.
+            noise = self._box.eps * float(abs(weights) @ abs(point.values)) + 1e-300
+            bends = abs(weights @ slopes.bends) + noise / slopes.steps**2
+            gains = left**2 / bends * moving
+            least = 1e3 * (noise + self._box.eps * float((slopes.steps**2 * bends).min()))
+            fall = max(abs(self._first_value - point.values[0]), least / self._tol)
+            errors.append(gains / fall)
         return float(np.concatenate(errors).max()), float((error / terms * doubtful).max())
 
     def _report(self, estimate: Estimate) -> str | None:

@@ -88,11 +88,27 @@ class KKTTest:
         elif len(y):  # with random signs, the constraints do not cancel
             pulls = (problem.combine(sample, y * noise_like(y, k).sign()).abs() for k in (0, 1))
             terms = terms + torch.maximum(*pulls)
-        error = self._largest_ratio(found, sizes, terms, rows / strictness)
-        if error <= enough:
-            return error
-        own, of_rows = self._rates(y, sizes).split([len(terms), len(rows)])
-        return self._largest_ratio(found, sizes, terms + own, rows.maximum(of_rows) / strictness)
+        error, excused, level = self._largest(found, sizes, terms, rows / strictness, enough)
+        if error > enough:
+            own, of_rows = self._rates(y, sizes).split([len(terms), len(rows)])
+            terms, rows = terms + own, rows.maximum(of_rows)
+            error, excused, level = self._largest(found, sizes, terms, rows / strictness, enough)
+        if error <= enough and any(self._leads_down(found, j, sizes, level) for j in excused):
+            return 1.0
+        return error
+
+    def _leads_down(self, found: Optimality, j: int, sizes: Tensor, level: float) -> bool:
+        """Whether variable j has had little effect only because it has yet to find its size."""
+        problem, sample, y = self._problem, self._sample, found.multipliers
+        here, step = sample.value + float(y.dot(sample.constraints)), torch.zeros_like(sizes)
+        wanted = max(self._test.coarse * level, problem.noise(here))
+        for power in range(1, 16, 2):
+            step[j] = -found.slope[j].sign() * sizes[j] * 10.0**power
+            trial = problem.sample(sample.x + step)
+            change = trial.value + float(y.dot(trial.constraints)) - here
+            if not abs(change) <= wanted:
+                return change < 0
+        return False
 
     def _rates(self, y: Tensor, sizes: Tensor) -> Tensor:
         """Of the Lagrangian's gradient and of the constraints. Those of a near point serve."""
@@ -112,11 +128,12 @@ class KKTTest:
         state.update({"test.probed": x, "test.rates": rates})
         return rates
 
-    def _largest_ratio(
-        self, found: Optimality, sizes: Tensor, terms: Tensor, rows: Tensor
-    ) -> float:
-        """Of each constraint, each variable's stationarity and complementary slackness, given the
-        scales of the Lagrangian's gradient and of the constraints."""
+    def _largest(
+        self, found: Optimality, sizes: Tensor, terms: Tensor, rows: Tensor, enough: float
+    ) -> tuple[float, list[int], float]:
+        """Return the largest error of a constraint, of stationarity and of complementary
+        slackness, given the scales of the Lagrangian's gradient and of the constraints. Also return
+        the worst variables that pass only for having little effect, and what counts as much."""
         problem, values = self._problem, self._sample.constraints
         room = torch.full_like(sizes, math.inf)
         if problem.bounds is not None:
@@ -124,11 +141,13 @@ class KKTTest:
         free = room > self._test.coarse * sizes
         # What the objective changes by, leaving out a penalty that holds its variable at a bound.
         level = float((terms * sizes * free).max()) or float((terms * sizes).max())
+        own = _ratios(found.slope, terms).masked_fill(~free, 0).topk(min(5, len(sizes)))
         terms = floored(terms, sizes, free, 1e-3)
         stationary = torch.minimum(_ratios(found.slope, terms), _ratios(room, sizes))
         slack = torch.minimum(_ratios(values, rows), _ratios(found.multipliers * values, level))
         excess = relative(problem.constraints.excess(values), rows)
-        return max(excess, float(torch.cat([stationary, slack]).max()))
+        error = max(excess, float(torch.cat([stationary, slack]).max()))
+        return error, own.indices[own.values > enough].tolist(), level
 
 
 def _ratios(values: Tensor, scales: Tensor | float) -> Tensor:
