@@ -153,8 +153,7 @@ def recorded(name: str) -> list[float]:
 
 def violation(problem: Any, x: Any) -> float:
     """The largest violation, each over the sum of its own terms where that is below 1."""
-    sizes = np.maximum(abs(x), abs(problem.x0))
-    sizes[sizes == 0] = 1
+    sizes = np.maximum(abs(x), np.where(problem.x0 == 0, 1, abs(problem.x0)))
     errors = [np.maximum(problem.xl - x, x - problem.xu) / sizes.clip(max=1)]
     for kind in ("ub", "eq"):
         values, slopes = (rows := Constraints(problem, kind)).values(x), rows.jacobian(x)
