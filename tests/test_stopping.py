@@ -161,6 +161,18 @@ def test_a_float32_lasso_ends_at_its_solution(lam):
 
 
 @each_dtype
+@pytest.mark.parametrize("samples", [6, 60])
+def test_a_lasso_with_columns_in_dollars_and_nanometres(dtype, samples):
+    A, b = torch.randn(samples, 8).double(), torch.randn(samples).double()
+    units = torch.logspace(-5, 5, 8).double()
+    peer = to2.minimize(
+        lambda z: (A @ z - b).square().sum() / 2, 0 * units, regularizer=to2.prox.L1(0.1 / units)
+    )
+    result = to2.lasso((A * units).to(dtype), b.to(dtype), 0.1, max_iter=5000)
+    assert result.success and result.fun == pytest.approx(peer.fun, rel=2e-4)
+
+
+@each_dtype
 @both_methods
 def test_least_variance(dtype, method):
     S = torch.diag(torch.linspace(0.5, 2, 6, dtype=dtype) ** 2 * 1.6e-5) + 4e-6

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchopt2.conic.algebra import barrier_prox
 from torchopt2.core import checks
-from torchopt2.core.convergence import ROUNDING
+from torchopt2.core.convergence import ROUNDING, Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.problem import Problem, norm
 from torchopt2.core.ranks import widest_float
@@ -48,6 +48,7 @@ class _Split:
     Attributes:
         prox: Of the separable term and its barrier, from the point, β and μ.
         value: The objective, at a point in the user's variables.
+        is_exact: Whether such a point is a solution but for rounding, whatever the gap says.
         normal: z is held orthogonal to this.
         room: How far each entry is from a bound. With it, each gets a β of its own.
     """
@@ -57,6 +58,7 @@ class _Split:
     prox: Callable[[Tensor, Any, float], Tensor]
     judge: Callable[[Tensor], _Verdict]
     value: Callable[[Tensor], float]
+    is_exact: Callable[[Tensor], bool] = lambda x: False
     normal: Tensor | None = None
     room: Callable[[Tensor], Tensor] | None = None
 
@@ -87,9 +89,9 @@ def lasso(
 
 
 def _lasso(lam: float, A: Tensor | SparseMatrix, b: Tensor) -> _Split:
-    def prox(w: Tensor, beta: float, mu: float) -> Tensor:
+    def prox(w: Tensor, beta: float | Tensor, mu: float) -> Tensor:
         """x is the difference of two positive parts."""
-        smooth = barrier_prox(mu / beta)
+        smooth = barrier_prox(mu and mu / beta)
         return smooth(w - lam / beta) - smooth(-w - lam / beta)
 
     def judge(x: Tensor) -> _Verdict:
@@ -101,7 +103,14 @@ def _lasso(lam: float, A: Tensor | SparseMatrix, b: Tensor) -> _Split:
         residual = b - A @ x if residual is None else residual
         return float(residual.dot(residual) / 2 + lam * x.abs().sum())
 
-    return _Split(A, A.T @ b, prox, judge, value)
+    def is_exact(x: Tensor) -> bool:
+        """A tiny `lam` drowns in the rounding of Aᵀ(b - Ax), and the dual bound with it."""
+        pull, lengths = A.T @ (b - A @ x), (A.T.square() @ torch.ones_like(b)).sqrt()
+        errors = torch.where(x == 0, (pull.abs() - lam).relu(), pull - lam * x.sign())
+        terms = lengths * (norm(b) + lengths.dot(x.abs()))
+        return relative(errors, terms) <= Convergence(torch.finfo(x.dtype).eps, {}).fine
+
+    return _Split(A, A.T @ b, prox, judge, value, is_exact)
 
 
 @torch.no_grad()
@@ -161,7 +170,7 @@ def _svm(C: float, X: Tensor | SparseMatrix, y: Tensor) -> _Split:
         hinges = (1 - y * ((X @ x[:-1] if scores is None else scores) + x[-1])).relu()
         return float(x[:-1].dot(x[:-1])) / 2 + C * float(hinges.sum())
 
-    return _Split(X.T, y, prox, judge, value, torch.ones_like(y), room)
+    return _Split(X.T, y, prox, judge, value, normal=torch.ones_like(y), room=room)
 
 
 def _solve(
@@ -177,8 +186,8 @@ def _solve(
     best, halpern = split.judge(0 * split.q), Halpern(0 * split.q)
     own, wide = targets.dtype, widest_float(targets.device)
 
-    def iterate(split: _Split) -> None:
-        """Return if the gap stops falling, in single precision, or at a fixed point."""
+    def iterate(split: _Split) -> bool:
+        """Go on until the gap stops falling, and return whether only rounding keeps it open."""
         nonlocal best
         mark, since, widened = math.inf, halpern.total, split.q.dtype != own
         for exact, resting in _iterates(split, halpern):
@@ -196,22 +205,36 @@ def _solve(
             if found.gap < 0.7 * mark:
                 mark, since = found.gap, halpern.total
             idle = halpern.total > since + 100 + since // 4
-            if exact.gap <= monitor.tol / 100 or (idle and (resting or split.q.dtype != wide)):
-                best = found if found.value <= best.value or widened else best
-                return
+            if idle and split.q.dtype != wide:
+                break
+            if exact.gap <= monitor.tol / 100 or (idle and split.is_exact(exact.x)):
+                best = found
+                return True
+            if idle and resting:
+                break
+        return False
 
     def loop() -> None:
-        iterate(split)
+        solved = iterate(split)
         if own != wide:
             halpern.restart(0 * halpern.point.to(wide))
-            iterate(pose(matrix.to(wide), targets.to(wide)))
-        if limits.tol is None:
+            solved = iterate(pose(matrix.to(wide), targets.to(wide)))
+        if solved and limits.tol is None:
             raise Stop(Status.converged, ROUNDING)
-        raise Stop(Status.stalled, "Rounding keeps the gap above tol.")
+        raise Stop(Status.stalled, "Rounding keeps the gap open. Bring the features to one scale.")
 
     status, message = monitor.run(loop)
     result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)
     return replace(result, nit=halpern.total)
+
+
+def _column_weights(B: Tensor | SparseMatrix, gram: Gram) -> Tensor | float:
+    """Return each column's squared length over their mean, if their units differ widely."""
+    squares = B.T.square() @ torch.ones(B.shape[0], dtype=B.dtype, device=B.device)
+    used = squares[squares > 0].sort().values
+    if gram.cost_of_weights == math.inf or not len(used) or used[-1] <= 1e6 * used[len(used) // 4]:
+        return 1.0
+    return squares.clamp(min=used[0]) / squares.mean()
 
 
 def _iterates(split: _Split, halpern: Halpern) -> Iterator[tuple[_Verdict, bool]]:
@@ -221,7 +244,7 @@ def _iterates(split: _Split, halpern: Halpern) -> Iterator[tuple[_Verdict, bool]
     beta, mu = gram.mean_eigenvalue, 1e-4 * first.value / len(split.q)
     x = anchor = pull = across = 0 * split.q
     least = 1e3 * torch.finfo(x.dtype).eps * beta * len(x) ** 0.5
-    weights: Tensor | float = 1.0
+    weights: Tensor | float = 1.0 if split.room else _column_weights(split.B, gram)
     stale, weighed = True, 0
     while True:
         if stale:
@@ -236,7 +259,7 @@ def _iterates(split: _Split, halpern: Halpern) -> Iterator[tuple[_Verdict, bool]
         halpern.advance(step)
         if halpern.count % 10 != 1:
             continue
-        resting = norm(step) <= 1e4 * torch.finfo(z.dtype).eps * norm(z)
+        resting = norm(step * root) <= 1e4 * torch.finfo(z.dtype).eps * norm(z * root)
         yield split.judge(split.prox(w, metric, 0.0)), resting
         residual = norm(step * root)
         mu = min(mu, 1e-4 * beta * residual**2 / len(z))

@@ -78,6 +78,15 @@ class Referee:
         """Another attempt can follow, so a report may raise `Abandoned`."""
         return self._betting or self._is_uneven()
 
+    def _is_in_vain(self) -> bool:
+        """Whether this attempt's side is known to be feasible, or its time is up."""
+        if self._side in self._holds:
+            return True
+        if self.iterations <= self._posed_at + _PROVISIONAL_ITERATIONS:
+            return False
+        lost = self.best is None or self.best.error > 1e-2
+        return (lost and self._betting) or self._is_uneven()
+
     def _is_uneven(self) -> bool:
         return self._may_balance and self._balance.is_uneven(self._latest)
 
@@ -118,12 +127,7 @@ class Referee:
         if tau < kappa:
             self.offer(x, y, margin)
         self.monitor.check_limits(self.iterations)
-        lost = self.best is None or self.best.error > 1e-2
-        late = self.iterations > self._posed_at + _PROVISIONAL_ITERATIONS
-        lost = self._side in self._holds or (
-            late and ((lost and self._betting) or self._is_uneven())
-        )
-        if lost and not self.proof:
+        if not self.proof and self._is_in_vain():
             raise Abandoned
         return error
 
