@@ -110,9 +110,11 @@ def floored(rates: Tensor, sizes: Tensor, counted: Any = True, share: float = 1e
     return rates + share * level / torch.where(sizes > 0, sizes, math.inf)
 
 
+def ratios(residual: Tensor, scales: Tensor | float) -> Tensor:
+    """Return the modulus of each entry of a residual over its scale. Zero over zero is zero."""
+    return torch.where(residual == 0, 0.0, residual.abs() / scales).nan_to_num(math.inf, math.inf)
+
+
 def relative(residual: Tensor, scales: Tensor) -> float:
-    """Return the largest entry of a residual over its scale. Zero over zero is zero."""
-    if not residual.numel():
-        return 0.0
-    ratios = torch.where(residual == 0, 0.0, residual.abs() / scales)
-    return float(ratios.nan_to_num(math.inf, math.inf).max())
+    """Return the largest of the `ratios`, or zero if there are none."""
+    return float(ratios(residual, scales).max()) if residual.numel() else 0.0

@@ -79,7 +79,7 @@ def advance(
     problem: ConstrainedProblem,
     sample: Sample,
     state: State,
-    observe: Callable[[bool], None] = lambda due: None,
+    observe: Callable[[bool], None] = lambda solved: None,
     second_order: bool = True,
 ) -> Sample:
     """One iteration. Raises `Stop` at the end, also at a solution.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.constrained_problem import ConstrainedProblem, Optimality, Sample
-from torchopt2.core.convergence import ROUNDING, Convergence, floored, relative
+from torchopt2.core.convergence import ROUNDING, Convergence, floored, ratios, relative
 from torchopt2.core.problem import DENSE_BY_DEFAULT, noise_like, norm
 from torchopt2.core.result import Status, Stop
 from torchopt2.linalg.lanczos import smallest_eigenpair
@@ -141,17 +141,13 @@ class KKTTest:
         free = room > self._test.coarse * sizes
         # What the objective changes by, leaving out a penalty that holds its variable at a bound.
         level = float((terms * sizes * free).max()) or float((terms * sizes).max())
-        own = _ratios(found.slope, terms).masked_fill(~free, 0).topk(min(5, len(sizes)))
+        own = ratios(found.slope, terms).masked_fill(~free, 0).topk(min(5, len(sizes)))
         terms = floored(terms, sizes, free, 1e-3)
-        stationary = torch.minimum(_ratios(found.slope, terms), _ratios(room, sizes))
-        slack = torch.minimum(_ratios(values, rows), _ratios(found.multipliers * values, level))
+        stationary = torch.minimum(ratios(found.slope, terms), ratios(room, sizes))
+        slack = torch.minimum(ratios(values, rows), ratios(found.multipliers * values, level))
         excess = relative(problem.constraints.excess(values), rows)
         error = max(excess, float(torch.cat([stationary, slack]).max()))
         return error, own.indices[own.values > enough].tolist(), level
-
-
-def _ratios(values: Tensor, scales: Tensor | float) -> Tensor:
-    return torch.where(values == 0, 0.0, values.abs() / scales).nan_to_num(math.inf, math.inf)
 
 
 def inwards(problem: ConstrainedProblem, x: Tensor, step: Tensor) -> Tensor:

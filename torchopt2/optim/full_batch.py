@@ -57,14 +57,15 @@ class RuleOptimizer(ClosureOptimizer):
         if isinstance(units, Tensor):
             problem.use_units(units)
             start = rule.first(problem, problem.start.x, problem.start)
-        point, test = None, Convergence(problem.eps, {})
-        test.see(start.x, start.value, start.optimality)
+        point = None
         steepest = max(state.get("steepest_gradient", 0.0), start.optimality)
         stationary = start.optimality <= default_tolerance(problem.eps) * steepest
         try:
             if start.x is not problem.start.x:  # entering the domain is this step
                 point = start if start.finite else None
             elif rule.second_order and stationary:
+                test = Convergence(problem.eps, {})
+                test.see(start.x, start.value, start.optimality)
                 point = rule.neighbourhood(problem, start, test).escape()
             if point is not None:
                 state = {}
