@@ -83,9 +83,10 @@ class CanonicalStiefelChart(CurvedChart, StiefelChart):
 def polar(y: Tensor) -> Tensor:
     """Return the nearest matrix with orthonormal columns, or NaN if y has nearly lost rank."""
     values, Q = torch.linalg.eigh((y.mH @ y).nan_to_num(0.0, 0.0, 0.0))
+    if y.device.type == "cpu" and bool(((values - 1.25).abs() < 0.75).all()):
+        # As a correction to y, so that the rounding in Q counts for less.
+        return y + y @ ((Q * (values.rsqrt() - 1)[..., None, :]) @ Q.mH)
     y = y @ ((Q * values.rsqrt()[..., None, :]) @ Q.mH)
-    if y.device.type == "cpu" and bool((values[..., -1] < 2 * values[..., 0]).all()):
-        return y
     # The Gram matrix squares the condition. A Newton-Schulz step wins back what that loses.
     y = 1.5 * y - y @ (y.mH @ y / 2)
     lost = values[..., :1] < math.sqrt(torch.finfo(y.dtype).eps) * values[..., -1:]
