@@ -28,9 +28,9 @@ def archived(name):
 
 
 def assert_holds(new, old):
-    """Everything in `old` is in `new`, which may have more."""
+    """Everything in `old` is in `new`, which may have more, and a later version."""
     if isinstance(old, dict):
-        for key in old:
+        for key in old.keys() - {"format_version"}:
             assert_holds(new[key], old[key])
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):

@@ -57,12 +57,12 @@ class Context:
     """Steps in a row that were not finite."""
 
     def find_ranks(self, params: Sequence[Tensor], warn: bool = True) -> Ranks:
-        if self.process_group is None:
+        if self.process_group is None or not distributed():
             return Ranks()
         if self.process_group != "auto":
             return Ranks((self.process_group,))
         ranks = Ranks.detect(params, self.survey.modules())
-        if warn and distributed() and dist.get_world_size() > 1 and not ranks.groups:
+        if warn and dist.get_world_size() > 1 and not ranks.groups:
             warnings.warn(
                 "No DDP or FSDP2 model was found, so each process will choose its own steps. "
                 "Pass process_group=torch.distributed.group.WORLD if they train one model, "

@@ -38,6 +38,7 @@ class Objective:
         gradient_norm: Its Euclidean norm.
         true_gradient: The derivative of `value`. Set when `probing`.
         resolution: The relative rounding error of `value`'s dtype.
+        has_graph: The gradients come from `backward(create_graph=True)`.
     """
 
     params: list[Tensor]
@@ -55,6 +56,7 @@ class Objective:
         self._caller = None if closure is None else Caller(closure, trainable, context)
         self._trainable = trainable
         self._context = context
+        self.has_graph = _has_graph(trainable)
         self._probing = probing and closure is not None
         self._before: Snapshot | None = None
         self._after: Snapshot | None = None
@@ -73,9 +75,10 @@ class Objective:
                 context.surveyed_code.add(code)
             if self._probing:
                 self._before = self._snapshot()
-            statistics = RunningStatistics(context.survey.norms.values())
+            norms = context.survey.norms
+            statistics = RunningStatistics(norms.values()) if norms else None
             self._evaluate()
-            if self.params and not self.finite:
+            if statistics and self.params and not self.finite:
                 statistics.mend()
         except BaseException as error:
             self.__exit__(error)
@@ -106,11 +109,6 @@ class Objective:
     @property
     def has_closure(self) -> bool:
         return self._caller is not None
-
-    @property
-    def has_graph(self) -> bool:
-        """Whether the gradients come from `backward(create_graph=True)`."""
-        return any(g.requires_grad for g in _grads(self._trainable))
 
     @property
     def returned(self) -> Any:
@@ -189,25 +187,28 @@ class Objective:
         self._origin = None
 
     def _evaluate(self) -> None:
+        context = self._context
         watch = BackwardWatch(self._trainable, "record") if self._probing else None
         loss = None if self._caller is None else self._caller.first(watch)
         self.params = [p for p in self._trainable if p.grad is not None]
-        if loss is None and self.params and (self._context.takes_gradients or self.has_graph):
-            # The gradients are all there is. A framework may pass an idle closure along with them.
-            self._caller, self._probing = None, False
-            loss = as_loss(0.0, self.params[0])
-        if loss is None or not self.params:
+        self.has_graph = self.has_graph if self._caller is None else _has_graph(self.params)
+        if not self.params or (loss is None and not (context.takes_gradients or self.has_graph)):
             self.params = []
             return
         # DDP gives all ranks the same gradients, so for those alone it need not be found.
-        ranks = self._context.ranks or self._context.find_ranks(self.params, warn=False)
+        ranks = context.ranks or context.find_ranks(self.params, warn=False)
         self.space = Space.of(self.params, ranks)
         self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
+        if loss is None:
+            # The gradients are all there is. A framework may pass an idle closure along with them.
+            self._caller, self._probing, self.value = None, False, 0.0
+            self.resolution = torch.finfo(self.gradient.tensors[0].dtype).eps
+            self.gradient_norm = self.gradient.quick_norm()
+            return
         if watch is not None and (total := watch.total()) is not None:
             loss, self.true_gradient = total, self._gather(watch.gradients)
         self.resolution = torch.finfo(loss.dtype).eps
-        quick = self._caller is None
-        self.value, square = self.space.read(loss, self.gradient.local_square(quick))
+        self.value, square = self.space.read(loss, self.gradient.local_square())
         caller = self._caller
         if square == 0 and caller and caller.maybe_zeroed and caller.late_backward():
             self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
@@ -215,9 +216,9 @@ class Objective:
         self.gradient_norm = math.sqrt(square)
 
         if self._probing and self.finite:
-            if not self._context.surveyed_params.issuperset(self.params):
+            if not context.surveyed_params.issuperset(self.params):
                 self._run_survey()  # new parameters may come with new modules
-                self._context.surveyed_params.update(self.params)
+                context.surveyed_params.update(self.params)
             elif self._surveyed_value is not None:
                 self._check_repeatable(self.space.read(self._surveyed_value)[0])
 
@@ -314,6 +315,10 @@ class Objective:
 
 def _grads(params: Sequence[Tensor]) -> list[Tensor]:
     return [p.grad for p in params if p.grad is not None]
+
+
+def _has_graph(params: Sequence[Tensor]) -> bool:
+    return any(g.requires_grad for g in _grads(params))
 
 
 def _reads_missing_gradient(error: Exception) -> bool:

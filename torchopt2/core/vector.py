@@ -18,6 +18,7 @@ Array = NDArray[np.float64]
 Scalars = float | Sequence[float]
 """One factor for the whole vector, or one for each tensor."""
 
+_SMALL = 1 << 13
 _WIDER = {
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,
@@ -41,8 +42,9 @@ def real_size(tensors: Iterable[Tensor]) -> int:
 
 def real_view(tensor: Tensor) -> Tensor:
     """Return a real view of this process's part of a tensor, outside autograd."""
-    tensor = tensor.detach()
-    tensor = tensor if type(tensor) is Tensor else local(tensor)
+    if type(tensor) is not Tensor or tensor.requires_grad:
+        tensor = tensor.detach()
+        tensor = tensor if type(tensor) is Tensor else local(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -134,14 +136,22 @@ class Vector:
         pairs = zip(self.tensors, other.tensors, strict=True)
         return self.space.total([dot(a, b) for a, b in pairs])
 
-    def local_square(self, quick: bool = False) -> Tensor:
-        """Return the squared norm as a device scalar. `quick` may round it differently."""
+    def local_square(self) -> Tensor:
+        """Return the squared norm as a device scalar."""
         # On a CPU, BLAS's dot is faster than torch's norm, but takes a call for each tensor.
-        small = quick and all(t.numel() <= 1 << 15 for t in self.tensors)
-        if self.space.device.type == "cpu" and not small:
+        if self.space.device.type == "cpu":
             return self.local_dot(self)
         norms = torch._foreach_norm(self.tensors)
         return self.space.total(torch._foreach_mul(norms, norms))
+
+    def quick_norm(self) -> float:
+        """Return the norm in the fewest calls, which may round it differently from `norm`."""
+        if self.space.ranks.groups or not all(t.is_cpu for t in self.tensors):
+            return self.norm()
+        small = [t for t in self.tensors if t.numel() <= _SMALL]
+        large = (dot(t, t).item() for t in self.tensors if t.numel() > _SMALL)
+        norms = (norm.item() for norm in torch._foreach_norm(small)) if small else ()
+        return math.hypot(*norms, math.sqrt(sum(large)))
 
     def dot(self, other: Vector) -> float:
         return self.space.read(self.local_dot(other))[0]

@@ -24,7 +24,6 @@ from tests.helpers import batch, flat, mlp, noisy_net, with_backward
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
 MAX_NORM = 0.3
-LOOP_OPTIONS = {"total_steps": STEPS}
 CONSTRAINED = ["PenaltySQP", "PenaltySQP minibatch", "AugmentedLagrangian"]
 FULL_BATCH = [
     "ARNT",
@@ -48,6 +47,7 @@ SCENARIOS = {
     "ddp exact": {"curvature": "exact"},
     "ddp differences": {"curvature": "differences"},
     "ddp plain": {"variant": "plain"},
+    "ddp kronecker": {"metric": "kronecker"},
     "ddp nan": {},
     "manual": {},
     "fsdp": {"curvature": "differences"},
@@ -63,12 +63,19 @@ LOOPS = [
     "ddp loop",
     "ddp loop accumulation clipping",
     "ddp loop sphere",
+    "ddp loop kronecker",
+    "ddp loop kronecker resume",
+    "fsdp loop kronecker",
     "fsdp loop clipping nan",
     "fsdp loop clipping nan resume",
 ]
 if not hasattr(torch.cpu.Stream, "record_event"):  # torch 2.6 has FSDP2 only on GPUs
     SCENARIOS = {name: options for name, options in SCENARIOS.items() if "fsdp" not in name}
     LOOPS = [name for name in LOOPS if "fsdp" not in name]
+
+
+def loop_options(name):
+    return {"total_steps": STEPS, "metric": "kronecker" if "kronecker" in name else "auto"}
 
 
 def network(sphere):
@@ -173,7 +180,7 @@ def run(name, options, folder):
 def ordinary_loop(name, folder):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = run(name, LOOP_OPTIONS, folder)
+        result = run(name, loop_options(name), folder)
     return {**result, "warnings": [str(w.message) for w in caught]}
 
 

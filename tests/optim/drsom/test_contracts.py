@@ -258,11 +258,11 @@ def test_a_resumed_run_equals_the_unbroken_one(make, steps, dtype):
 def test_a_state_that_does_not_fit_is_refused(make):
     model, opt = started(make, 3, mlp)
     before, newer = snapshot(model, opt), through_file(opt.state_dict())
-    assert newer["param_groups"][0]["format_version"] == 1
-    newer["param_groups"][0]["format_version"] = 2
+    assert newer["param_groups"][0]["format_version"] == 2
+    newer["param_groups"][0]["format_version"] = 3
     wider = started(make, 1, lambda: nn.Sequential(nn.Linear(8, 5), nn.Linear(5, 3)))[1]
     for state, message in [
-        (newer, "format version 2"),
+        (newer, "format version 3"),
         (torch.optim.Adam(model.parameters()).state_dict(), "not saved by DRSOM"),
         (wider.state_dict(), "another model"),
         (make(noisy_net()).state_dict(), "groups of"),
@@ -282,7 +282,7 @@ def test_device_and_dtype_follow_the_data(make, device, dtype):
         opt.load_state_dict(opt.state_dict())
     tensors = [t for s in opt.state.values() for t in s.values() if torch.is_tensor(t)]
     assert {(t.device.type, t.dtype) for t in tensors} == {(device, dtype)}
-    assert sum(t.numel() for t in tensors) <= 2 * len(flat(model))
+    assert sum(t.numel() for t in tensors) <= 2 * len(flat(model)) + 2 * (8**2 + 16**2)
     assert accuracy(model) > 0.85
 
 

@@ -7,13 +7,13 @@ import torchopt2 as to2
 from tests.helpers import accuracy, assert_same, flat, loss_on, mlp, torchrun, train
 from tests.optim.drsom.distributed_worker import (
     FULL_BATCH,
-    LOOP_OPTIONS,
     LOOPS,
     MAX_NORM,
     NAN_STEPS,
     SCENARIOS,
     STEPS,
     full_batch,
+    loop_options,
     network,
     optimizer,
 )
@@ -26,6 +26,10 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
+def as_sharded(name):
+    return {"metric": "diagonal"} if name.startswith("fsdp") else {}
+
+
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_ranks_agree_and_match_one_process(ranks, name):
     assert_same(ranks[0][name], ranks[1][name])
@@ -33,7 +37,7 @@ def test_ranks_agree_and_match_one_process(ranks, name):
     assert ranks[0][name]["accepted"] == [step not in skipped for step in range(STEPS)]
 
     model = mlp().double()
-    opt = to2.DRSOM(model.parameters(), **SCENARIOS[name])
+    opt = to2.DRSOM(model.parameters(), **SCENARIOS[name] | as_sharded(name))
     for step in range(STEPS):
         if step not in skipped:
             train(model, opt, 1, step)
@@ -48,7 +52,7 @@ def test_the_ordinary_loop_matches_one_process(ranks, name):
     assert ranks[0][name]["accepted"] == [step not in skipped for step in range(STEPS)]
 
     model, norms = network("sphere" in name), []
-    opt = optimizer(name, model, LOOP_OPTIONS)
+    opt = optimizer(name, model, loop_options(name) | as_sharded(name))
     for step in range(STEPS):
         if step not in skipped:
             opt.zero_grad()
@@ -66,6 +70,12 @@ def test_the_ordinary_loop_gives_no_warning_under_ddp(ranks, name):
     assert ranks[0][name]["warnings"] == []
 
 
+@pytest.mark.parametrize("name", [name for name in LOOPS if name.startswith("fsdp")])
+def test_fsdp_says_that_it_does_without_the_kronecker_metric(ranks, name):
+    told = any("get the diagonal metric" in text for text in ranks[0][name]["warnings"])
+    assert told == ("kronecker" in name)
+
+
 @pytest.mark.parametrize("name", [name for name in LOOPS if "resume" in name])
 def test_the_ordinary_loop_resumes_from_a_distributed_checkpoint(ranks, name):
     resumed, unbroken = ranks[0][name], ranks[0][name.removesuffix(" resume")]
@@ -80,11 +90,12 @@ def test_full_batch_methods_share_the_data(ranks, name):
     assert (ranks[0][name] - flat(mlp())).norm() > 1
 
 
-def test_an_ordinary_step_sends_three_scalars(ranks):
+def test_an_ordinary_step_sends_five_scalars(ranks):
     traffic = ranks[0]["traffic"]
-    assert traffic["bytes"][20:29] == [24] * 9
-    assert traffic["bytes"][29] == 104
-    assert traffic["bytes"][19] == 136  # this measurement also compares values with gradients
+    # During the first descent every fifth step also sends the size of each of the six tensors.
+    assert traffic["bytes"][20:29] == [40] * 4 + [40 + 6 * 8] + [40] * 4
+    assert traffic["bytes"][29] == 120 + 6 * 8
+    assert traffic["bytes"][19] == 152 + 6 * 8  # this measurement also compares values with gradients
     assert traffic["batches"] == 30
 
 

@@ -77,15 +77,15 @@ def test_auto_turns_to_gradients_when_values_are_too_coarse():
 def test_step_sizes_describe_the_step():
     x = torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64, requires_grad=True)
     opt = to2.DRSOM([x], decay=False)
-    previous, squares = torch.zeros_like(x), torch.zeros_like(x)
+    momentum, squares = torch.zeros_like(x), torch.zeros_like(x)
     for step in range(1, 25):
         start, gradient = x.detach().clone(), x.detach().sinh()
         squares = 0.99 * squares + 0.01 * gradient**2
         opt.step(lambda: x.cosh().sum())
         descent, inertia = opt.last_step.step_sizes
-        expected = inertia * previous - descent * gradient / (squares / (1 - 0.99**step)).sqrt()
-        previous = x.detach() - start
-        torch.testing.assert_close(previous, expected, rtol=1e-3, atol=0)
+        expected = inertia * momentum - descent * gradient / (squares / (1 - 0.99**step)).sqrt()
+        torch.testing.assert_close(x.detach() - start, expected, rtol=1e-3, atol=0)
+        momentum = opt.state[x]["direction"].clone()
 
 
 def test_curvature_is_measured_on_few_steps():
@@ -116,7 +116,7 @@ def test_decay():
     known, unknown = multipliers(50, total_steps=50), multipliers(50)
     assert known[:21] == [1.0] * 21
     assert known[20:] == pytest.approx([left / 30 for left in range(30, 0, -1)])
-    assert unknown == pytest.approx([(1 + step / 100) ** -0.5 for step in range(1, 51)])
+    assert unknown == pytest.approx([(1 + step / 200) ** -0.5 for step in range(1, 51)])
     assert multipliers(5, total_steps=2, decay=False) == [1.0] * 5
 
 
@@ -131,8 +131,7 @@ def test_weight_decay_is_adamws():
     expected = 1.0
     for step in range(30):
         opt.step(lambda: loss_on(model, step) + 0 * idle.sum())
-        rate = opt.param_groups[0]["memory"]["rate"]
-        expected *= 1 - 0.5 * opt.last_step.multiplier * rate * 0.2
+        expected *= 1 - 0.5 * opt.last_step.multiplier * opt.last_step.rate * 0.2
     assert idle.item() == pytest.approx(expected, rel=1e-12)
     assert expected < 0.999
 

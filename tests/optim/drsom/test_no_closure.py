@@ -26,7 +26,6 @@ from tests.helpers import (
     train,
 )
 from torchopt2.optim.drsom import pieces
-from torchopt2.optim.drsom.averaged import Memory
 from torchopt2.optim.drsom.rate import Trend
 
 
@@ -43,7 +42,7 @@ def trained(model, steps=100, loss=loss_on, **options):
 
 
 def trend(opt):
-    return Trend.of(Memory(**opt.param_groups[0]["memory"]))
+    return Trend(**opt.param_groups[0]["memory"]["trend"])
 
 
 def on_a_sphere(seed=0):
@@ -63,7 +62,7 @@ def test_it_trains(device, dtype, total_steps):
 
 def test_the_step_is_nesterovs_in_adams_metric_at_the_reported_rate():
     model = mlp().double()
-    opt = to2.DRSOM(model.parameters(), lr=0.5, total_steps=30, weight_decay=0.1)
+    opt = to2.DRSOM(model.parameters(), lr=0.5, total_steps=30, weight_decay=0.1, metric="diagonal")
     x, d, v = flat(model), 0.0, 0.0
     for step in range(30):
         loop(model, opt, 1, step)
@@ -177,7 +176,7 @@ def test_riemannian_drsom_finds_the_principal_subspace():
 
 def test_the_state_is_two_copies_and_the_gradients_are_left_alone():
     model = mlp()
-    loop(model, opt := to2.DRSOM(model.parameters()), 5)
+    loop(model, opt := to2.DRSOM(model.parameters(), metric="diagonal"), 5)
     gradients = [p.grad.clone() for p in model.parameters()]
     opt.step()
     assert_same([p.grad for p in model.parameters()], gradients)

@@ -6,7 +6,7 @@ import inspect
 import traceback
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any, ClassVar, Self
 
@@ -149,7 +149,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         if closure is None and not any(p.grad is not None and p.grad.requires_grad for p in groups):
             if not any(group["lr"] for group in self.param_groups):
                 # torch.distributed.checkpoint steps like this to make the state that it loads into.
-                self.state.update({p: self._state_of(p) for p in groups})
+                self._make_template(groups)
                 return None
             if not self._takes_gradients:
                 raise ValueError(NEEDS_CLOSURE.format(name=type(self).__name__))
@@ -235,6 +235,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
         """Move `objective.params`. `groups` holds the group of each."""
         raise NotImplementedError
+
+    def _make_template(self, params: Iterable[Tensor]) -> None:
+        self.state.update({p: self._state_of(p) for p in params})
 
     def _all_params(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
@@ -342,6 +345,12 @@ def _called_by_scaler() -> bool:
     """Return whether an enabled GradScaler is among the nearest callers."""
     callers = islice(traceback.walk_stack(inspect.currentframe()), 12)
     return any(frame.f_code.co_name == "_maybe_opt_step" for frame, _ in callers)
+
+
+def called_by(package: str) -> bool:
+    """Return whether a function of this package is among the nearest callers."""
+    callers = islice(traceback.walk_stack(inspect.currentframe()), 12)
+    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in callers)
 
 
 def is_curved(tensor: Any) -> bool:

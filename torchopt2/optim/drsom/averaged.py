@@ -1,44 +1,48 @@
 """DRSOM for minibatches: a model averaged over batches sets the step sizes.
 
-The directions are u = -g/√v, the gradient in Adam's metric, and d, the previous step. Now and
-then the model on span{u, d} is measured, put to the ratio test, and averaged with the earlier
-ones. Its trust-region minimizer (a₁, a₂) is the best step for one batch. A step has to serve
-many batches, so only a share 1 - β of it goes into the momentum:
+The directions are u, the gradient in the metric, and d, the momentum. Now and then the model on
+span{u, d} is measured, put to the ratio test, and averaged with the earlier ones. Its trust-region
+minimizer (a₁, a₂) is the best step for one batch. A negative a₂ lowers the inertia, and the rate is
+the running peak of κ·a₁. It does not follow a₁ down, because a network sharpens until it resists
+the step size it is given, and a step size that yields to that ends near zero.
 
-    d ← (β + (1 - β)·γ·a₂)·d + (1 - β)·rate·u,        x ← x + lr·decay·d
-
-`rate` is the running peak of κ·a₁. It does not follow a₁ down, because a network sharpens until
-it resists the step size it is given, and a step size that yields to that ends near zero.
-docs/drsom.md gives the reasons for the rest.
+Along its own gradient a small batch curves far more than the data does. So the `Trend` of the
+slopes on later batches corrects the model's rate, by a bounded factor. docs/drsom.md gives the
+reasons for the rest.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchopt2.closures.objective import Objective
 from torchopt2.core.interrupts import uninterrupted
-from torchopt2.core.vector import Array, Vector, real_size
+from torchopt2.core.vector import Vector
 from torchopt2.optim.base import schedules
 from torchopt2.optim.base.optimizer import state_vector
 from torchopt2.optim.base.trust_step import next_radius
 from torchopt2.optim.drsom import subspace
-from torchopt2.optim.drsom.metric import average_weight, update_epsilon
+from torchopt2.optim.drsom.memory import FIRST_MEASUREMENTS
+from torchopt2.optim.drsom.momentum import Momentum, Weights
+from torchopt2.optim.drsom.pieces import Piece, Pieces
+from torchopt2.optim.drsom.rate import Trend
 from torchopt2.optim.drsom.subspace import StepInfo, SubspaceModel
 from torchopt2.optim.drsom.update import Update
 
+BOOSTS = (0.25, 16.0)  # the least and the most that the trend may multiply the rate by
+BOOST_RELEASE = 0.97
+KEPT_ENTRIES = 1 << 22  # a model of up to this size keeps its last step, to retreat along
 OVERRELAXATION = 2.0  # κ: a one-batch optimum is short-sighted
 NOISE_SHARE = 0.9  # θ: of the loss's scale, which bounds rate·|g·u|
 FALL_SHARE = 0.5  # of the fall so far, which stands in for a loss that has become small
 MOMENTUM_GAIN = 0.2  # γ
 MODEL_WEIGHT = 0.2  # of a new measurement in the average
-FIRST_MEASUREMENTS = 10
 FIRST_RADIUS = 1e-3  # per coordinate
 STEP_SHARES = (0.17, 0.3)  # of `reach`, in the warmup and later. On pure noise steps settle at 0.23
 PROBE_SHARE = 0.25  # of the model's step
@@ -51,106 +55,89 @@ INTERPOLATION_TOLERANCE = 0.05  # on their difference, which interpolation magni
 RATIO_TOLERANCE = 0.25
 
 
-@dataclass
-class Memory:
-    """The numbers carried from step to step. Shapes are fixed, as checkpoint templates need."""
-
-    measurements: int = 0
-    c: list[float] = field(default_factory=lambda: [0.0] * 2)
-    Q: list[float] = field(default_factory=lambda: [0.0] * 4)
-    G: list[float] = field(default_factory=lambda: [0.0] * 4)
-    first_loss: float = 0.0
-    loss: float = 0.0
-    radius: float = 0.0
-    ratio: float = 0.0
-    slope_error: float = 0.0
-    model_step: list[float] = field(default_factory=lambda: [0.0] * 2)
-    model_length: float = 0.0
-    rate: float = 0.0
-    reach: float = 0.0
-    """The running peak of κ times the length of the model's step."""
-    mean_square: float = 0.0
-    cautious_until: int = 0
-    """Up to this step, after a non-finite trial, every step is measured and tried first."""
-
-    def is_due(self, step: int, options: dict[str, Any]) -> bool:
-        interval = options["interval"]
-        if step <= options["warmup"]:
-            interval = max(1, interval // 2)
-        early = self.measurements < FIRST_MEASUREMENTS
-        return early or step % interval == 0 or step <= self.cautious_until
-
-
 class AveragedStep:
     """One step. Nothing is written until `Update.commit`."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        states: Sequence[dict[str, Any]],
-        options: dict[str, Any],
-        update: Update,
-    ) -> None:
-        self.objective, self.options, self.update = objective, options, update
-        self.memory = Memory(**options["memory"])
-        self.previous = state_vector(objective.space, states, "direction")
-        self.squares = state_vector(objective.space, states, "square_avg")
-        self.weights = [average_weight(state["step"] + 1) for state in states]
-        self.size = real_size(objective.params)
+    def __init__(self, update: Update, options: dict[str, Any], pieces: Pieces) -> None:
+        self.objective, self.options, self.update = update.objective, options, update
+        self.pieces, self.momentum = pieces, Momentum(update, options, pieces)
+        self.memory, self.size = self.momentum.memory, self.momentum.size
 
     def take(self) -> StepInfo:
-        objective, memory, step = self.objective, self.memory, self.update.step
-        entry = objective.gradient_norm**2 / max(1, self.size)
-        memory.mean_square, epsilon = update_epsilon(memory.mean_square, entry, step)
-
+        objective, memory, update = self.objective, self.memory, self.update
         method, share = None, 1.0
-        if objective.gradient_norm > 0 and memory.is_due(step, self.options):
-            outcome = self._measure(epsilon)
+        if objective.gradient_norm > 0 and memory.is_due(update.step, self.options):
+            outcome = self._measure()
             objective.release()
             if outcome is None:
                 return StepInfo()
             method, share = outcome
 
-        descent, inertia = (share * self._step_sizes()).tolist()
-        squares = self._new_squares()
-        with self.update.commit(memory):
-            self.squares.copy_(squares)
-            self.previous.scale_(inertia)
-            torch._foreach_addcdiv_(
-                self.previous.tensors,
-                objective.gradient.tensors,
-                _root_(squares, epsilon).tensors,
-                [-descent * share for share in self.update.shares],
-            )
-            length = self.previous.norm()
+        trend = None if memory.classic else Trend.of(memory, objective)
+        rate, weights = memory.boost * memory.rate, self._weights(memory.boost).scaled(share)
+        with update.commit(memory):
+            steps = list(self.momentum.advance(weights))
+            *slopes, length = self.momentum.read()
             cut = self._cut(length / share)
-            if cut < 1:
-                self.previous.scale_(cut)
-            self.update.move(self.previous, memory.rate)
+            self._move(steps, cut, rate)
+            if trend and rate and objective.gradient_norm > 0 and math.isfinite(sum(slopes)):
+                self._follow(trend, trend.follow(slopes, rate, weights, update, self.options))
+                memory.trend = vars(trend)
         tested = objective.has_closure and memory.measurements > 0
         return StepInfo(
             accepted=True,
-            step_sizes=(cut * descent, cut * inertia),
-            multiplier=self.update.multiplier,
+            step_sizes=weights.scaled(cut).step_sizes,
+            multiplier=update.multiplier,
             length=cut * length,
             ratio=memory.ratio if tested else math.nan,
             radius=memory.radius,
             curvature=method,
+            rate=rate,
         )
 
-    def _new_squares(self) -> Vector:
-        gradient = self.objective.gradient.tensors
-        squares = self.squares.scaled([1 - w for w in self.weights])
-        torch._foreach_addcmul_(squares.tensors, gradient, gradient, self.weights)
-        return squares
+    def _previous(self) -> Vector:
+        return state_vector(self.objective.space, self.update.states, "direction")
 
-    def _step_sizes(self) -> Array:
+    def _follow(self, trend: Trend, wanted: float) -> None:
+        """Settle the rate between the model's and the one that the trend has `wanted`."""
+        memory = self.memory
+        if trend.has_overshot:  # so the curvature that the model sees is real
+            release = BOOST_RELEASE if trend.overshoots else 1.0
+            wanted = min(wanted, memory.rate * max(1.0, release * memory.boost))
+        if not trend.overshoots:
+            wanted = max(wanted, min(memory.rate, 2 * trend.noise_limit))
+        self._boost(wanted)
+
+    def _boost(self, rate: float) -> None:
+        """Bring the rate in force as near to `rate` as the model allows."""
+        self.memory.boost = min(max(BOOSTS[0], rate / self.memory.rate), BOOSTS[1])
+
+    def _move(self, steps: list[tuple[Piece, Tensor]], cut: float, rate: float) -> None:
+        if cut < 1:
+            tensors = [t for piece, step in steps for t in (piece.direction, step)]
+            torch._foreach_mul_(tensors, cut)
+        if self.memory.classic:  # the step is d itself, which a manifold then transports
+            self.update.move(self._previous(), rate)
+            return
+        with self.update.moving(rate) as target:
+            for piece, step in steps:
+                piece.add_to(target, step, self.update.factors[piece.members[0]])
+        if self.size <= KEPT_ENTRIES:
+            self.pieces.last = steps
+
+    def _weights(self, boost: float = 1.0) -> Weights:
         beta, rate = self.options["momentum"], self.memory.rate
         a1, a2 = self.memory.model_step
         if 0 <= rate < a1:  # held back, as in the warmup: so is the rest of the model's step
             a2 *= rate / a1
         adjustment = min(max(MOMENTUM_GAIN * a2, -1.0), 0.7)
-        return np.array([(1 - beta) * rate, max(0.0, beta + (1 - beta) * adjustment)])
+        if self.memory.classic:
+            return Weights((1 - beta) * rate, max(0.0, beta + (1 - beta) * adjustment))
+        weights = self.momentum.weights(boost * rate)
+        if not self.memory.trend.get("downhill"):  # more inertia would only add noise
+            adjustment = min(0.0, adjustment)
+        inertia = weights.inertia + (1 - weights.inertia) * adjustment
+        return weights._replace(inertia=max(0.0, inertia))
 
     def _cut(self, length: float) -> float:
         """Return the factor that keeps a step within its limit."""
@@ -159,15 +146,13 @@ class AveragedStep:
         warmup = max(1, self.options["warmup"])
         share = float(np.interp(self.update.step, (warmup, 2 * warmup), STEP_SHARES))
         limit = share * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
+        limit *= self.memory.boost
         return limit / length if length > limit else 1.0
 
-    def _measure(self, epsilon: float) -> tuple[str, float] | None:
+    def _measure(self) -> tuple[str, float] | None:
         """Measure and test the model. Returns the method, and the share of the step to take."""
         objective, memory = self.objective, self.memory
-        descent = _root_(self._new_squares(), epsilon)
-        torch._foreach_reciprocal_(descent.tensors)
-        torch._foreach_mul_(descent.tensors, objective.gradient.tensors)
-        directions = [descent.scale_([-share for share in self.update.shares]), self.previous]
+        directions = [self.momentum.descent(), self._previous()]
 
         radius = memory.radius or self.options["radius"] or FIRST_RADIUS * math.sqrt(self.size)
         size = subspace.point_norm(objective)
@@ -222,7 +207,7 @@ class AveragedStep:
         if memory.measurements == 1:
             memory.first_loss = memory.loss
 
-        taken = self.update.multiplier * self._step_sizes()
+        taken = self.update.multiplier * np.array(self._weights().step_sizes)
         if taken @ model.Q @ taken > -OVERSHOOT * (model.c @ taken):
             memory.rate *= RELEASE
             memory.reach *= RELEASE
@@ -232,7 +217,10 @@ class AveragedStep:
         memory.radius = min(radius, 2 * best.length) or radius
         trust = min(1.0, step / max(1, self.options["warmup"]), math.sqrt(SETTLING_STEPS / step))
         factor = trust * self._overrelaxation()
+        in_force = memory.boost * memory.rate
         memory.rate = max(memory.rate, factor * memory.model_step[0])
+        if in_force and not memory.classic:  # the trend has its say before a higher rate is used
+            self._boost(in_force)
         memory.reach = max(memory.reach, factor * best.length)
 
     def _overrelaxation(self) -> float:
@@ -249,7 +237,7 @@ class AveragedStep:
 
     def _finite_share(self, model: SubspaceModel, directions: Sequence[Vector]) -> float:
         """Return the largest share of the coming step, by halving, at which the loss is finite."""
-        sizes = self._step_sizes()
+        sizes = np.array(self._weights(self.memory.boost).step_sizes)
         sizes *= self._cut(model.length(sizes))
         for halvings in range(30):
             share = 0.5**halvings
@@ -262,34 +250,28 @@ class AveragedStep:
         return 0.0
 
 
-def _root_(squares: Vector, epsilon: float) -> Vector:
-    torch._foreach_sqrt_(squares.tensors)
-    torch._foreach_add_(squares.tensors, epsilon)
-    return squares
-
-
-def retreat(
-    objective: Objective,
-    states: Sequence[dict[str, Any]],
-    options: dict[str, Any],
-    factors: Sequence[float],
-) -> bool:
+def retreat(update: Update, options: dict[str, Any], pieces: Pieces) -> bool:
     """Shorten the previous step if it, and not the batch, is why the loss is not finite.
 
     Ordinary steps are taken untried, so this is the first sight of such a step's trial point.
-    `factors` are the multipliers that it was applied with.
+    `update` is as that step had it. If the step itself was not kept, d stands in for it.
     """
-    previous = state_vector(objective.space, states, "direction")
+    objective, taken = update.objective, pieces.last_of(update.states)
+    previous = last = state_vector(objective.space, update.states, "direction")
+    if taken:
+        last = previous.scaled(0.0)
+        for piece, step in taken:
+            piece.add_to(last, step, 1.0)
 
     def finite(back: float) -> bool:
-        return math.isfinite(objective.value_at([([-back * f for f in factors], previous)]))
+        return math.isfinite(objective.value_at([([-back * f for f in update.factors], last)]))
 
     if not finite(1.0) or math.isfinite(objective.value_at()):
         return False
     back = next(b for b in (0.5, 0.75, 0.875, 0.9375, 1.0) if b == 1 or finite(b))
     with uninterrupted():
-        objective.advance(previous, [-back * f for f in factors])
-        previous.scale_(1 - back)
+        objective.advance(last, [-back * f for f in update.factors])
+        torch._foreach_mul_([*previous.tensors, *(step for _, step in taken)], 1 - back)
         cautious_until = options["step"] + CAUTIOUS_STEPS
         options["memory"] = {**options["memory"], "cautious_until": cautious_until}
     return True

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -14,10 +14,14 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.closures.calls import Closure
 from torchopt2.closures.objective import Objective
 from torchopt2.core import checks
+from torchopt2.core.ranks import is_sharded
+from torchopt2.core.versions import Migrations
 from torchopt2.optim.base import schedules
 from torchopt2.optim.base.full_batch import RuleOptimizer
-from torchopt2.optim.base.optimizer import lr_factors, new_buffer
-from torchopt2.optim.drsom import averaged
+from torchopt2.optim.base.optimizer import called_by, lr_factors, new_buffer
+from torchopt2.optim.drsom import averaged, kronecker, saved
+from torchopt2.optim.drsom.memory import Memory
+from torchopt2.optim.drsom.momentum import averages
 from torchopt2.optim.drsom.no_closure import gradient_step
 from torchopt2.optim.drsom.pieces import Pieces
 from torchopt2.optim.drsom.plain import DRSOMRule
@@ -44,7 +48,7 @@ class DRSOM(RuleOptimizer):
         lr: A multiplier of the steps that DRSOM chooses. Leave it at 1, or let a scheduler
             move it.
         total_steps: The number of steps in the run. The steps shrink to zero over it. Without
-            it they shrink as 1/√step, which suits any length but ends a little worse.
+            it the iterates are averaged, which suits any length but ends a little worse.
         weight_decay: Averaged variant: decoupled, on AdamW's scale.
         full_batch: The loss is the same function at every step. Selects the plain variant.
         variant: "averaged" measures curvature now and then, and averages it over batches.
@@ -66,6 +70,9 @@ class DRSOM(RuleOptimizer):
             0 for none. Default 10 with `full_batch` and a finite radius, otherwise 0.
         hessian: Plain variant: a function of the point that gives the Hessian, or a product
             with it.
+        metric: Averaged variant: "diagonal" scales the gradient as Adam does. "kronecker" does
+            so in the eigenbases of each weight matrix's gradient statistics, which takes fewer
+            steps but dearer ones. "auto", the default, chooses for each tensor by its shape.
         process_group: The processes that train this model together, or None for this one
             alone. "auto" takes them from DDP or FSDP2.
 
@@ -76,6 +83,8 @@ class DRSOM(RuleOptimizer):
     averaged variant and the step without a closure are this library's own.
     """
 
+    format_version = 2
+    migrations: ClassVar[Migrations] = {1: saved.from_version_1}
     rule = DRSOMRule
     group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
@@ -102,6 +111,7 @@ class DRSOM(RuleOptimizer):
         extra_directions: Callable[[Any], Sequence[Any]] | None = None,
         krylov_interval: int | None = None,
         hessian: Callable[[Any], Any] | None = None,
+        metric: str | None = None,
         process_group: Any = "auto",
     ) -> None:
         if total_steps is not None:
@@ -110,7 +120,12 @@ class DRSOM(RuleOptimizer):
             variant = "plain" if full_batch else "averaged"
         checks.choice("variant", variant, ("averaged", "plain"))
         own: dict[str, dict[str, Any]] = {
-            "averaged": {"momentum": momentum, "interval": interval, "warmup": warmup},
+            "averaged": {
+                "metric": metric,
+                "momentum": momentum,
+                "interval": interval,
+                "warmup": warmup,
+            },
             "plain": {
                 "full_batch": checks.flag("full_batch", full_batch) or None,
                 "trust_region": trust_region,
@@ -138,6 +153,7 @@ class DRSOM(RuleOptimizer):
                 "radius": None
                 if radius is None
                 else checks.number("radius", radius, positive=True),
+                "metric": checks.choice("metric", given.get("metric", "auto"), kronecker.METRICS),
                 "momentum": checks.number("momentum", given.get("momentum", 0.9), below=1),
                 "interval": checks.count("interval", given.get("interval", 20)),
                 "warmup": checks.count("warmup", warmup, minimum=0),
@@ -150,12 +166,52 @@ class DRSOM(RuleOptimizer):
         )
         super().__init__(params, lr, rule, process_group, **defaults)
         if variant == "averaged":
-            self.options["memory"] = vars(averaged.Memory())
+            self.options["memory"] = vars(Memory())
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         if group["variant"] == "plain" and group["weight_decay"]:
             raise ValueError("weight_decay needs variant='averaged': add a penalty to the loss")
+        if group.get("metric") == "kronecker" and any(map(is_sharded, group["params"])):
+            warnings.warn(
+                "metric='kronecker' needs whole matrices, so parameters that are sharded, as by "
+                "FSDP2, get the diagonal metric.",
+                UserWarning,
+                stacklevel=2,
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state, with the options. It loads with `weights_only=True`."""
+        self._show_metric()
+        state = super().state_dict()
+        if self._averaged and called_by("torch.distributed.checkpoint"):
+            self._hide_metric()
+            return saved.folded(state)
+        return state
+
+    def _make_template(self, params: Iterable[Tensor]) -> None:
+        super()._make_template(params)
+        if self._averaged and called_by("torch.distributed.checkpoint"):
+            self._hide_metric()
+
+    def _hide_metric(self) -> None:
+        """Take the option out of the groups until the next step. With a flattened state dict,
+        torch.distributed.checkpoint would look for it among the keys of version 1."""
+        for group in self.param_groups:
+            self.defaults["metric"] = group.pop("metric", self.defaults.get("metric"))
+
+    def _show_metric(self) -> None:
+        if self._averaged and "metric" not in self.options:
+            for group in self.param_groups:
+                group["metric"] = self.defaults["metric"]
+
+    def _upgraded(self, state: dict[str, Any], name: str) -> dict[str, Any]:
+        return super()._upgraded(saved.unfolded(state), name)
+
+    def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+        rest, factors = saved.split_factors(param, state)
+        rest = super()._restored(param, rest)
+        return rest | {key: t.to(rest["direction"], copy=True) for key, t in factors.items()}
 
     @cached_property
     def _pieces(self) -> Pieces:
@@ -180,21 +236,22 @@ class DRSOM(RuleOptimizer):
         return {"step": 0, "direction": new_buffer(param), "square_avg": new_buffer(param)}
 
     def _begin(self, closure: Closure | None) -> Closure | None:
-        self.last_step = StepInfo()
+        self.last_step = DRSOM.last_step
+        self._show_metric()
         return closure
 
     def _will_probe(self) -> bool:
         options = self.options
         if not self._averaged:
             return True
-        memory = averaged.Memory(**options["memory"])
+        memory = Memory(**options["memory"])
         return memory.is_due(options["step"] + 1, options)
 
     def _multiplier(self, step: int) -> float:
         total_steps = self.options["total_steps"]
         if not self.options["decay"] or (total_steps is None and not self._averaged):
             return 1.0
-        return schedules.decay(step, total_steps)
+        return schedules.decay(step, total_steps, self._averaged and averages(self.options))
 
     def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
         options, taken = self.options, self.options["step"]
@@ -217,13 +274,13 @@ class DRSOM(RuleOptimizer):
         if objective.finite:
             update = Update(self, objective, groups, states, multiplier)
             if objective.has_closure or objective.has_graph:
-                self.last_step = averaged.AveragedStep(objective, states, options, update).take()
+                self.last_step = averaged.AveragedStep(update, options, self._pieces).take()
             else:
-                self.last_step = gradient_step(objective, states, options, update, self._pieces)
+                self.last_step = gradient_step(update, options, self._pieces)
             return
         if taken and not math.isfinite(objective.value):
             last = Update(self, objective, groups, states, self._multiplier(taken))
-            averaged.retreat(objective, states, options, last.factors)
+            averaged.retreat(last, options, self._pieces)
 
     def _check_rate(self) -> None:
         """Warn if `lr` looks like Adam's. A scheduler's warmup does not count."""
@@ -240,8 +297,8 @@ class DRSOM(RuleOptimizer):
 
     def _plain_info(self, state: dict[str, Any] | None, multiplier: float) -> StepInfo:
         if state is None:
-            saved = self.state.get(self._all_params()[0], {})
-            return StepInfo(radius=saved.get("radius", math.nan))
+            first = self.state.get(self._all_params()[0], {})
+            return StepInfo(radius=first.get("radius", math.nan))
         method = self.options["curvature"]
         if method == "auto":
             method = "differences" if state["differences"] else "exact"

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -17,9 +18,12 @@ from torch import Tensor
 
 from torchopt2.core.ranks import is_sharded
 from torchopt2.core.vector import Vector, real_view
+from torchopt2.optim.drsom import kronecker
+from torchopt2.optim.drsom.metric import average_weight, scaled
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 17, 1 << 24
 _KEYS = ("direction", "square_avg")
+State = dict[str, Any]
 
 
 @dataclass
@@ -30,12 +34,14 @@ class Piece:
         members: The positions of its tensors among the parameters.
         rows: The rows of a single tensor, or None for packed ones.
         direction, squares: Its part of the state, sharing its memory.
+        sides: The sides of its matrices that the metric rotates.
     """
 
     members: list[int]
     rows: Any
     direction: Tensor
     squares: Tensor
+    sides: list[kronecker.Side] = field(default_factory=list)
 
     def gather(self, vector: Vector) -> Tensor:
         """Return this piece of a vector, which must not be written to."""
@@ -52,48 +58,87 @@ class Piece:
         parts = torch._utils._unflatten_dense_tensors(values, tensors)
         torch._foreach_add_(tensors, parts, alpha=factor)
 
+    def ascent(
+        self, gradient: Tensor, count: int, epsilon: float, classic: bool, learn: bool = True
+    ) -> Tensor:
+        """Return the gradient of step `count` in the metric, which keeps it unless told not to."""
+        rotated, weight = gradient.clone() if self.sides else gradient, average_weight(count)
+        for side in self.sides:
+            side.rotate_(rotated)
+        squares = self.squares if learn else self.squares.clone()
+        squares.mul_(1 - weight).addcmul_(rotated, rotated, value=weight)
+        ascent = scaled(rotated, squares, epsilon, classic)
+        for side in self.sides:
+            side.rotate_back_(ascent)
+            if learn:
+                side.learn(gradient, squares, count)
+        return ascent
+
 
 class Pieces:
-    """Keeps the pieces from step to step. They are made anew when the state is another."""
+    """Keeps the pieces from step to step. They are made anew when the state is another.
+
+    Attributes:
+        last: Each piece with its part of the last step, if that may have to be taken back.
+    """
 
     def __init__(self) -> None:
+        self.last: list[tuple[Piece, Tensor]] = []
         self._pieces: list[Piece] = []
-        self._made_for: list[tuple[int, int, Hashable]] = []
+        self._made_for: Any = [], []
         self._held: list[Tensor] = []  # so that their ids stay theirs
 
     def of(
-        self, params: Sequence[Tensor], states: Sequence[dict[str, Any]], kinds: Sequence[Hashable]
+        self,
+        params: Sequence[Tensor],
+        states: Sequence[State],
+        kinds: Sequence[Hashable],
+        metric: str,
     ) -> list[Piece]:
         """Return pieces that cover the parameters. Packing makes a state's tensors views.
 
-        Tensors are packed together only if their `kinds` are equal and not None.
+        Tensors are packed together only if their `kinds` are equal. One that has taken no step
+        gets what the `metric` needs, and keeps that.
         """
-        if self._made_for != _identity(states, kinds):
+        self.last = []
+        if self._made_for != (_identity(states), kinds):
+            for p, state in zip(params, states, strict=True):
+                if not state["step"]:
+                    state.update(kronecker.new_state(p, metric, state["direction"]))
             self._pieces = _make(params, states, kinds)
-            self._made_for = _identity(states, kinds)
+            self._made_for = _identity(states), kinds
             self._held = [state[key] for state in states for key in _KEYS]
         return self._pieces
 
+    def last_of(self, states: Sequence[State]) -> list[tuple[Piece, Tensor]]:
+        """Return the last step if it was taken with these states, and otherwise nothing."""
+        return self.last if self._made_for[0] == _identity(states) else []
 
-def _identity(
-    states: Sequence[dict[str, Any]], kinds: Sequence[Hashable]
-) -> list[tuple[int, int, Hashable]]:
-    pairs = zip(states, kinds, strict=True)
-    return [(id(state["direction"]), id(state["square_avg"]), kind) for state, kind in pairs]
+
+def _identity(states: Sequence[State]) -> list[tuple[int, int]]:
+    return [(id(state["direction"]), id(state["square_avg"])) for state in states]
+
+
+def _form(state: State) -> tuple[Any, ...]:
+    """Return what matrices must have in common to be rotated in one call, or () for no rotation."""
+    sizes = [(side, len(state[key])) for side, (_, key) in kronecker.KEYS.items() if key in state]
+    return (state["direction"].numel(), *sizes) if sizes else ()
 
 
 def _make(
-    params: Sequence[Tensor], states: Sequence[dict[str, Any]], kinds: Sequence[Hashable]
+    params: Sequence[Tensor], states: Sequence[State], kinds: Sequence[Hashable]
 ) -> list[Piece]:
     pieces: list[Piece] = []
     packs: dict[Hashable, list[list[int]]] = defaultdict(lambda: [[]])
     filled: dict[Hashable, int] = defaultdict(int)  # the entries in each kind's last pack
-    for i, (p, state, kind) in enumerate(zip(params, states, kinds, strict=True)):
+    forms = [_form(state) for state in states]
+    for i in sorted(range(len(params)), key=forms.__getitem__):
+        p, state = params[i], states[i]
         most = _CPU_ENTRIES if p.device.type == "cpu" else _ACCELERATOR_ENTRIES
-        if kind is not None and p.numel() <= most // 2 and not (is_sharded(p) or p.is_complex()):
-            key = kind, p.device, state["direction"].dtype
+        if forms[i] or (p.numel() <= most // 2 and not (is_sharded(p) or p.is_complex())):
+            key = kinds[i], p.device, state["direction"].dtype
             filled[key] += p.numel()
-            if filled[key] > most:
+            if filled[key] > most and packs[key][-1]:
                 packs[key].append([])
                 filled[key] = p.numel()
             packs[key][-1].append(i)
@@ -105,12 +150,24 @@ def _make(
             cuts = [slice(first, first + count) for first in range(0, len(direction), count)]
         pieces += [Piece([i], rows, direction[rows], squares[rows]) for rows in cuts]
     for members in (members for own in packs.values() for members in own):
-        direction, squares = (_pack([states[i] for i in members], key) for key in _KEYS)
-        pieces.append(Piece(members, None, direction, squares))
+        packed = [states[i] for i in members]
+        direction, squares = (_pack(packed, key) for key in _KEYS)
+        pieces.append(Piece(members, None, direction, squares, _sides(packed)))
     return pieces
 
 
-def _pack(states: Sequence[dict[str, Any]], key: str) -> Tensor:
+def _sides(states: Sequence[State]) -> list[kronecker.Side]:
+    sides, start = [], 0
+    for form, group in groupby(states, _form):
+        alike = list(group)
+        span = slice(start, start := start + sum(state["direction"].numel() for state in alike))
+        for side, size in form[1:]:
+            stacked = (_pack(alike, key).view(-1, size, size) for key in kronecker.KEYS[side])
+            sides.append(kronecker.Side(side, span, *stacked))
+    return sides
+
+
+def _pack(states: Sequence[State], key: str) -> Tensor:
     """Move one tensor of each state into a new flat tensor, and return that."""
     tensors = [state[key] for state in states]
     flat = torch.cat([tensor.reshape(-1) for tensor in tensors])

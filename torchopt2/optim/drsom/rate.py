@@ -1,4 +1,4 @@
-"""The rate of a step without a closure, from the slopes of the loss along its two directions.
+"""A rate from the slopes of the loss along its two directions.
 
 With one gradient for each batch nothing can be probed, so of the model only the slopes g·u and g·d
 are known. This batch had no part in the previous step d, so g·d is free of its noise on average.
@@ -10,6 +10,7 @@ that is out of proportion to the fall, or steps that are long beside the weights
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,9 @@ import torch
 
 from torchopt2.closures.objective import Objective
 from torchopt2.core.vector import working_dtype
-from torchopt2.optim.drsom.averaged import Memory
+from torchopt2.optim.drsom.memory import Memory
+from torchopt2.optim.drsom.momentum import Weights, averages
+from torchopt2.optim.drsom.update import Update
 
 FIRST_RATE = 0.03  # of the weights' size over √fan-in, which pretrained transformers bear
 GROWTH, RELEASE = 1.25, 0.97  # of the rate, in one step
@@ -30,6 +33,7 @@ OVERSHOOT = 0.3  # of g·d, as a share of one update's slope. Pure oscillation g
 DESCENT, STRAIGHT = -0.02, -0.5  # of g·d, as shares of the slope at full momentum
 SLOPE_WEIGHT = 0.1  # of a batch in the running slopes
 USUAL_SIZE = 0.02  # of weights that all start at zero
+EASING = 2.0  # while it overshoots, a run of unknown length loses this/steps of its rate
 UNKNOWN_STEPS = 500  # a run with the decay for an unknown length walks as far as one of this many
 
 
@@ -40,8 +44,10 @@ class Trend:
     Attributes:
         descent_slope, inertia_slope: Running means of |g·u| and of g·d.
         fall, largest_fall: The estimated fall of the loss since the start, and its peak.
+        level_steps: The steps that did not clearly go downhill. Only those are worth averaging.
         weight_size: The typical root mean square of a tensor, or 0 before the first gradient.
         normalized: The loss does not depend on the size of most weights, as under BatchNorm.
+        downhill, overshoots: What the latest slopes along d say of the steps.
         has_overshot: The first long descent is over.
     """
 
@@ -52,26 +58,21 @@ class Trend:
     weight_size: float = 0.0
     first_rate: float = 0.0
     steps: int = 0
+    level_steps: int = 0
     normalized: bool = False
+    downhill: bool = False
+    overshoots: bool = False
     has_overshot: bool = False
 
-    # It is kept in the place of the measured model, so that a state has the same keys with and
-    # without a closure: torch.distributed.checkpoint loads only those that a new optimizer has.
     @classmethod
-    def of(cls, memory: Memory) -> Trend:
-        """Return the saved trend, or a new one after steps with a closure."""
-        if memory.measurements:
-            return cls()
-        values: list[Any] = [*memory.Q, *memory.G, memory.c[0]]
-        return cls(*values)
+    def of(cls, memory: Memory, objective: Objective) -> Trend:
+        """Return a copy of the saved trend. A new one begins at a nonzero gradient."""
+        trend = cls(**memory.trend)
+        if not trend.weight_size and objective.gradient_norm > 0:
+            trend._begin(objective)
+        return trend
 
-    def save(self, memory: Memory) -> None:
-        """Put the trend into the memory."""
-        values = [float(value) for value in vars(self).values()]
-        memory.measurements, memory.Q, memory.G = 0, values[:4], values[4:8]
-        memory.c = [values[8], 0.0]
-
-    def begin(self, objective: Objective) -> None:
+    def _begin(self, objective: Objective) -> None:
         """Take the first rate from the weights, and see whether they are normalized."""
         params = objective.params
         sizes = np.array([p.numel() for p in params])
@@ -88,24 +89,46 @@ class Trend:
         whole, apart = np.reshape(objective.space.read(*sums), (-1, 2)).T
         self.normalized = bool(sizes[whole < 0.1 * apart].sum() > sizes[apart > 0].sum() / 2)
 
-    def observe(self, descent_slope: float, inertia_slope: float, factor: float) -> None:
-        """Add one batch's slopes. `factor` is the multiplier that steps are taken with."""
-        self.steps += 1
-        weight = max(SLOPE_WEIGHT, 1 / self.steps)
-        self.descent_slope += weight * (descent_slope - self.descent_slope)
-        self.inertia_slope += weight * (inertia_slope - self.inertia_slope)
-        self.fall -= factor * inertia_slope
-        self.largest_fall = max(self.largest_fall, self.fall)
+    @property
+    def noise_limit(self) -> float:
+        """The rate at which noise would be out of proportion to the fall."""
+        share = NORMALIZED_NOISE_SHARE if self.normalized else NOISE_SHARE
+        return share * self.largest_fall / (self.descent_slope or math.inf)
 
-    def next_rate(
-        self, rate: float, factor: float, objective: Objective, options: dict[str, Any]
+    def follow(
+        self,
+        slopes: Sequence[float],
+        rate: float,
+        weights: Weights,
+        update: Update,
+        options: dict[str, Any],
+    ) -> float:
+        """Add the slopes |g·u| and g·d of a step that was taken, and return the next rate."""
+        self.steps += 1
+        factor, weight = max(update.factors), max(SLOPE_WEIGHT, 1 / self.steps)
+        self.descent_slope += weight * (slopes[0] - self.descent_slope)
+        self.inertia_slope += weight * (slopes[1] - self.inertia_slope)
+        self.fall -= factor * slopes[1]
+        self.largest_fall = max(self.largest_fall, self.fall)
+        share = weights.descent / rate if rate else 0.0
+        return self._next_rate(rate, share, factor, update.objective, options)
+
+    def _next_rate(
+        self,
+        rate: float,
+        share: float,
+        factor: float,
+        objective: Objective,
+        options: dict[str, Any],
     ) -> float:
         """Return the rate, raised or lowered by a bounded factor towards what the limits allow."""
         full = rate * self.descent_slope  # the slope along d, if all gradients were alike
-        overshoots = self.inertia_slope > OVERSHOOT * (1 - options["momentum"]) * factor * full
+        self.overshoots = overshoots = self.inertia_slope > OVERSHOOT * share * factor * full
         self.has_overshot = self.has_overshot or (overshoots and self.steps > 1 / SLOPE_WEIGHT)
         # Weights that grew by noise must not raise the limit on noise, so only descent counts.
-        descends = not self.has_overshot and self.inertia_slope < DESCENT * factor * full
+        self.downhill = self.inertia_slope < DESCENT * factor * full
+        descends = self.downhill and not self.has_overshot
+        self.level_steps += not self.downhill
         if descends and self.steps % 5 == 0:
             self.weight_size = max(self.weight_size, _weight_size(objective))
 
@@ -119,12 +142,13 @@ class Trend:
         if straight and warm == 1 and factor > 0.1 and rate > 0.9 * ceiling:
             self.weight_size *= 1.05  # the minimum is so far that the weights' size says nothing
 
-        share = NORMALIZED_NOISE_SHARE if self.normalized else NOISE_SHARE
-        allowed = min(ceiling, share * self.largest_fall / (self.descent_slope or math.inf))
+        allowed = min(ceiling, self.noise_limit)
         if self.normalized:  # noise cannot blow such a network up
             allowed = max(allowed, NORMALIZED_WALK * walk)
         if rate > 2 * allowed:
             return rate * RELEASE if overshoots or rate > self.first_rate else rate
+        if overshoots and averages(options):  # no final decay will end the oscillation
+            return rate * (1 - EASING / max(100, self.steps))
         return rate if overshoots else max(rate, min(allowed, GROWTH * rate))
 
 

@@ -22,12 +22,13 @@ class StepInfo:
     Attributes:
         accepted: Whether the parameters were updated. If not, the batch was not finite or no
             trial step lowered the loss.
-        step_sizes: The factors of the descent direction and of the previous step.
+        step_sizes: The factors of the descent direction and of the previous step or momentum.
         multiplier: The built-in decay. The update is `lr * multiplier` times the step.
         length: The Euclidean length of the step.
         ratio: Actual over predicted decrease in the latest ratio test; NaN if there was none.
         radius: The trust-region radius.
         curvature: How curvature was measured on this step, or None if it was not.
+        rate: The learning rate that minibatch DRSOM has found, on Adam's scale.
     """
 
     accepted: bool = False
@@ -37,6 +38,7 @@ class StepInfo:
     ratio: float = math.nan
     radius: float = math.nan
     curvature: str | None = None
+    rate: float = math.nan
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ class Update:
         states: Sequence[dict[str, Any]],
         multiplier: float,
     ) -> None:
-        self._optimizer, self._objective = optimizer, objective
-        self.groups, self._states = groups, states
+        self._optimizer, self.objective = optimizer, objective
+        self.groups, self.states = groups, states
         self.step: int = optimizer.options["step"] + 1
         self.multiplier = multiplier
         self._full_factors = lr_factors(groups, multiplier)
@@ -48,7 +48,7 @@ class Update:
         """Run the in-place writes of a step whole, then record it and the dataclass `memory`."""
         with uninterrupted():
             yield
-            for p, state in zip(self._objective.params, self._states, strict=True):
+            for p, state in zip(self.objective.params, self.states, strict=True):
                 state["step"] += 1
                 self._optimizer.state[p] = state
             self._optimizer.options.update(step=self.step, memory=dict(vars(memory)))
@@ -56,25 +56,25 @@ class Update:
     def move(self, step: Vector, rate: float) -> None:
         """Add the step, after decaying the weights as AdamW would at the learning rate `rate`."""
         self._decay_weights(rate)
-        self._objective.advance(step, self.factors)
+        self.objective.advance(step, self.factors)
         torch.clear_autocast_cache()
 
     @contextmanager
     def moving(self, rate: float) -> Iterator[Vector]:
         """Decay the weights as `move` does, and yield the vector to add the move to."""
         self._decay_weights(rate)
-        with self._objective.moving() as target:
+        with self.objective.moving() as target:
             yield target
         torch.clear_autocast_cache()
 
     def _decay_weights(self, rate: float) -> None:
         if not any(group["weight_decay"] for group in self._optimizer.param_groups):
             return
-        point = self._objective.point
+        point = self.objective.point
         decays = [
             (tensor, max(0.0, 1 - factor * rate * float(group["weight_decay"])))
             for p, tensor, factor, group in zip(
-                self._objective.params, point.tensors, self._full_factors, self.groups, strict=True
+                self.objective.params, point.tensors, self._full_factors, self.groups, strict=True
             )
             if group["weight_decay"] and not is_curved(p)
         ]

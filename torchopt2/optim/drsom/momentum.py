@@ -1,0 +1,109 @@
+"""What steps with and without a closure share: the direction u in the metric, and the momentum.
+
+    d ← (1 - c)·d + c·rate·u,        x ← x + lr·decay·(β·d + (1 - β)·rate·u)
+
+In a run of known length c = 1 - β, and the step is Nesterov's. In one of unknown length c falls as
+1/step, so that d is the change in an average of the iterates that reaches ever further back. The
+parameters then are nine tenths that average. Schedule-free methods (Defazio et al. 2024) take their
+gradients at such a point, and switch to the average itself for testing. Here nothing is switched.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.vector import Vector, dot, real_size
+from torchopt2.optim.drsom.memory import Memory
+from torchopt2.optim.drsom.metric import update_epsilon
+from torchopt2.optim.drsom.pieces import Piece, Pieces
+from torchopt2.optim.drsom.update import Update
+
+AVERAGING = 3.0  # the average reaches back over about one part in this many of the run
+
+
+class Weights(NamedTuple):
+    """d ← inertia·d + descent·u, and the step is then carry·d + instant·u."""
+
+    descent: float
+    inertia: float
+    instant: float = 0.0
+    carry: float = 1.0
+
+    @property
+    def step_sizes(self) -> tuple[float, float]:
+        """The factors of u and of the previous d in the step."""
+        return self.instant + self.carry * self.descent, self.carry * self.inertia
+
+    def scaled(self, factor: float) -> Weights:
+        """Return the weights that make both the step and the new d so many times as long."""
+        descent, inertia, instant, carry = self
+        return Weights(factor * descent, factor * inertia, factor * instant, carry)
+
+
+class Momentum:
+    """The passes over the parameters that one step makes."""
+
+    def __init__(self, update: Update, options: dict[str, Any], pieces: Pieces) -> None:
+        self._update, self._options, objective = update, options, update.objective
+        self.memory = memory = Memory(**options["memory"])
+        self.size = real_size(objective.params)
+        entry = objective.gradient_norm**2 / max(1, self.size)
+        memory.mean_square, self._epsilon = update_epsilon(memory.mean_square, entry, update.step)
+        # A parameter that has missed steps averages its squares with a weight of its own.
+        pairs = zip(update.states, update.groups, strict=True)
+        kinds = [(id(group), update.step - state["step"]) for state, group in pairs]
+        self._pieces = pieces.of(objective.params, update.states, kinds, options["metric"])
+        self._sums: list[Tensor] = []
+
+    def weights(self, rate: float) -> Weights:
+        """Return the weights of this step at a rate."""
+        beta = self._options["momentum"]
+        share = 1 - beta
+        if averages(self._options):
+            share = min(share, AVERAGING / max(1, self.memory.trend.get("level_steps", 0)))
+        return Weights(share * rate, 1 - share, (1 - beta) * rate, beta)
+
+    def descent(self) -> Vector:
+        """Return the direction u, and change nothing."""
+        gradient = self._update.objective.gradient
+        descent = Vector([torch.zeros_like(t) for t in gradient.tensors], gradient.space)
+        for piece in self._pieces:
+            ascent = self._ascent(piece, piece.gather(gradient), learn=False)
+            piece.add_to(descent, ascent, -self._update.shares[piece.members[0]])
+        return descent
+
+    def advance(self, weights: Weights) -> Iterator[tuple[Piece, Tensor]]:
+        """Update the metric and d, piece by piece, and yield each piece with its step."""
+        objective = self._update.objective
+        for piece in self._pieces:
+            i, g, d = piece.members[0], piece.gather(objective.gradient), piece.direction
+            ascent, share = self._ascent(piece, g), self._update.shares[i]
+            slopes = dot(g, ascent), dot(g, d)
+            d.mul_(weights.inertia).add_(ascent, alpha=-weights.descent * share)
+            step = ascent.mul_(-weights.instant * share).add_(d, alpha=weights.carry)
+            sums = torch.stack([*slopes, dot(step, step)])
+            if share != 1:
+                sums[0] *= share
+            shards = objective.space.shards[i]
+            self._sums.append((sums if shards == 1 else sums * shards).to(objective.space.device))
+            yield piece, step
+
+    def read(self) -> tuple[float, float, float]:
+        """Return |g·u|, the slope along the previous d, and the length of the step."""
+        sums = self._sums[0] if len(self._sums) == 1 else torch.stack(self._sums).sum(0)
+        descent_slope, inertia_slope, square = self._update.objective.space.ranks.mean(sums)
+        return descent_slope, inertia_slope, math.sqrt(square)
+
+    def _ascent(self, piece: Piece, gradient: Tensor, learn: bool = True) -> Tensor:
+        count = self._update.states[piece.members[0]]["step"] + 1
+        return piece.ascent(gradient, count, self._epsilon, self.memory.classic, learn)
+
+
+def averages(options: dict[str, Any]) -> bool:
+    """Return whether a run averages its iterates, because it has no end to decay towards."""
+    return options["decay"] and options["total_steps"] is None and not options["memory"]["classic"]
