@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -27,7 +28,8 @@ class Stepper:
         self, spec: settings.PolicyOptimizer, params: Iterable[Tensor], total_steps: int
     ) -> None:
         self.optimizer: Any
-        self.scheduler = None
+        self.scheduler: Any = None
+        self._takes_closure = isinstance(spec, settings.DRSOM) and spec.closure
         if isinstance(spec, settings.TRPO):
             self.optimizer = to2.TRPO(params, **spec.arguments())
             return
@@ -42,11 +44,13 @@ class Stepper:
         self.optimizer = peer_class(spec.name)(params, **arguments)
         if spec.schedule == "cosine":
             self.scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(self.optimizer, total_steps)
+        elif spec.schedule == "warmup":
+            self.scheduler = warmup_and_decay(self.optimizer, total_steps)
         self.set_training(True)
 
     def step(self, loss_fn: Callable[[], Tensor]) -> Tensor:
         """Take one step on the loss that `loss_fn` computes, and return that loss."""
-        if isinstance(self.optimizer, to2.DRSOM):
+        if self._takes_closure:
             return self.optimizer.step(loss_fn).detach()
         self.optimizer.zero_grad()
         loss = loss_fn()
@@ -88,6 +92,13 @@ class Stepper:
         self.optimizer.load_state_dict(state["optimizer"])
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
+
+
+def warmup_and_decay(optimizer: Any, steps: int) -> Any:
+    """Return a schedule that rises over a tenth of the run, and then falls linearly to zero."""
+    return torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda k: min((k + 1) / math.ceil(steps / 10), (steps - k) / (0.9 * steps))
+    )
 
 
 def peer_class(name: str) -> Any:

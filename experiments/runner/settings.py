@@ -61,6 +61,8 @@ class DRSOM(Section):
     lr: NonNegativeFloat = 1.0
     weight_decay: NonNegativeFloat = 0.0
     known_horizon: bool = True
+    closure: bool = True
+    metric: str | None = None
     variant: str | None = None
     curvature: str = "auto"
     decay: bool = True
@@ -71,12 +73,19 @@ class DRSOM(Section):
     trust_region: str | None = None
 
     def arguments(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"name", "known_horizon"})
+        return self.model_dump(exclude={"name", "known_horizon", "closure"})
 
     @model_validator(mode="after")
     def _accepted_by_the_optimizer(self) -> Self:
         to2.DRSOM([torch.zeros(1, device="cpu")], **self.arguments())
+        if not self.closure and (
+            self.variant == "plain" or self.curvature != "auto" or self.radius
+        ):
+            raise ValueError("the plain variant, curvature and radius need closure = true")
         return self
+
+
+Schedule = Literal["constant", "cosine", "warmup"]
 
 
 class Adam(Section):
@@ -85,7 +94,7 @@ class Adam(Section):
     name: Literal["adam", "prodigy", "schedulefree", "riemannian-adam"]
     lr: PositiveFloat | None = None
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine"] = "constant"
+    schedule: Schedule = "constant"
 
 
 class SGD(Section):
@@ -93,7 +102,7 @@ class SGD(Section):
     lr: PositiveFloat = 0.1
     weight_decay: NonNegativeFloat = 0.0
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
-    schedule: Literal["constant", "cosine"] = "constant"
+    schedule: Schedule = "constant"
 
 
 class TRPO(Section):

@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
-from experiments.benchmarks.networks import training
+from experiments.benchmarks.networks import speed, training
 from experiments.benchmarks.networks.suite import KEPT_ASIDE, TASKS, runs
 
 
@@ -40,3 +41,18 @@ def test_the_search_brackets_the_best_rate_and_repeats_no_run(tmp_path, monkeypa
 def test_larger_batches_get_fewer_steps():
     sizes = [training.resized(TASKS["pinn"], batch).steps for batch in (8, 256, 10**6)]
     assert sizes == [1500, 750, 100]
+
+
+@pytest.mark.parametrize(
+    ("goal", "share"), [(1 / 0.7, 0.7), (1 / 1.5, 1.5), (99, 1 / 8), (0.1, math.inf)]
+)
+def test_the_length_that_reaches_a_score_is_interpolated(goal, share):
+    assert speed.share_to_reach(lambda length: 1 / length, goal) == pytest.approx(share)
+
+
+@pytest.mark.parametrize("label", ["Muon", "Schedule-free", "Prodigy"])
+def test_a_peer_is_set_up_so_that_it_learns(label, tmp_path):
+    if label == "Muon" and not hasattr(torch.optim, "Muon"):
+        pytest.skip("this torch has no Muon")
+    task, baselines = replace(TASKS["regression"], steps=300), runs.Baselines(Path(), tmp_path)
+    assert baselines.score(*training.set_up(baselines, task, label), 1) < 50  # untrained: 215

@@ -1,4 +1,4 @@
-"""Untuned DRSOM beside tuned AdamW, on eighteen small training tasks."""
+"""Untuned DRSOM beside tuned AdamW and other optimizers, on eighteen small training tasks."""
 
 from __future__ import annotations
 
@@ -6,86 +6,105 @@ import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import fmean
 from typing import Annotated
 
 import typer
 
 from experiments.benchmarks.common import DataOption, WorkersOption, in_parallel
-from experiments.benchmarks.networks.suite import KEPT_ASIDE, TASKS
+from experiments.benchmarks.networks.suite import TasksOption, chosen, peers, titled
 from experiments.benchmarks.networks.suite.base import Task
-from experiments.benchmarks.networks.suite.runs import Baselines, adamw, drsom, step_times, train
+from experiments.benchmarks.networks.suite.runs import (
+    Baselines,
+    Maker,
+    adamw,
+    drsom,
+    run_times,
+    train,
+)
 from experiments.runner import report
 
-PRETRAINED = ("minilm", "resnet18-32", "resnet18-64", "lora")
-TasksOption = Annotated[list[str] | None, typer.Option("--task", help="By default all of them.")]
+OURS: dict[str, Maker] = {
+    "DRSOM": drsom,
+    "Diagonal": partial(drsom, metric="diagonal"),
+    "Kronecker": partial(drsom, metric="kronecker"),
+    "Closure": partial(drsom, closure=True),
+    "No length": partial(drsom, total_steps=None),
+}
+TUNED: dict[str, Maker] = {
+    "Muon": peers.muon,
+    "SOAP": peers.soap,
+    "Schedule-free": peers.schedule_free,
+}
+OPTIMIZERS = [*OURS, *TUNED, "Prodigy"]
 
 
-def compare(baselines: Baselines, seeds: int, name: str) -> list[str]:
-    """Return one task's row: AdamW's rate and score, and DRSOM's scores relative to that."""
-    seeds = 1 if name in PRETRAINED else seeds
-    task = baselines.tuned(TASKS[name], adamw, seeds)
-    base = fmean(baselines.run(task, adamw, seed).score for seed in range(seeds))
-    ours = [
-        fmean(train(task, make, baselines.data, seed).score for seed in range(seeds)) / base
-        for make in (drsom, partial(drsom, closure=True))
-    ]
-    return [f"{task.rate:g}", f"{base:.4g}", *(f"{ratio:.3f}" for ratio in ours)]
+def set_up(baselines: Baselines, task: Task, label: str) -> tuple[Task, Maker]:
+    """Return an optimizer at the rate, or for Prodigy in the form, that is best on one seed."""
+    if label in OURS:
+        return task, OURS[label]
+    if label in TUNED:
+        return baselines.tuned(task, TUNED[label], 1), TUNED[label]
+    forms: list[Maker] = [peers.prodigy, peers.prodigy_with_warmup]
+    return task, min(forms, key=lambda make: baselines.score(task, make, 1))
 
 
-def time_steps(data: Path, name: str) -> list[str]:
-    """Return one task's row: the time of AdamW's step, and DRSOM's relative to that."""
-    task = TASKS[name]
-    base, ours = step_times(task, (adamw, drsom), data, min(300, task.steps // 4))
-    return [f"{1e3 * base:.3g} ms", f"{ours / base:.2f}"]
+def compare(baselines: Baselines, seeds: int, labels: list[str], task: Task) -> list[str]:
+    """Return one task's row: AdamW's score and rate, and the others' scores relative to that."""
+    task = baselines.tuned(task, adamw, seeds)
+    base = baselines.score(task, adamw, seeds)
+    others = (baselines.score(*set_up(baselines, task, label), seeds) for label in labels)
+    return [f"{base:.4g} ({task.rate:g})", *(f"{score / base:.3f}" for score in others)]
+
+
+def time_steps(data: Path, labels: list[str], task: Task) -> list[str]:
+    """Return one task's row: AdamW's step in a short run, and the others' relative to that."""
+    task, makers = replace(task, steps=task.steps // 4), OURS | TUNED | {"Prodigy": peers.prodigy}
+    base, *others = run_times(
+        [(task, make) for make in (adamw, *map(makers.__getitem__, labels))], data
+    )
+    return [f"{1e3 * base / task.steps:.3g} ms", *(f"{own / base:.2f}" for own in others)]
 
 
 def resized(task: Task, batch: int) -> Task:
     """Return the task with another batch size, and with fewer steps if its batches are larger."""
-    least = 10 if task.name in PRETRAINED else 100
+    least = 10 if task.pretrained else 100
     return replace(
         task, batch=batch, steps=min(task.steps, max(least, task.steps * task.batch // batch))
     )
 
 
-def vary_batch(data: Path, batches: list[int], name: str) -> list[str]:
+def vary_batch(data: Path, batches: list[int], task: Task) -> list[str]:
     """Return one task's row: its score before training, and after it with each batch size."""
-    tasks = [replace(TASKS[name], steps=0), *(resized(TASKS[name], batch) for batch in batches)]
-    scores = [
-        train(task, partial(drsom, total_steps=task.steps or 1), data, 0).score for task in tasks
-    ]
+    tasks = [replace(task, steps=0), *(resized(task, batch) for batch in batches)]
+    scores = [train(t, partial(drsom, total_steps=t.steps or 1), data, 0).score for t in tasks]
     return [f"{score:.4g}" if math.isfinite(score) else "diverged" for score in scores]
 
 
 def main(
     data: DataOption,
-    table: Annotated[str, typer.Option(help="scores, times or batches.")] = "scores",
     tasks: TasksOption = None,
-    seeds: Annotated[int, typer.Option(min=1, help="The pretrained models get one.")] = 3,
-    batches: Annotated[list[int], typer.Option("--batch", min=1)] = [8, 1024],  # noqa: B006
+    labels: Annotated[list[str], typer.Option("--optimizer")] = OPTIMIZERS,
+    seeds: Annotated[int, typer.Option(min=1)] = 3,
+    times: Annotated[bool, typer.Option("--times", help="Compare step times instead.")] = False,
+    batches: Annotated[
+        list[int] | None, typer.Option("--batch", min=1, help="Compare batch sizes instead.")
+    ] = None,
     output: Path = Path("runs/training"),
     workers: WorkersOption = 1,
 ) -> None:
-    """AdamW's runs are kept in the output folder, and not repeated."""
-    tables = {
-        "scores": (
-            partial(compare, Baselines(data, output), seeds),
-            ["AdamW's rate", "AdamW", "No closure", "Closure"],
-        ),
-        "times": (partial(time_steps, data), ["AdamW's step", "No closure"]),
-        "batches": (
-            partial(vary_batch, data, batches),
-            ["Untrained", *(f"Batch {batch}" for batch in batches)],
-        ),
-    }
-    names = tasks or list(TASKS)
-    for name, known in ((table, list(tables)), *((name, list(TASKS)) for name in names)):
-        if name not in known:
-            raise typer.BadParameter(f"{name!r} is none of {', '.join(known)}")
-    measure, header = tables[table]
-    rows = zip(names, in_parallel(measure, names, workers), strict=True)
-    lines = [[name + " (kept aside)" * (name in KEPT_ASIDE), *row] for name, row in rows]
-    typer.echo(report.table(["Task", *header], lines))
+    """Runs are kept in the output folder, and repeated only if their code has changed."""
+    for label in set(labels) - set(OPTIMIZERS):
+        raise typer.BadParameter(f"{label!r} is none of {', '.join(OPTIMIZERS)}")
+    measure = partial(compare, Baselines(data, output), seeds, labels)
+    header = ["AdamW (its rate)", *labels]
+    if times:
+        measure, header = partial(time_steps, data, labels), ["AdamW's step", *labels]
+    elif batches:
+        measure = partial(vary_batch, data, batches)
+        header = ["Untrained", *(f"Batch {batch}" for batch in batches)]
+    own = chosen(tasks)
+    rows = zip(own, in_parallel(measure, own, workers), strict=True)
+    typer.echo(report.table(["Task", *header], [[titled(task), *row] for task, row in rows]))
 
 
 if __name__ == "__main__":

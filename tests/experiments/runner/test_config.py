@@ -10,7 +10,7 @@ from experiments.runner.settings import Robustness
 from experiments.tasks.vision.robustness import ATTACKS
 from tests.helpers import ROOT
 
-DEMO = ROOT / "configs" / "demo.toml"
+DIGITS = ROOT / "configs" / "digits.toml"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.name)
@@ -29,7 +29,7 @@ def test_overrides():
         'optimizers."Adam 0.1".name=adam',
         'optimizers."Adam 0.1".lr=0.1',
     ]
-    loaded = config.load(DEMO, overrides)
+    loaded = config.load(DIGITS, overrides)
     assert (loaded.epochs, loaded.seeds, loaded.data.path) == (3, [4, 5], "my data/x=1.zip")
     assert (loaded.optimizers["Adam"].lr, loaded.optimizers["Adam 0.1"].lr) == (1.0, 0.1)
 
@@ -59,22 +59,22 @@ def test_overrides():
 )
 def test_errors_name_the_cause(override, message):
     with pytest.raises(InputError, match=message):
-        config.load(DEMO, [override])
+        config.load(DIGITS, [override])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r", "\r\r\n"])
 def test_files_as_editors_save_them(tmp_path, encoding, newline):
     path = tmp_path / "saved.toml"
-    path.write_bytes(("# Größe\n" + DEMO.read_text()).replace("\n", newline).encode(encoding))
-    assert config.load(path) == config.load(DEMO)
+    path.write_bytes(("# Größe\n" + DIGITS.read_text()).replace("\n", newline).encode(encoding))
+    assert config.load(path) == config.load(DIGITS)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.text("aß \xa0日😀"), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
 def test_a_path_keeps_every_character(tmp_path_factory, name, encoding):
     path = tmp_path_factory.mktemp("config") / "saved.toml"
-    path.write_text(DEMO.read_text().replace("[data]", f'[data]\npath = "{name}"'), encoding)
+    path.write_text(DIGITS.read_text().replace("[data]", f'[data]\npath = "{name}"'), encoding)
     assert config.load(path).data.path == name
 
 

@@ -95,7 +95,9 @@ def test_an_ordinary_step_sends_five_scalars(ranks):
     # During the first descent every fifth step also sends the size of each of the six tensors.
     assert traffic["bytes"][20:29] == [40] * 4 + [40 + 6 * 8] + [40] * 4
     assert traffic["bytes"][29] == 120 + 6 * 8
-    assert traffic["bytes"][19] == 152 + 6 * 8  # this measurement also compares values with gradients
+    assert (
+        traffic["bytes"][19] == 152 + 6 * 8
+    )  # this measurement also compares values with gradients
     assert traffic["batches"] == 30
 
 

@@ -1,4 +1,4 @@
-"""One run of one optimizer on one task, and the cache of the baselines' runs."""
+"""One run of one optimizer on one task, and the cache of such runs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ from torch import nn
 
 import torchopt2 as to2
 from experiments.benchmarks.networks.suite.base import Task
+from experiments.runner.optimizers import warmup_and_decay
 from torchopt2.formats.text import write_text
+
+_TURNS = 20
 
 Stepper = Callable[[Callable[[], torch.Tensor]], Any]
 """Takes one step on the loss that a function computes."""
@@ -43,13 +46,6 @@ def ordinary_loop(optimizer: Any, scheduler: Any = None) -> Stepper:
             scheduler.step()
 
     return step
-
-
-def warmup_and_decay(optimizer: Any, steps: int) -> Any:
-    """Return a schedule that rises over a tenth of the run, and then falls linearly to zero."""
-    return torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda k: min((k + 1) / math.ceil(steps / 10), (steps - k) / (0.9 * steps))
-    )
 
 
 def trainable(model: nn.Module) -> list[nn.Parameter]:
@@ -87,28 +83,50 @@ class _Run:
             step(partial(self.workload.loss, batch, player))
         return time.perf_counter() - start
 
+    @torch.no_grad()
+    def score(self) -> float:
+        """Return the score, after moving to the averaged weights of an optimizer that has them."""
+        model = self.workload.model
+        if finishes := [step.finish for step in self._steppers if hasattr(step, "finish")]:
+            for finish in finishes:
+                finish()
+            # BatchNorm's statistics are still those of the weights that were trained with.
+            for _ in range(30 * any(isinstance(m, nn.BatchNorm2d) for m in model.modules())):
+                self.workload.loss(self.workload.draw(self._batch))
+        model.eval()
+        score = self.workload.score()
+        return score if math.isfinite(score) else math.inf
+
 
 def train(task: Task, make: Maker, data: Path, seed: int) -> Outcome:
     """Return the outcome of a whole run."""
     run = _Run(task, make, data, seed)
     seconds = sum(run.step() for _ in range(task.steps))
-    run.workload.model.eval()
-    with torch.no_grad():
-        score = run.workload.score()
-    return Outcome(score if math.isfinite(score) else math.inf, seconds)
+    return Outcome(run.score(), seconds)
 
 
-def step_times(task: Task, makers: Sequence[Maker], data: Path, steps: int) -> list[float]:
-    """Return each optimizer's mean seconds for a step. They take turns, so that a busy machine
-    slows all alike."""
-    runs = [_Run(task, make, data, 0) for make in makers]
-    rounds = [[sum(run.step() for _ in range(5)) for run in runs] for _ in range(1 + steps // 5)]
-    return [fmean(own) / 5 for own in zip(*rounds[1:], strict=True)]
+def run_times(cases: Sequence[tuple[Task, Maker]], data: Path) -> list[float]:
+    """Return the seconds of whole runs. They take turns, so that a busy machine slows all alike."""
+    runs = [_Run(task, make, data, 0) for task, make in cases]
+    seconds = [0.0] * len(cases)
+    for turn in range(_TURNS):
+        for i, (task, _) in enumerate(cases):
+            seconds[i] += sum(runs[i].step() for _ in range(turn, task.steps, _TURNS))
+    return seconds
+
+
+def _code(make: Maker) -> str:
+    """Return the source that decides what an optimizer does."""
+    function = getattr(make, "func", make)
+    folder = Path(inspect.getfile(to2.DRSOM)).parent
+    ours = sorted(folder.glob("*.py")) if function is drsom else []
+    parts = [inspect.getsource(function), repr(getattr(make, "keywords", {}))]
+    return "".join([*parts, *(path.read_text(encoding="utf-8") for path in ours)])
 
 
 @dataclass(frozen=True)
 class Baselines:
-    """Runs other optimizers, and keeps each outcome in `folder` until its task is changed."""
+    """Runs optimizers, and keeps each outcome in `folder` until it or its task is changed."""
 
     data: Path
     folder: Path
@@ -116,12 +134,16 @@ class Baselines:
     def run(self, task: Task, make: Maker, seed: int) -> Outcome:
         """Return the outcome of one run, from the cache if it is there."""
         source = inspect.getsource(getattr(task.build, "func", task.build))
-        key = repr((source, task.steps, task.batch, task.momentum, seed))
-        name = f"{make.__name__}-{task.rate:g}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.json"
-        path = self.folder / task.name / name
+        key = repr((source, _code(make), task.steps, task.batch, task.momentum, seed))
+        label, digest = getattr(make, "func", make).__name__, hashlib.sha256(key.encode())
+        path = self.folder / task.name / f"{label}-{task.rate:g}-{digest.hexdigest()[:12]}.json"
         if not path.exists():
             write_text(path, json.dumps(train(task, make, self.data, seed)))
         return Outcome(*json.loads(path.read_text()))
+
+    def score(self, task: Task, make: Maker, seeds: int) -> float:
+        """Return the mean score over seeds."""
+        return fmean(self.run(task, make, seed).score for seed in range(seeds))
 
     def tuned(self, task: Task, make: Maker, seeds: int) -> Task:
         """Return the task at the rate that beats its neighbours among 1, 3, 10, 30 and so on."""
@@ -130,7 +152,7 @@ class Baselines:
             return replace(task, rate=float(f"{1 + 2 * (index % 2)}e{index // 2}"))
 
         def score(index: int) -> float:
-            return sum(self.run(at(index), make, seed).score for seed in range(seeds))
+            return self.score(at(index), make, 1 if task.pretrained else seeds)
 
         index = round(2 * math.log10(task.rate))
         while (best := min((index, index - 1, index + 1), key=score)) != index:

@@ -11,12 +11,12 @@ from experiments.tasks.vision import models, training
 from tests.helpers import ROOT, assert_same, torchrun
 from torchopt2.core.files import atomic
 
-DEMO = ROOT / "configs" / "demo.toml"
+DIGITS = ROOT / "configs" / "digits.toml"
 SHORT = ["epochs=2", "seeds=[0]", "checkpoint_steps=5", "device=cpu"]
 
 
 def invoke(output, *arguments):
-    return CliRunner().invoke(app, [str(DEMO), *SHORT, "--output", str(output), *arguments])
+    return CliRunner().invoke(app, [str(DIGITS), *SHORT, "--output", str(output), *arguments])
 
 
 def metrics(output):
@@ -28,7 +28,7 @@ def weights(output):
     return {p.name: torch.load(p)["model"] for p in (output / "checkpoints").iterdir()}
 
 
-def test_the_demo_trains_reports_and_plots(tmp_path):
+def test_a_config_trains_reports_and_plots(tmp_path):
     result = invoke(tmp_path, "epochs=4")
     assert result.exit_code == 0, result.output
     assert "DRSOM, seed 0: 100%" in result.stderr and "| DRSOM" in result.stdout
@@ -36,6 +36,13 @@ def test_the_demo_trains_reports_and_plots(tmp_path):
     assert [row["optimizer"] for row in rows] == ["DRSOM"] * 4 + ["Adam"] * 4 + ["SGD"] * 4
     assert float(rows[3]["test_accuracy"]) > 97 and float(rows[3]["radius"]) > 0
     assert Image.open(tmp_path / "comparison.png").width > 1000
+
+
+def test_the_demo_sets_the_optimizers_apart(tmp_path):
+    demo = [str(ROOT / "configs" / "demo.toml"), "seeds=[0]", "--output", str(tmp_path)]
+    assert CliRunner().invoke(app, demo).exit_code == 0
+    last = {row["optimizer"]: float(row["test_accuracy"]) for row in metrics(tmp_path)}
+    assert last["DRSOM"] > last["Adam, tuned"] > last["Adam, default"] > 70
 
 
 def test_interrupted_runs_resume_bit_for_bit(tmp_path, monkeypatch):
@@ -64,6 +71,7 @@ def test_earlier_results_are_not_overwritten_by_accident(tmp_path):
         (["seeds=[1]", "model=mlp"], "model = 'cnn', not 'mlp'"),
         (["batch_size=5000", "--restart"], "exceeds"),
         (["device=abacus", "--restart"], "device 'abacus'"),
+        (["optimizers.DRSOM.closure=false", "optimizers.DRSOM.radius=1.0"], "need closure = true"),
         (["--only", "adam"], "Did you mean 'Adam'"),
         (["--data", str(tmp_path / "absent.zip")], "absent.zip"),
     ]:
@@ -101,7 +109,9 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 def test_torchrun_matches_one_process(tmp_path):
     arguments = ["model=transformer", "--only", "DRSOM", "--quiet"]
     invoke(tmp_path / "one", *arguments)
-    printed = torchrun("-m", "experiments", DEMO, *SHORT, *arguments, "--output", tmp_path / "two")
+    printed = torchrun(
+        "-m", "experiments", DIGITS, *SHORT, *arguments, "--output", tmp_path / "two"
+    )
     assert printed.count("| DRSOM") == 1
     for one, two in zip(metrics(tmp_path / "one"), metrics(tmp_path / "two"), strict=True):
         assert float(two["train_loss"]) == pytest.approx(float(one["train_loss"]), rel=0.01)
