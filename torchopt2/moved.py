@@ -2,6 +2,8 @@
 
 import sys
 from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 MOVED = {
     "core.constraints": "problems.constraints",
@@ -28,7 +30,17 @@ MOVED = {
 }
 
 
+class _Former(ModuleType):
+    """Stands for a present module, which it imports when a name is first asked of it."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools ask every loaded module for its file and the like
+            raise AttributeError(name)
+        present = MOVED[self.__name__.removeprefix("torchopt2.")]
+        return getattr(import_module(f"torchopt2.{present}"), name)
+
+
 def register() -> None:
-    """Make each former name import the present module."""
-    for former, present in MOVED.items():
-        sys.modules[f"torchopt2.{former}"] = import_module(f"torchopt2.{present}")
+    """Make each former name lead to the present module."""
+    for former in MOVED:
+        sys.modules[f"torchopt2.{former}"] = _Former(f"torchopt2.{former}")

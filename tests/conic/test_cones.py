@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import torchopt2 as to2
 from torchopt2 import conic
 from torchopt2.conic.algebra import arrange, barrier_prox
-from torchopt2.conic.scaling import Scaling
+from torchopt2.conic.newton.scaling import Scaling
 
 CONES = [
     conic.PSD(3),

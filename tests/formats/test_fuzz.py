@@ -16,11 +16,13 @@ from pathlib import Path
 import pytest
 
 import torchopt2 as to2
-from tests.formats import test_mps, test_sdpa
+from tests.formats import test_lp, test_mps, test_sdpa
 from torchopt2.formats.text import FormatError
 
 SAMPLES = {
     "mps": [test_mps.FREE, test_mps.INTEGER, test_mps.SAME["spaces in names"]],
+    "qps": list(test_lp.SECTIONS.values()),
+    "lp": list(test_lp.DIALECTS.values()),
     "sdpa": [test_sdpa.CLEAN, test_sdpa.DRESSED],
 }
 NUMBERS = (
@@ -29,9 +31,11 @@ NUMBERS = (
 WORDS = (
     "'MARKER' 'INTORG' 'INTEND' OBJSENSE OBJNAME MAX RANGES BOUNDS ENDATA BV LI SC PL N * { = \" $"
 )
+MORE = "QUADOBJ QMATRIX QSECTION [ ] ^ / <= >= : -> free End st bounds \\"
 TOKENS = [
     *NUMBERS.split(),
     *WORDS.split(),
+    *MORE.split(),
     "",
     "\n",
     "\t",

@@ -42,11 +42,11 @@ def test_columns_and_dtype(tmp_path):
         (b"1 1:1\n1 2:0,5\n", "line 2: '2:0,5' is not index:value"),
         (b"1 1:1\n1 2:", "line 2: '2:'"),
         (b"1 1:nan\n", "line 1: '1:nan'"),
-        (b"1 99999999999:1\n", "line 1: '99999999999:1'"),
+        (b"1 99999999999:1\n", "line 1: the index 99999999999 is too large"),
         (b"1 3:1 2:1\n", "line 1: index 2 follows 3"),
         (b"\n", "no samples"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cut short"),
-        (b"PK\x03\x04\x00\x00", "not a text file"),
+        (b"ELF\x02\x00\x00", "not a text file"),
     ],
 )
 def test_a_bad_file_is_explained(content, message, tmp_path):

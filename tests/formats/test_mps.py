@@ -141,7 +141,7 @@ def test_what_readers_disagree_on_is_said(tmp_path):
     ("old", "new", "message"),
     [
         ("ENDATA\n", "", "without ENDATA"),
-        ("ENDATA", "QUADOBJ\n x x 1\nENDATA", "line 35: the section QUADOBJ is not supported"),
+        ("ENDATA", "SOS\n S1 s 1\nENDATA", "line 35: the section SOS is not supported"),
         ("ENDATA", "QCMATRIX cap\nENDATA", "section QCMATRIX"),
         ("ENDATA", "SOS\nENDATA", "section SOS"),
         ("FR BND z", "SC BND z 3", "line 31: the bound type SC"),
@@ -150,10 +150,9 @@ def test_what_readers_disagree_on_is_said(tmp_path):
         ("u need 4", "u need nan", "line 17: 'nan'"),
         ("u need 4", "u need", "line 17: expected a name"),
         ("u need 4", "u need 4\n u need 5", "line 18: 'u' has two entries in the row 'need'"),
-        ("FR BND z", "FR BND q", "line 31: the variable 'q'"),
         (" E up", " E cap", "line 10: the row 'cap' is declared twice"),
         ("    MAX", "    BEST", "line 4: OBJSENSE must be"),
-        ("* a comment", "Minimize x + y", "line 1: expected NAME or ROWS"),
+        ("* a comment", "Choose x + y", "line 1: expected NAME or ROWS"),
     ],
 )
 def test_a_bad_file_is_explained(old, new, message, tmp_path):

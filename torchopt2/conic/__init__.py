@@ -2,8 +2,10 @@
 
 from torchopt2.conic.cones import (
     PSD,
+    Exponential,
     Free,
     Nonnegative,
+    Power,
     RotatedSecondOrder,
     SecondOrder,
     Zero,
@@ -15,9 +17,11 @@ from torchopt2.conic.problem import ConicProblem, LinearProgram
 __all__ = [
     "PSD",
     "ConicProblem",
+    "Exponential",
     "Free",
     "LinearProgram",
     "Nonnegative",
+    "Power",
     "RotatedSecondOrder",
     "SecondOrder",
     "Zero",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,24 @@ class PSD(Cone):
     @property
     def rows(self) -> int:
         return self.size * (self.size + 1) // 2
+
+
+@dataclass(frozen=True)
+class Exponential(Cone):
+    """Three rows (x, y, z) with y·exp(x/y) <= z and y > 0, or their limits."""
+
+    size: int = field(default=3, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Power(Cone):
+    """Three rows (x, y, z) with |z| <= x^alpha·y^(1 - alpha), and x and y at least 0."""
+
+    size: int = field(default=3, init=False, repr=False)
+    alpha: float
+
+    def __post_init__(self) -> None:
+        checks.number("alpha", self.alpha, positive=True, below=1)
 
 
 def packed(matrix: Any) -> Any:

@@ -1,6 +1,7 @@
 """A user's problem in the one form that the solvers take, and their points back in its terms.
 
-    minimize c·x  with  Ax + s = b, s in K;        maximize -b·y  with  Aᵀy + c = 0, y in K*.
+    minimize x·Px/2 + c·x   with  Ax + s = b, s in K;
+    maximize -x·Px/2 - b·y  with  Px + Aᵀy + c = 0, y in K*.
 
 Points and rays are judged on the user's own data, before any presolve or rescaling.
 """
@@ -8,24 +9,29 @@ Points and rays are judged on the user's own data, before any presolve or rescal
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 
 from torchopt2.conic.algebra import ConeBatch, ProductCone, arrange
-from torchopt2.conic.measure import Measure, StandardForm, largest
+from torchopt2.conic.measure import Errors, Measure, StandardForm, largest
 from torchopt2.conic.presolve import LinearArrays, Presolve
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
+from torchopt2.conic.quadratic import is_convex
 from torchopt2.conic.rays import Rays
 from torchopt2.core.result import Status
 from torchopt2.core.vector import Array, host
 
+Check = Callable[[], None]
+"""Is called between the parts of a long setup, and may raise `Stop`."""
+
 
 class Candidate(NamedTuple):
-    """A primal and a dual point in the user's terms, with their relative errors."""
+    """A primal and a dual point in the user's terms, with their relative errors, and the
+    `uncertainty` that those leave in the objective."""
 
     x: Array
     y: Array
@@ -33,6 +39,7 @@ class Candidate(NamedTuple):
     violation: float
     violated_row: int | None
     errors: dict[str, float]
+    uncertainty: float
     dimacs: tuple[float, ...] = ()
 
     @property
@@ -70,7 +77,16 @@ class Form:
         self.problem, self.device = problem, device
         self.sense = -1.0 if problem.maximize else 1.0
         self._c, self._A = self.sense * host(problem.c), problem.A.to_scipy()
+        self._P: Any = None if problem.P is None else self.sense * problem.P.to_scipy()
         self.offset = self.sense * problem.constant
+
+    def require_convexity(self, check: Check) -> None:
+        P, maximize = self.problem.P, self.problem.maximize
+        if P is not None and not is_convex(self._P, torch.finfo(P.dtype).eps, check):
+            wanted = "negative semidefinite, to maximize" if maximize else "positive semidefinite"
+            raise ValueError(
+                f"P must be {wanted}: the problem is not convex. minimize finds a local solution"
+            )
 
     def judge(self, x: Array, y: Array) -> Candidate:
         raise NotImplementedError
@@ -93,21 +109,26 @@ class Form:
         """Round to the dtype of the result, so that what is judged is what is returned."""
         return host(torch.from_numpy(values).to(self.problem.c.dtype))
 
-    def _candidate(self, x: Array, y: Array, excess: Array, errors: dict[str, float]) -> Candidate:
+    def _candidate(self, x: Array, y: Array, excess: Array, errors: Errors) -> Candidate:
         """Describe a point, given each row's violation in `excess`."""
-        value, violation = self.sense * float(self._c @ x) + self.problem.constant, largest(excess)
+        costs = self._c if self._P is None else self._c + self._P @ x / 2
+        value, violation = self.sense * float(costs @ x) + self.problem.constant, largest(excess)
         row = int(np.abs(excess).argmax()) if violation else None
-        return Candidate(x, y, value, violation, row, errors)
+        return Candidate(x, y, value, violation, row, *errors)
 
 
 class ConicForm(Form):
-    def __init__(self, problem: ConicProblem, device: torch.device) -> None:
+    def __init__(
+        self, problem: ConicProblem, device: torch.device, check: Check = lambda: None
+    ) -> None:
         super().__init__(problem, device)
         self._cone, self._sorter = arrange(problem.cones, device)
         self._b = host(problem.b)
         b, zeros = self._sorter @ self._b, self._cone.zeros
-        self.standard = StandardForm(self._c, self._sorter @ self._A, b, self._cone)
+        self.standard = StandardForm(self._c, self._sorter @ self._A, b, self._cone, self._P)
+        check()
         self.measure = Measure(self.standard, self.offset, device)
+        check()
         sizes = [batch.largest_entry(own) for batch, own in self._parts(b)]
         self._largest_entry = max([largest(b[:zeros]), *sizes])
 
@@ -119,13 +140,14 @@ class ConicForm(Form):
         primal, unequal, lowest = self._outside(slack)
         if not self._cone.semidefinite:
             return self._candidate(x, y, primal, self.measure.errors(x, inside, rows))
-        excess, _, dual_lowest = self._outside(y)
+        excess, _, dual_lowest = self._outside(y, dual=True)
         inside[self._cone.zeros :] -= (self._sorter @ excess)[self._cone.zeros :]
         found = self._candidate(x, y, primal, self.measure.errors(x, inside, rows))
-        value, bound = float(self._c @ x), -float(self._b @ y)
+        pull = 0 * x if self._P is None else self._P @ x
+        value, bound = float((self._c + pull / 2) @ x), -float(self._b @ y + pull @ x / 2)
         costs, size = 1 + largest(self._c), 1 + abs(value) + abs(bound)
         dimacs = (
-            np.linalg.norm(self._A.T @ y + self._c) / costs,
+            np.linalg.norm(self._A.T @ y + self._c + pull) / costs,
             abs(dual_lowest) / costs,
             unequal / (1 + self._largest_entry),
             abs(lowest) / (1 + self._largest_entry),
@@ -149,13 +171,13 @@ class ConicForm(Form):
         own = torch.from_numpy(rows[self._cone.zeros :]).to(self.device)
         return zip(self._cone.batches, self._cone.split(own), strict=True)
 
-    def _outside(self, s: Array) -> tuple[Array, float, float]:
+    def _outside(self, s: Array, dual: bool = False) -> tuple[Array, float, float]:
         """Return s less its projection on the cone, the norm of s on the equalities, and its lowest
         eigenvalue if that is negative."""
         s, zeros = self._sorter @ s, self._cone.zeros
         if not np.isfinite(s).all():
             return self._sorter.T @ s, math.inf, -math.inf
-        found = [batch.outside(own) for batch, own in self._parts(s)]
+        found = [batch.outside(own, dual) for batch, own in self._parts(s)]
         s = np.concatenate([s[:zeros], *(host(own).ravel() for own, _ in found)])
         lowest = min((value for _, value in found), default=0.0)
         return self._sorter.T @ s, float(np.linalg.norm(s[:zeros])), lowest
@@ -170,17 +192,18 @@ class _Sides:
         kinds = [
             np.flatnonzero(k) for k in (equal, ~equal & (high < np.inf), ~equal & (low > -np.inf))
         ]
+        self._transposed = lp.A.T
         self.lp, self._sources = lp, np.concatenate(kinds)
         self._signs = np.repeat([1.0, 1.0, -1.0], [len(kind) for kind in kinds])
         A = scipy.sparse.vstack([lp.A, scipy.sparse.eye_array(len(lp.c))], "csr")[self._sources]
         A.data *= np.repeat(self._signs, np.diff(A.indptr))
         b = np.where(self._signs > 0, high[self._sources], -low[self._sources])
         cone = ProductCone(len(kinds[0]), [ConeBatch(len(b) - len(kinds[0]), 1, device)])
-        self.standard = StandardForm(lp.c, A, b, cone)
+        self.standard = StandardForm(lp.c, A, b, cone, lp.P)
 
     def split(self, y: Array, c: Array | float) -> Array:
         """Return a multiplier for each side, from the rows' duals and their reduced costs."""
-        both, zeros = np.concatenate([y, c - self.lp.A.T @ y]), self.standard.cone.zeros
+        both, zeros = np.concatenate([y, c - self._transposed @ y]), self.standard.cone.zeros
         both = -self._signs * both[self._sources]
         both[zeros:].clip(0, out=both[zeros:])
         return both
@@ -192,11 +215,16 @@ class _Sides:
 
 
 class LinearForm(Form):
-    def __init__(self, problem: LinearProgram, device: torch.device, presolve: bool) -> None:
+    def __init__(
+        self, problem: LinearProgram, device: torch.device, presolve: bool, check: Check
+    ) -> None:
         super().__init__(problem, device)
-        sides = (problem.row_lower, problem.row_upper, problem.lower, problem.upper)
-        self._lp = lp = LinearArrays(self._c, self._A, *map(host, sides))
+        low, high, lower, upper = map(
+            host, (problem.row_lower, problem.row_upper, problem.lower, problem.upper)
+        )
+        self._lp = lp = LinearArrays(self._c, self._A, low, high, lower, upper, self._P)
         self._presolve = Presolve(lp) if presolve else Presolve(lp, 0)
+        check()
         self._whole, self._reduced = _Sides(lp, device), _Sides(self._presolve.reduced, device)
         self.standard = self._reduced.standard
         self.measure = Measure(self._whole.standard, self.offset, device)
@@ -207,15 +235,16 @@ class LinearForm(Form):
         x = self._rounded(x.clip(lp.lower, lp.upper))
         rows, values = self.measure.rows(x), lp.A @ x
         # With no objective, zero is as good a dual point as any.
-        y = self._presolve.dual(reduced.joined(y if lp.c.any() else 0 * y))
-        y = self._rounded(whole.joined(np.where(rows.far, 0, whole.split(y, lp.c))))
-        errors = self.measure.errors(x, np.where(rows.far, 0, whole.split(y, lp.c)), rows)
+        gradient = lp.gradient(x)
+        y = self._presolve.dual(reduced.joined(y if gradient.any() else 0 * y), gradient)
+        y = self._rounded(whole.joined(np.where(rows.far, 0, whole.split(y, gradient))))
+        errors = self.measure.errors(x, np.where(rows.far, 0, whole.split(y, gradient)), rows)
         excess = values - values.clip(lp.row_lower, lp.row_upper)
         return self._candidate(x, self.sense * y, excess, errors)
 
     def infeasibility(self, y: Array) -> Ray | None:
         whole = self._whole
-        y = whole.split(self._presolve.dual(self._reduced.joined(y), ray=True), 0.0)
+        y = whole.split(self._presolve.dual(self._reduced.joined(y), 0.0), 0.0)
         found = Rays(self.measure).infeasibility(y, lambda y: whole.split(whole.joined(y), 0.0))
         return found and Ray(Status.infeasible, whole.joined(found.vector), *found[1:])
 
@@ -224,8 +253,8 @@ class LinearForm(Form):
         return found and Ray(Status.unbounded, *found)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
-        y = self._reduced.split(self.sense * y[self._presolve.rows], self._reduced.lp.c)
-        return x[self._presolve.columns], y
+        x, y = x[self._presolve.columns], self.sense * y[self._presolve.rows]
+        return x, self._reduced.split(y, self._reduced.lp.gradient(x))
 
     def variables(self, x: Array) -> Array:
         return self._presolve.primal(x)

@@ -1,4 +1,4 @@
-"""Linear programs in SciPy's conventions."""
+"""Linear and quadratic programs in SciPy's conventions."""
 
 from __future__ import annotations
 
@@ -40,6 +40,39 @@ def linprog(
         A `Result` whose `dual` holds SciPy's marginals, for the inequalities and then the
         equalities. Its `multipliers` have the opposite sign, as everywhere in this library.
     """
+    bounds = (0, None) if bounds is None else bounds
+    return _solved(None, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
+
+
+def quadprog(
+    P: Any,
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (None, None),
+    method: str = "auto",
+    **options: Any,
+) -> Result:
+    """Minimize x·Px/2 + c·x, where A_ub x <= b_ub and A_eq x = b_eq.
+
+    Args:
+        P: Symmetric and positive semidefinite. Dense or sparse, from torch, NumPy or SciPy.
+        c, A_ub, b_ub, A_eq, b_eq, method, options: As for `linprog`.
+        bounds: As for `linprog`, but by default there are none.
+
+    Returns:
+        A `Result`, as `linprog` does.
+    """
+    bounds = (None, None) if bounds is None else bounds
+    return _solved(P, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
+
+
+def _solved(
+    P: Any, c: Any, rows: tuple[Any, ...], bounds: Any, method: str, options: dict[str, Any]
+) -> Result:
+    A_ub, b_ub, A_eq, b_eq = rows
     c = tensor("c", c).squeeze()
     c, blocks, sides = c if c.dim() else c[None], [], []
     for kind, A, b, allowed in (("ub", A_ub, b_ub, math.inf), ("eq", A_eq, b_eq, None)):
@@ -50,10 +83,9 @@ def linprog(
         sides.append(host(vector(f"b_{kind}", 0 if b is None else b, blocks[-1].shape[0], allowed)))
     count, stacked = len(sides[0]), scipy.sparse.vstack(blocks, "csr")
     low, high = np.r_[np.full(count, -math.inf), sides[1]], np.concatenate(sides)
-    result = solve(
-        LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c))), method, **options
-    )
-    of_bounds = torch.from_numpy(stacked.T @ host(result.dual)).to(c) - c
+    problem = LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c)), P=P)
+    result = solve(problem, method, **options)
+    of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)
     multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)
     return replace(result, multipliers=multipliers)
 
@@ -62,11 +94,7 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb"):
         return bounds.lb.squeeze(), bounds.ub.squeeze()
     try:
-        pairs = (
-            host(bounds)
-            if isinstance(bounds, torch.Tensor)
-            else np.array((0, None) if bounds is None else bounds, float)
-        )
+        pairs = host(bounds) if isinstance(bounds, torch.Tensor) else np.array(bounds, float)
     except (TypeError, ValueError):
         pairs = np.zeros(0)
     if pairs.shape not in ((2,), (1, 2), (size, 2)):

@@ -19,7 +19,7 @@ _ROUNDS = 30
 
 @dataclass(frozen=True)
 class LinearArrays:
-    """A linear program to minimize, in NumPy and SciPy arrays."""
+    """A linear or quadratic program to minimize, in NumPy and SciPy arrays."""
 
     c: Array
     A: csr_array
@@ -27,6 +27,10 @@ class LinearArrays:
     row_upper: Array
     lower: Array
     upper: Array
+    P: csr_array | None = None
+
+    def gradient(self, x: Array) -> Array:
+        return self.c if self.P is None else self.c + self.P @ x
 
 
 class _ImpliedBounds(NamedTuple):
@@ -45,7 +49,7 @@ class Presolve:
     def __init__(self, lp: LinearArrays, rounds: int = _ROUNDS) -> None:
         self._lp, self._x, self._implied = lp, np.zeros(len(lp.c)), list[_ImpliedBounds]()
         self.rows, self.columns = np.arange(len(lp.row_lower)), np.arange(len(lp.c))
-        self.reduced = lp
+        self.reduced, self._transposed = lp, lp.A.T
         # What each row's bounds are made of, which their rounding errors go with.
         sides = np.abs([lp.row_lower, lp.row_upper]).min(0)
         self._sizes = np.where(sides < np.inf, sides, 0)
@@ -61,11 +65,12 @@ class Presolve:
         whole[self.columns] = x
         return whole
 
-    def dual(self, y: Array, *, ray: bool = False) -> Array:
-        lp, whole = self._lp, np.zeros(len(self._lp.row_lower))
+    def dual(self, y: Array, gradient: Array | float) -> Array:
+        """Return the duals of all rows, given the objective's gradient, which is 0 for a ray."""
+        whole = np.zeros(len(self._lp.row_lower))
         whole[self.rows] = y
         for rows, columns, values, sides in reversed(self._implied):
-            costs = ((0 if ray else lp.c) - lp.A.T @ whole)[columns]
+            costs = (gradient - self._transposed @ whole)[columns]
             needed = np.maximum(sides * costs, 0) / np.abs(values)
             # A row may claim several variables, all with one sign, or one with either sign.
             for sign in (1, -1):
@@ -136,6 +141,8 @@ class Presolve:
             np.bincount(A.indices, np.where(A.data > 0, *sides), len(lp.c)) == 0
             for sides in ((below, above), (above, below))
         )
+        if lp.P is not None:  # the cost alone does not say where such a variable wants to be
+            down, up = (own & (np.diff(lp.P.indptr) == 0) for own in (down, up))
         value = np.where(up & (lp.c <= 0), upper, np.inf)
         value = np.where(down & (lp.c >= 0) & np.isfinite(lower), lower, value)
         value = np.where(up & down & (lp.c == 0), np.clip(0, lower, upper), value)
@@ -145,8 +152,10 @@ class Presolve:
         shift, left = A @ np.where(fixed, value, 0), ~fixed
         self._sizes[self.rows[kept]] += abs(A) @ np.where(fixed, np.abs(value), 0)
         self.rows, self.columns = self.rows[kept], self.columns[left]
+        c, P = lp.gradient(np.where(fixed, value, 0)), None if lp.P is None else lp.P[left][:, left]
+        P = P if P is not None and P.nnz else None
         self.reduced = LinearArrays(
-            lp.c[left], A[:, left], low - shift, high - shift, lower[left], upper[left]
+            c[left], A[:, left], low - shift, high - shift, lower[left], upper[left], P
         )
 
 

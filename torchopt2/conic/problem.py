@@ -12,35 +12,50 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.cones import Cone
+from torchopt2.conic.quadratic import symmetrized
 from torchopt2.core import checks
+from torchopt2.core.vector import Array, host
 from torchopt2.linalg.sparse import SparseMatrix
+
+COPIES = 25
+"""So many numbers for each row are what the leanest solver holds at once."""
 
 
 class Program:
-    """A linear objective and a matrix. Data that is not a tensor becomes float64, on the CPU."""
+    """An objective and a matrix. Data that is not a tensor becomes float64, on the CPU."""
 
-    def __init__(self, c: Any, A: Any, constant: float, maximize: bool) -> None:
+    P: SparseMatrix | None = None
+
+    def __init__(self, c: Any, A: Any, P: Any, constant: float, maximize: bool) -> None:
         self.c = tensor("c", c)
         if self.c.dim() != 1 or not len(self.c):
             raise ValueError(f"c must be a vector with entries, got shape {tuple(self.c.shape)}")
         self.A = matrix("A", A, len(self.c))
+        if P is not None:
+            if (P := matrix("P", P, len(self.c))).shape[0] != len(self.c):
+                raise ValueError(f"P must be square, got shape {P.shape}")
+            self.P = symmetrized(P)
         if not math.isfinite(constant):
             raise ValueError(f"constant must be finite, got {constant!r}")
         self.constant, self.maximize = float(constant), checks.flag("maximize", maximize)
 
     def __repr__(self) -> str:
         rows, columns = self.A.shape
-        return f"{type(self).__name__}({rows} rows, {columns} columns, {self.A.nonzeros} nonzeros)"
+        sizes = f"{rows} rows, {columns} columns, {self.A.nonzeros} nonzeros"
+        quadratic = "" if self.P is None else f", {self.P.nonzeros} in P"
+        return f"{type(self).__name__}({sizes}{quadratic})"
 
 
 class ConicProblem(Program):
-    """Minimize c·x + constant, where b - Ax lies in the product of `cones`, which take its rows
-    in turn. The dual point y lies in the dual cones, with Aᵀy + c = 0, or Aᵀy = c to maximize.
+    """Minimize x·Px/2 + c·x + constant, where b - Ax lies in the product of `cones`, which take
+    its rows in turn. The dual point y lies in the dual cones, with Aᵀy = -(Px + c), or without the
+    minus to maximize.
 
     Args:
         c, b: Vectors, as lists, arrays or tensors. A number for b stands for all its entries.
         A: Dense or sparse, from torch, NumPy or SciPy.
         cones: A list such as `[conic.Zero(2), conic.SecondOrder(3)]`.
+        P: Symmetric and positive semidefinite, or negative semidefinite to maximize.
     """
 
     def __init__(
@@ -50,10 +65,11 @@ class ConicProblem(Program):
         b: Any,
         cones: Sequence[Cone],
         *,
+        P: Any = None,
         constant: float = 0.0,
         maximize: bool = False,
     ) -> None:
-        super().__init__(c, A, constant, maximize)
+        super().__init__(c, A, P, constant, maximize)
         self.b = vector("b", b, len(self.A))
         if not isinstance(cones, Sequence) or not all(isinstance(cone, Cone) for cone in cones):
             raise TypeError("cones must be a list, such as [conic.Zero(2), conic.SecondOrder(3)]")
@@ -63,13 +79,14 @@ class ConicProblem(Program):
 
 
 class LinearProgram(Program):
-    """Minimize c·x + constant, where row_lower <= Ax <= row_upper and lower <= x <= upper.
+    """Minimize x·Px/2 + c·x + constant, where row_lower <= Ax <= row_upper, lower <= x <= upper.
 
     The dual point holds the objective's derivative by each row's bound.
 
     Args:
         A: Dense or sparse, from torch, NumPy or SciPy.
         row_lower, row_upper, lower, upper: Each a number or a vector, infinite for no bound.
+        P: Symmetric and positive semidefinite, or negative semidefinite to maximize.
         row_names, column_names: Used in messages and in solution files.
     """
 
@@ -82,12 +99,13 @@ class LinearProgram(Program):
         lower: Any = 0.0,
         upper: Any = math.inf,
         *,
+        P: Any = None,
         constant: float = 0.0,
         maximize: bool = False,
         row_names: Sequence[str] | None = None,
         column_names: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(c, A, constant, maximize)
+        super().__init__(c, A, P, constant, maximize)
         rows, columns = self.A.shape
         self.row_lower = vector("row_lower", row_lower, rows, -math.inf)
         self.row_upper = vector("row_upper", row_upper, rows, math.inf)
@@ -99,6 +117,11 @@ class LinearProgram(Program):
                     f"row_names and column_names must have {rows} and {columns} entries"
                 )
         self.row_names, self.column_names = row_names, column_names
+
+    def reduced_costs(self, x: Tensor, dual: Tensor) -> Array:
+        """Return the objective's derivative by each variable's bound, at a solution."""
+        pull = 0.0 if self.P is None else self.P.to_scipy() @ host(x)
+        return host(self.c) + pull - self.A.to_scipy().T @ host(dual)
 
 
 def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:

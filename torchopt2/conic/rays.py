@@ -51,7 +51,7 @@ class Rays:
             sizes, residual = m.spread(np.abs(y)), m.transposed @ y
             errors = np.abs(residual) / (m.transposed_sizes @ sizes + _TINY)
             if largest(errors) <= CERTAIN:
-                outside = m.outside(y / (sizes + _TINY))[m.cone.zeros :]
+                outside = m.excess(y, sizes + _TINY, dual=True)[m.cone.zeros :]
                 error = max(largest(errors), largest(outside))
                 return _proof(m.rotated(y), m.b * y, error, residual)
             noise = diagonal & (m.sizes @ (errors > CERTAIN) > 0)
@@ -62,21 +62,23 @@ class Rays:
         return None
 
     def unboundedness(self, x: Array) -> Proof | None:
-        """Return a direction with -Ax in the cone and c·x = -1, if x is near one."""
+        """Return a direction with -Ax in the cone, Px = 0 and c·x = -1, if x is near one."""
         m = self._measure
         diagonal, equal = m.is_diagonal(), np.arange(len(m.b)) < m.cone.zeros
+        bounded = diagonal & ~m.is_signed()
         for _ in range(_ROUNDS):
             if not -(m.c @ x) > 0:
                 break
-            scales = m.spread(m.sizes @ np.abs(x)) + _TINY
-            s = -(m.A @ x) / scales
-            failing = np.where(diagonal, np.where(equal, np.abs(s), -s) > CERTAIN, np.abs(s) > 2)
-            if not failing.any():
-                outside = m.outside(s)
-                if largest(outside) <= CERTAIN:
-                    return _proof(x, m.c * x, largest(outside), outside * scales)
+            scales, rows = m.spread(m.sizes @ np.abs(x)) + _TINY, -(m.A @ x)
+            s, pull = rows / scales, 0 * x if m.P is None else m.P @ x
+            bends = np.abs(pull) / (_TINY + (0 if m.P is None else m.quadratic_sizes @ np.abs(x)))
+            failing = np.where(bounded, np.where(equal, np.abs(s), -s) > CERTAIN, np.abs(s) > 2)
+            if not failing.any() and largest(bends) <= CERTAIN:
+                outside = m.excess(rows, scales)
+                if (error := max(largest(outside), largest(bends))) <= CERTAIN:
+                    return _proof(x, m.c * x, error, np.r_[outside * scales, pull])
                 failing = np.abs(outside) > CERTAIN
-            x, before = np.where(m.transposed_sizes @ failing > 0, 0, x), x
+            x, before = np.where((m.transposed_sizes @ failing > 0) | (bends > CERTAIN), 0, x), x
             if np.array_equal(x, before):
                 break
         return None

@@ -93,11 +93,14 @@ class Referee:
         """Set `data`. With a `side`, it asks only for a feasible point of that one."""
         own = self._balance.data
         own = replace(own, b=own.b * (side != "dual"), c=own.c * (side != "primal"))
+        own = replace(own, P=None) if side == "primal" else own
         plain = ScaleFactors(np.ones(len(own.b)), np.ones(len(own.c)))
         found = factors(own, shrink) if self._rescale else plain
         self._rows, self._columns, self._primal, self._dual, shrunk = found
         b, c = self._rows * own.b / self._primal, self._columns * own.c / self._dual
-        self.data = StandardForm(c, scaled(own.A, self._rows, self._columns), b, own.cone)
+        weight = self._primal / self._dual
+        P = None if own.P is None else scaled(own.P, weight * self._columns, self._columns)
+        self.data = StandardForm(c, scaled(own.A, self._rows, self._columns), b, own.cone, P)
         self._speculative, self._side = shrunk or side is not None, side
         self._refusals, self._posed_at = 0, self.iterations
 
@@ -170,12 +173,12 @@ class Referee:
 
     def offer(self, x: Tensor | None, y: Tensor | None, margin: float = 1.0) -> None:
         """Check whether x or y is a certificate, and stop the solve once one is good enough."""
-        A, cone, form = self.data.A, self.data.cone, self.form
+        A, P, cone, form = self.data.A, self.data.P, self.data.cone, self.form
 
         def outside(x: Array) -> Array:
             rows = A @ x
-            rows[cone.zeros :] = host(cone.map(torch.relu, self.tensor(rows[cone.zeros :])))
-            return rows
+            rows[cone.zeros :] = host(cone.project(self.tensor(rows[cone.zeros :]), dual=True))
+            return rows if P is None else np.r_[rows, P @ x]
 
         rays = []
         with np.errstate(all="ignore"):
@@ -240,6 +243,7 @@ class Referee:
             certificate=certificate,
             errors=best.errors,
             dimacs=best.dimacs or None,
+            fun_error=best.uncertainty if value is None else None,
         )
         return replace(result, method=method, nit=self.iterations)
 

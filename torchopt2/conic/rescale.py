@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 
 from torchopt2.conic.algebra import rotation
 from torchopt2.conic.measure import StandardForm, largest
@@ -103,17 +103,36 @@ def factors(data: StandardForm, shrink: bool) -> ScaleFactors:
     # A row that is a bound has no say in its variable's scale, and then gets unit length.
     bounds = alone & (counts == 1)
     counted = np.where(bounds, -1, groups)
-    if data.cone.linear:
+    if data.P is not None:
+        rows, columns = _with_curvature(data.A, data.P, counted)
+    elif data.cone.linear:
         rows, columns = equilibrate(data.A, groups=counted)
     else:
         rows, columns = _unit_free(data.A, counted)
-    penalties = _shrinking(columns * data.c, np.full(len(columns), shrink))
+    flat = np.full(len(columns), True) if data.P is None else data.P.diagonal() == 0
+    penalties = _shrinking(columns * data.c, flat & shrink)
     columns, first = columns * penalties, data.A.indptr[:-1][bounds]
     rows[bounds] = 1 / np.abs(data.A.data[first] * columns[data.A.indices[first]])
     inequality = alone & (np.arange(len(groups)) >= data.cone.zeros)
     loose = _shrinking(rows * data.b, inequality & (data.b > 0) & shrink)
     rows, shrunk = rows * loose, bool((loose < 1).any() or (penalties < 1).any())
-    return ScaleFactors(rows, columns, _typical(rows * data.b), _typical(columns * data.c), shrunk)
+    primal, dual = _typical(rows * data.b), _typical(columns * data.c)
+    if data.P is not None:
+        curvature = _typical(data.P.diagonal() * columns**2)
+        # If no row keeps x from zero, it goes no further than the objective's own minimum.
+        if data.c.any() and not np.where(inequality, data.b < 0, data.b != 0).any():
+            primal = min(primal if data.b.any() else np.inf, dual / curvature)
+        dual = max(dual * data.c.any(), curvature * primal)
+    return ScaleFactors(rows, columns, primal, dual, shrunk)
+
+
+def _with_curvature(A: csr_array, P: csr_array, groups: Any) -> tuple[Array, Array]:
+    """Equilibrate with the roots of P's diagonal as further rows, which share one factor."""
+    roots = diags_array(np.sqrt(np.abs(P.diagonal()))).tocsr()
+    roots.eliminate_zeros()
+    shared = np.full(roots.shape[0], groups.max(initial=0) + 1)
+    rows, columns = _unit_free(vstack([A, roots], "csr"), np.r_[groups, shared])
+    return rows[: len(groups)], columns
 
 
 def _unit_free(A: csr_array, groups: Any) -> tuple[Array, Array]:

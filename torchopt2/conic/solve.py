@@ -15,33 +15,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.conic.abip.method import ABIP, ABIPOptions
-from torchopt2.conic.cones import PSD, RotatedSecondOrder, SecondOrder
-from torchopt2.conic.forms import ConicForm, Form, LinearForm
-from torchopt2.conic.newton import SparseNewton, block_entries
-from torchopt2.conic.problem import ConicProblem, LinearProgram, Program, vector
+from torchopt2.conic import choice
+from torchopt2.conic.abip.method import ABIPOptions
+from torchopt2.conic.cones import PSD, Exponential, Power, RotatedSecondOrder, SecondOrder
+from torchopt2.conic.forms import Check, ConicForm, Form, LinearForm
+from torchopt2.conic.problem import COPIES, ConicProblem, LinearProgram, Program, vector
 from torchopt2.conic.referee import Abandoned, Referee
-from torchopt2.conic.sdp import choice
+from torchopt2.conic.sdp import choice as semidefinite
 from torchopt2.conic.sdp.presolve import SemidefiniteForm
 from torchopt2.core import checks, memory
 from torchopt2.core.budget import Limits
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.vector import host
-from torchopt2.linalg.kkt import factor_cost
 
 METHODS = {
     "auto": ("start", "linear_solver", "restart", "hybrid_mu"),
     "abip": ("start", "linear_solver", "restart", "hybrid_mu"),
-    "newton": (),
+    "newton": ("start",),
     "hdsdp": ("start",),
     "ssnsdp": ("start", "linear_solver", "newton_steps"),
 }
 """With the options of each, beside `presolve` and `rescale`."""
 _CURVED = (PSD, SecondOrder, RotatedSecondOrder)
-_ON_THE_CPU = "sparse factorizations run on the CPU: use method='abip', or device='cpu'"
-_MOST_MULTIPLICATIONS = 1e11
-_MOST_BLOCK_ENTRIES = 2e6
-_WARM_ITERATIONS = 300
+_LEAST_SETUP = 1.0  # seconds, so that a small problem has a judged point under any limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +69,7 @@ def solve(
     progress: bool = False,
     **options: Any,
 ) -> Result:
-    """Solve a linear or conic program, or prove that it has no solution.
+    """Solve a linear, quadratic or conic program, or prove that it has no solution.
 
     Args:
         problem: From `read`, or a `LinearProgram` or `ConicProblem`.
@@ -111,7 +107,7 @@ def solve(
     )
     place = checks.device(problem.c.device if device is None else device)
     if place.type != "cpu" and settings.linear_solver == "direct":
-        raise ValueError(_ON_THE_CPU)
+        raise ValueError(choice.ON_THE_CPU)
     if method in ("hdsdp", "ssnsdp") and isinstance(problem, LinearProgram):
         raise ValueError(f"method={method!r} is for a ConicProblem: use 'auto', 'abip' or 'newton'")
     own = {key for key, value in vars(settings).items() if value is not getattr(SolveOptions, key)}
@@ -122,7 +118,7 @@ def solve(
     if result.status is Status.unbounded and isinstance(problem, LinearProgram):
         # A ray is of no use without a point to start from.
         level = copy(problem)
-        level.c, limits = 0 * problem.c, replace(limits, callback=None)
+        level.c, level.P, limits = 0 * problem.c, None, replace(limits, callback=None)
         check = _run(level, method, replace(settings, start=None), limits, place, started)
         if check.status is Status.infeasible:
             return check
@@ -139,54 +135,99 @@ def _run(
     device: torch.device,
     started: float,
 ) -> Result:
-    if isinstance(problem, LinearProgram):
-        crossed = _crossed(problem)
-        form: Form = LinearForm(problem, device, options.presolve and not crossed)
-    else:
-        assert isinstance(problem, ConicProblem)
-        crossed = None
-        if _is_semidefinite(problem, method, options):
-            form = SemidefiniteForm(
-                problem, device, options.presolve, options.presolve and options.start is None
-            )
-        else:
-            form = ConicForm(problem, device)
-    referee = Referee(form, limits, options.rescale, time.perf_counter() - started)
+    allowed = math.inf if limits.time_limit is None else max(_LEAST_SETUP, limits.time_limit)
+
+    def check() -> None:
+        if time.perf_counter() - started > allowed:
+            raise Stop(Status.time_limit, "Reached time_limit while setting up.")
+
+    crossed = _crossed(problem) if isinstance(problem, LinearProgram) else None
+    try:
+        form = _form(
+            problem,
+            method,
+            replace(options, presolve=options.presolve and not crossed),
+            device,
+            check,
+        )
+        check()
+        referee = Referee(form, limits, options.rescale, time.perf_counter() - started)
+        check()
+    except Stop as stop:
+        return _unbegun(problem, stop)
+    except KeyboardInterrupt:
+        return _unbegun(problem, Stop(Status.interrupted, "Interrupted by Ctrl-C."))
     ran: list[str] = []
 
     def attempt() -> None:
         start = _entered(referee, options.start)
         if isinstance(form, SemidefiniteForm) and form.standard.cone.batches:
-            direct = partial(_can_factorize, referee, options)
-            choice.run(referee, method, start, direct, options.newton_steps, ran)
+            direct = partial(choice.factorizes, referee, options.linear_solver)
+            semidefinite.run(referee, method, start, direct, options.newton_steps, ran)
         else:
-            _run_sparse(referee, method, start, options, ran)
+            abip = ABIPOptions(options.restart, options.hybrid_mu)
+            choice.run(referee, method, start, options.linear_solver, abip, ran)
 
     def attempts() -> None:
         if crossed:
             raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
-        for _ in referee.attempts():
-            with suppress(Abandoned):
-                attempt()
+        form.require_convexity(referee.check_time)
+        try:
+            for _ in referee.attempts():
+                with suppress(Abandoned):
+                    attempt()
+        except torch.linalg.LinAlgError as error:
+            raise Stop(Status.numerical_error, f"A factorization failed: {error}.") from None
 
     status, message = referee.monitor.run(attempts)
     return referee.result(status, message, "+".join(dict.fromkeys(ran)) or "presolve")
 
 
+def _form(
+    problem: Program, method: str, options: SolveOptions, device: torch.device, check: Check
+) -> Form:
+    if isinstance(problem, LinearProgram):
+        return LinearForm(problem, device, options.presolve, check)
+    assert isinstance(problem, ConicProblem)
+    semidefinite = _is_semidefinite(problem, method, options)
+    if not memory.fits(COPIES * len(problem.A)):
+        raise ValueError(f"cones of {len(problem.A):,} rows do not fit in the memory at hand")
+    if not semidefinite:
+        return ConicForm(problem, device, check)
+    dualize = options.presolve and (options.start is None or method == "auto")
+    return SemidefiniteForm(problem, device, options.presolve, dualize, check)
+
+
+def _unbegun(problem: Program, stop: Stop) -> Result:
+    """Return the origin, with errors that are infinite because they were not measured."""
+    x, unknown = torch.zeros_like(problem.c), dict.fromkeys(("primal", "dual", "gap"), math.inf)
+    figures: dict[str, Any] = {"nit": 0, "nfev": 0, "optimality": math.inf, "violation": math.inf}
+    dual = x.new_zeros(len(problem.A))
+    return Result(
+        x, problem.constant, stop.status, str(stop), "setup", **figures, dual=dual, errors=unknown
+    )
+
+
 def _is_semidefinite(problem: ConicProblem, method: str, options: SolveOptions) -> bool:
     """Whether the problem suits the methods for large blocks. They lose the sparsity between many
     small blocks, and treat a second-order cone as a matrix."""
+    others = [type(c).__name__ for c in problem.cones if isinstance(c, Exponential | Power)]
+    beyond = "a quadratic term P" if problem.P is not None else others and f"{others[0]} cones"
     if method in ("hdsdp", "ssnsdp"):
+        if beyond:
+            raise ValueError(f"method={method!r} cannot take {beyond}: use 'auto' or 'abip'")
         if not memory.fits(20 * sum(c.size**2 for c in problem.cones if isinstance(c, _CURVED))):
             raise ValueError(f"the cones are too large for method={method!r} in this memory")
         return True
     orders = [cone.size for cone in problem.cones if isinstance(cone, PSD) and cone.size > 1]
-    if method == "abip" or not orders or not (options.restart and options.hybrid_mu):
+    if method == "abip" or beyond or not orders or not (options.restart and options.hybrid_mu):
         return False
     curved = [cone for cone in problem.cones if isinstance(cone, _CURVED)]
     if max(cone.size for cone in curved) > max(100, 2 * max(orders)):
         return False
-    return len(problem.c) <= 1500 or sum(cone.rows**2 for cone in curved) > _MOST_BLOCK_ENTRIES
+    return (
+        len(problem.c) <= 1500 or sum(cone.rows**2 for cone in curved) > choice.MOST_BLOCK_ENTRIES
+    )
 
 
 def _entered(referee: Referee, start: Any) -> tuple[Tensor, Tensor] | None:
@@ -196,51 +237,13 @@ def _entered(referee: Referee, start: Any) -> tuple[Tensor, Tensor] | None:
     x, y = (start.x, start.dual) if isinstance(start, Result) else (start, None)
     if isinstance(start, tuple | list) and len(start) == 2 and not isinstance(start[0], Real):
         x, y = start
-    return referee.enter(
-        host(vector("start's x", x, len(problem.c))),
-        host(vector("start's dual", 0.0 if y is None else y, len(problem.A))),
-    )
-
-
-def _can_factorize(referee: Referee, options: SolveOptions) -> bool:
-    if options.linear_solver == "auto" and referee.device.type == "cpu":
-        return factor_cost(referee.data.A, _MOST_MULTIPLICATIONS) < math.inf
-    return options.linear_solver == "direct"
-
-
-def _run_sparse(
-    referee: Referee,
-    method: str,
-    start: tuple[Tensor, Tensor] | None,
-    options: SolveOptions,
-    ran: list[str],
-) -> None:
-    """Run Newton's method if its factorization is cheap, and otherwise or afterwards ABIP."""
-    data = referee.data
-    x, y = start or (referee.tensor(0 * data.c), referee.tensor(0 * data.b))
-    referee.observe(x, y, 1.0, 0.0)
-    if data.A.shape == (0, 0):
-        return
-    direct = _can_factorize(referee, options)
-    if method == "newton" and referee.device.type != "cpu":
-        raise ValueError(_ON_THE_CPU)
-    if method == "newton" and (not direct or block_entries(data.cone) > 10 * _MOST_BLOCK_ENTRIES):
-        raise ValueError("method='newton' would factorize a matrix that is too large: use 'abip'")
-    abip_options = ABIPOptions(direct, options.restart, options.hybrid_mu)
-    if method == "newton" or (
-        method == "auto" and direct and block_entries(data.cone) <= _MOST_BLOCK_ENTRIES
-    ):
-        if start is not None:
-            ran.append("abip")
-            ABIP(referee, abip_options).run(start, _WARM_ITERATIONS)
-        ran.append("newton")
-        SparseNewton(referee).run()
-        assert referee.best is not None
-        if method == "newton" or referee.settled or referee.provisional:
-            return
-        start = referee.enter(referee.best.x, referee.best.y) if referee.best.error < 1e-2 else None
-    ran.append("abip")
-    ABIP(referee, abip_options).run(start)
+    x = host(vector("start's x", x, len(problem.c)))
+    y = host(vector("start's dual", 0.0 if y is None else y, len(problem.A)))
+    if isinstance(form := referee.form, SemidefiniteForm) and form.dualized:
+        # The smaller form is worth more than a start, unless that is the answer already.
+        referee.record(form.judge_given(x, y))
+        return None
+    return referee.enter(x, y)
 
 
 def _crossed(lp: LinearProgram) -> str | None:

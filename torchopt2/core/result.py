@@ -59,6 +59,7 @@ class Result:
         final, best, most_feasible: With constraints: the last iterate, the lowest of those that
             are feasible within `tol` (None if none is), and the one of least violation.
         dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
+        fun_error: How far its `fun` may be from the optimum, by the gap and the residuals.
         dimacs: The six DIMACS errors, if it has a semidefinite block.
         violated_row: The index of its row with that `violation`, or None if no row has any.
         certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
@@ -83,6 +84,7 @@ class Result:
     errors: dict[str, float] | None = field(default=None, repr=False)
     dimacs: tuple[float, ...] | None = field(default=None, repr=False)
     violated_row: int | None = field(default=None, repr=False)
+    fun_error: float | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

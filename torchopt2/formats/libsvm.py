@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core import checks
+from torchopt2.core import checks, memory
 from torchopt2.formats.text import FormatError, Source, read_text
 from torchopt2.linalg.sparse import SparseMatrix
 
@@ -46,6 +46,9 @@ def read_libsvm(
         raise FormatError(path, None, str(error)) from None
     if not len(labels):
         raise FormatError(path, None, "it holds no samples")
+    if not memory.fits(matrix.shape[1]):
+        problem = f"the index {matrix.shape[1]} is too large: no weights of that size fit in memory"
+        raise FormatError(path, None, problem)
     if features is not None:
         if features < matrix.shape[1]:
             raise FormatError(path, None, f"it has {matrix.shape[1]} features, not {features}")
@@ -62,7 +65,9 @@ def _line_error(line: str) -> str | None:
         index, _, value = pair.partition(":")
         if index == "qid":
             continue
-        if not (_parses(int, index) and _parses(float, value) and 0 <= int(index) < 2**31):
+        if index.isdecimal() and float(index) >= 2**31:
+            return f"the index {index[:40]} is too large: the most is {2**31 - 1}"
+        if not (_parses(int, index) and _parses(float, value) and int(index) >= 0):
             return f"{pair[:40]!r} is not index:value, with a whole index and a finite value"
         indices.append(int(index))
     errors = (f"index {b} follows {a}: they must rise" for a, b in pairwise(indices) if b <= a)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from torchopt2.conic.cones import PSD, Nonnegative, Zero, triangle_entries, triangle_rows
-from torchopt2.conic.problem import ConicProblem
+from torchopt2.conic.problem import COPIES, ConicProblem
 from torchopt2.core import memory
 from torchopt2.core.vector import Array, host
 from torchopt2.formats.text import FormatError, Source, write_text
@@ -20,7 +20,6 @@ from torchopt2.formats.text import FormatError, Source, write_text
 _PUNCTUATION = str.maketrans(dict.fromkeys(",(){}", " "))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edED][+-]?\d+)?(?=$|[=\"*#])", re.ASCII)
 _COMMENT = ('"', "*", "#")
-_COPIES = 8  # of a point, which the leanest solver holds at once
 Lines = Iterator[tuple[int, list[str]]]
 
 
@@ -47,8 +46,8 @@ def parse_sdpa(text: str, path: Source, relax: bool) -> ConicProblem:
         raise FormatError(path, line, "a block size must be a whole number other than 0")
     cones = [PSD(int(size)) if size > 0 else Nonnegative(-int(size)) for size in sizes]
     rows = sum(cone.rows for cone in cones)
-    if rows > 1 << 60 or not memory.fits(_COPIES * rows):
-        raise FormatError(path, line, "blocks of these sizes do not fit in this machine's memory")
+    if rows > 1 << 60 or not memory.fits(COPIES * rows):
+        raise FormatError(path, line, "blocks of these sizes do not fit in the memory at hand")
     c = _header(lines, path, m, "the objective")[1]
     numbers, entries = _entries(lines, path)
     matrix, places, values = _locate(entries, numbers, m, np.array(sizes, np.int64), path)
@@ -150,6 +149,8 @@ def write_sdpa(path: Source, problem: ConicProblem) -> None:
     """
     if not isinstance(problem, ConicProblem):
         raise TypeError(f"problem must be a ConicProblem, got {type(problem).__name__}")
+    if problem.P is not None:
+        raise ValueError("the SDPA format has no quadratic term")
     if problem.maximize or problem.constant:
         raise ValueError("the SDPA format has no maximize or constant: negate c, and drop that")
     A, b = problem.A.to_scipy(), host(problem.b)

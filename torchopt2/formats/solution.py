@@ -15,7 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from torchopt2.conic.cones import PSD
-from torchopt2.conic.problem import ConicProblem, Program
+from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
 from torchopt2.core.result import Result, Status
 from torchopt2.core.vector import host
 from torchopt2.formats.text import write_text
@@ -61,9 +61,15 @@ def _names(problem: Program) -> tuple[Iterable[str], Iterable[str]]:
 
 
 def vectors(problem: Program, result: Result) -> dict[str, dict[str, float | None]]:
-    """Return the primal and dual points, or the certificate, as maps from names to values."""
+    """Return the primal and dual points, or the certificate, as maps from names to values.
+
+    A linear or quadratic program also has its rows' activities Ax, and its reduced costs.
+    """
     rows, columns = _names(problem)
     named = {"x": (columns, result.x), "dual": (rows, _entries(problem, result.dual))}
+    if isinstance(problem, LinearProgram):
+        named["activity"] = _names(problem)[0], problem.A.to_scipy() @ host(result.x)
+        named["reduced_cost"] = columns, problem.reduced_costs(result.x, result.dual)
     if result.certificate is not None:
         infeasible = result.status is Status.infeasible
         named = {} if infeasible else {"x": named["x"]}

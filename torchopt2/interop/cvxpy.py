@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import time
+from functools import partial
+from itertools import groupby
 from typing import Any, ClassVar
 
+import numpy as np
+import scipy.sparse
+
 from torchopt2 import conic
+from torchopt2.conic.cones import Cone
 from torchopt2.conic.solve import solve
-from torchopt2.core.result import Status
+from torchopt2.core.log import Log
+from torchopt2.core.result import Iterate, Status
 
 try:
     from cvxpy import settings
-    from cvxpy.constraints import SOC, SvecPSD
+    from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers import utilities
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -30,13 +37,21 @@ _STATUSES = {
 
 
 class Solver(ConicSolver):
-    """A CVXPY solver for linear, quadratic, second-order cone and semidefinite problems.
+    """A CVXPY solver for every convex problem without integer variables.
 
     Options are those of `to2.solve`, given here or to `problem.solve`. `method` can be given only
     here, since CVXPY has its own of that name. `problem.solver_stats.extra_stats` is our result.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # type: ignore[misc]
+    SUPPORTED_CONSTRAINTS: ClassVar = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        SvecPSD,
+        ExpCone,
+        PowCone3D,
+    ]  # type: ignore[misc]
+    BOUNDED_VARIABLES = True
+    EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.LOWER  # by columns, which is our upper one by rows
     PSD_SQRT2_SCALING = True
 
@@ -53,29 +68,34 @@ class Solver(ConicSolver):
     def cite(self, data: Any) -> str:
         return ""
 
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def apply(self, problem: Any) -> Any:
+        data, inverse = super().apply(problem)
+        dims = data[self.DIMS]
+        return {**data, "n_eq": dims.zero, "n_ineq": dims.nonneg}, inverse  # as QP solvers have
+
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
-        started, dims = time.perf_counter(), data[self.DIMS]
-        c, A, b = data[settings.C], data[settings.A], data[settings.B]
-        if dims.soc or dims.psd:
-            cones = [conic.Zero(dims.zero), conic.Nonnegative(dims.nonneg)]
-            cones += [*map(conic.SecondOrder, dims.soc), *map(conic.PSD, dims.psd)]
-            problem: Any = conic.ConicProblem(c, A, b, cones)
-        else:  # which has a presolve
-            low = b.copy()
-            low[dims.zero :] = -float("inf")
-            problem = conic.LinearProgram(c, A, low, b, lower=-float("inf"))
-        options = {"progress": verbose, **self._options, **solver_opts}
+        started, problem = time.perf_counter(), _problem(data)
+        options = {**self._options, **solver_opts}
         options.pop("use_quad_obj", None)
         cache = {} if solver_cache is None else solver_cache
-        earlier = cache.get(self.name())
-        if warm_start and earlier is not None and options.get("method") == "abip":
+        earlier = cache.get(self.name()) if warm_start else None
+        if earlier is not None and (len(earlier.dual), len(earlier.x)) == problem.A.shape:
             options.setdefault("start", earlier)
+        if verbose:
+            print(problem)
+            options["callback"] = partial(_logged, Log(), options.get("callback"))
         result = solve(problem, **options)
+        if verbose:
+            print(f"{result.status}: {result.message}")
         if result.success:
             cache[self.name()] = result
-        dual = result.certificate if result.status is Status.infeasible else result.dual
+        proven = result.status is Status.infeasible and result.certificate is not None
+        dual = result.certificate if proven else result.dual
         sign = -1 if isinstance(problem, conic.LinearProgram) else 1
         return result, sign * dual.numpy(), time.perf_counter() - started
 
@@ -95,3 +115,36 @@ class Solver(ConicSolver):
             return failure_solution(status, stats, duals if status == settings.INFEASIBLE else None)
         primal = {inverse_data[self.VAR_ID]: result.x.numpy()}
         return Solution(status, result.fun + inverse_data[settings.OFFSET], primal, duals, stats)
+
+
+def _logged(log: Log, callback: Any, iterate: Iterate) -> Any:
+    log(iterate)
+    return callback and callback(iterate)
+
+
+def _problem(data: Any) -> conic.LinearProgram | conic.ConicProblem:
+    """Return CVXPY's problem as one of ours, whose first rows are CVXPY's."""
+    dims, c, A, b = (data[key] for key in (Solver.DIMS, settings.C, settings.A, settings.B))
+    lower, upper = (
+        np.full(len(c), sign * np.inf) if data.get(key) is None else data[key]
+        for key, sign in ((settings.LOWER_BOUNDS, -1), (settings.UPPER_BOUNDS, 1))
+    )
+    if (P := data.get(settings.P)) is not None:
+        P = (P + P.T) / 2
+    curved: list[Cone] = [*map(conic.SecondOrder, dims.soc), *map(conic.PSD, dims.psd)]
+    curved += [conic.Exponential()] * dims.exp + [conic.Power(float(a)) for a in dims.p3d]
+    if not curved:  # which has a presolve
+        low = np.where(np.arange(len(b)) < dims.zero, b, -np.inf)
+        return conic.LinearProgram(c, A, low, b, lower, upper, P=P)
+    absent, eye = b[dims.zero :][: dims.nonneg] == np.inf, scipy.sparse.eye_array(len(c)).tocsr()
+    b = b.copy()
+    b[dims.zero + np.flatnonzero(absent)] = 0
+    runs = [(conic.Free if k else conic.Nonnegative)(len(list(run))) for k, run in groupby(absent)]
+    above, below = np.isfinite(upper), np.isfinite(lower)
+    return conic.ConicProblem(
+        c,
+        scipy.sparse.vstack([A, eye[above], -eye[below]], "csr"),
+        np.r_[b, upper[above], -lower[below]],
+        [conic.Zero(dims.zero), *runs, *curved, conic.Nonnegative(int(above.sum() + below.sum()))],
+        P=P,
+    )

@@ -1,12 +1,11 @@
-"""Systems with the quasi-definite matrix [[ρI, Aᵀ], [A, -H]], by LDLᵀ or by conjugate gradients."""
+"""Systems with the quasi-definite matrix [[P + ρI, Aᵀ], [A, -H]], by LDLᵀ or by CG."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse
 import torch
 from scipy.sparse import csr_array
@@ -14,59 +13,64 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from torchopt2.core.flat import norm
-from torchopt2.core.vector import host
+from torchopt2.core.vector import Array, host
 from torchopt2.linalg.cg import conjugate_gradient
+from torchopt2.linalg.ldl import LDL
 from torchopt2.linalg.sparse import SparseMatrix
 
 
 class Direct:
-    """Solves by LDLᵀ on the host. H is diagonal, but for the entries above it in `pattern`."""
+    """Solves by LDLᵀ on the host.
 
-    def __init__(self, A: csr_array, pattern: tuple[Any, Any] = ((), ())) -> None:
-        (m, n), entries = A.shape, A.tocoo()
-        diagonal, (above, beside) = np.arange(n + m), (n + np.asarray(p, int) for p in pattern)
-        places = np.r_[diagonal, above, entries.col], np.r_[diagonal, beside, n + entries.row]
-        numbers = np.arange(1.0, len(places[0]) + 1)
-        self._upper = scipy.sparse.csc_matrix((numbers, places), (n + m, n + m))
-        self._order, self._entries = self._upper.data.astype(int) - 1, entries.data
-        self._columns, self._solver = n, None
-        self._cost: float | None = None
+    Args:
+        check: Is called now and then in a long factorization, and may raise.
+        pattern: The entries of H above its diagonal. Columns past its last are further unknowns,
+            whose elimination adds terms of rank one to it.
+        further: Their entries on the diagonal, each 1 or -1.
+    """
+
+    def __init__(
+        self,
+        A: csr_array,
+        P: csr_array | None = None,
+        check: Callable[[], None] = lambda: None,
+        pattern: Any = ((), ()),
+        further: Any = (),
+    ) -> None:
+        (m, n), entries, (above, beside) = A.shape, A.tocoo(), np.asarray(pattern, int)
+        P = csr_array((n, n)) if P is None else P
+        upper, self._diagonal = scipy.sparse.triu(P, 1, "coo"), P.diagonal()
+        rows = np.r_[n + above, entries.col, upper.row]
+        columns = np.r_[n + beside, n + entries.row, upper.col]
+        self._entries, self._further = np.r_[entries.data, upper.data], np.asarray(further, float)
+        self.ldl = LDL(rows, columns, np.r_[np.ones(n), -np.ones(m), self._further], check)
 
     def factor(self, rho: float, diagonal: Tensor, above: Tensor | None = None) -> None:
-        rest = np.zeros(0) if above is None else host(above)
-        values = np.r_[np.full(self._columns, rho), -host(diagonal), -rest, self._entries]
-        self._upper.data = values[self._order]
-        self._arrays: tuple[Any, ...] | None = None
-        if self._solver is None:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._solver.update(self._upper, upper=True)
+        rest = np.zeros(0) if above is None else -host(above)
+        parts = [self._diagonal + rho, -host(diagonal), self._further, rest, self._entries]
+        self.ldl.factor(np.concatenate(parts))
 
     def cost_of_factor(self) -> float:
         """Return the cost of a factorization, counted in solves."""
-        if self._cost is None:
-            counts = np.diff(self.arrays()[0]).astype(float)
-            self._cost = float(counts @ counts / (4 * counts.sum() + 1))
-        return self._cost
-
-    def arrays(self) -> tuple[Any, ...]:
-        """Return L by columns without its unit diagonal, then D and the order of elimination."""
-        if self._arrays is None:
-            assert self._solver is not None
-            L, diagonal, order = self._solver.factors()
-            starts, rows, order = (a.astype(np.uint32) for a in (L.indptr, L.indices, order))
-            self._arrays = starts, rows, L.data, diagonal, order
-        return self._arrays
+        return self.ldl.solves_for_a_factor()
 
     def solve(self, b: Tensor, guess: Tensor | None = None, tol: float = 0.0) -> Tensor:
-        assert self._solver is not None
-        return torch.from_numpy(self._solver.solve(b.numpy()))
+        return torch.from_numpy(self.solve_array(b.numpy()))
+
+    def solve_array(self, b: Array) -> Array:
+        if not len(self._further):
+            return self.ldl.solve(b)
+        return self.ldl.solve(np.concatenate([b, 0 * self._further]))[: len(b)]
 
 
 class Indirect:
-    """Solves on any device, by CG on ρI + AᵀH⁻¹A with its diagonal as the preconditioner."""
+    """Solves on any device, by CG on P + ρI + AᵀH⁻¹A with its diagonal as the preconditioner.
 
-    def __init__(self, A: csr_array, device: torch.device) -> None:
+    Attributes:
+        seconds: The nominal cost of the solves so far, in the terms of `LDL.seconds`.
+    """
+
+    def __init__(self, A: csr_array, device: torch.device, P: csr_array | None = None) -> None:
         # A row with one entry, as a bound is, adds only to the diagonal.
         counts = np.diff(A.indptr)
         long = np.flatnonzero(counts > 1)
@@ -78,6 +82,10 @@ class Indirect:
         self._A, self._core = (
             SparseMatrix(own).to(device) for own in (A, A[long[rows]][:, columns])
         )
+        self._P = None if P is None else SparseMatrix(P[columns][:, columns]).to(device).tensor
+        self._diagonal = 0.0 if P is None else torch.from_numpy(P.diagonal()).to(device)
+        entries = 2 * self._core.nonzeros + (0 if P is None else P.nnz) + 4 * A.shape[1]
+        self.seconds, self._product_seconds = 0.0, 5e-5 + 1e-9 * entries
 
     def cost_of_factor(self) -> float:
         return 2.0
@@ -85,7 +93,7 @@ class Indirect:
     def factor(self, rho: float, diagonal: Tensor, above: None = None) -> None:
         self._weights, squares = 1 / diagonal, self._A.T.square()
         self._own = (rho + squares @ (self._weights * self._single))[self._order]
-        self._jacobi = 1 / (rho + squares @ self._weights)[self._order]
+        self._jacobi = 1 / (rho + self._diagonal + squares @ self._weights)[self._order]
         self._core_weights = self._weights[self._long]
 
     def solve(self, b: Tensor, guess: Tensor | None = None, tol: float = 0.0) -> Tensor:
@@ -94,7 +102,8 @@ class Indirect:
         forward, backward = core.tensor, core.T.tensor
 
         def apply(v: Tensor) -> Tensor:
-            return (backward @ (forward @ v).mul_(self._core_weights)).addcmul_(self._own, v)
+            rows = (backward @ (forward @ v).mul_(self._core_weights)).addcmul_(self._own, v)
+            return rows if self._P is None else rows.add_(self._P @ v)
 
         x = torch.zeros_like(b[:n]) if guess is None else guess[:n][self._order]
         residual = (b[:n] + self._A.T @ (b[n:] * self._weights))[self._order] - apply(x)
@@ -102,6 +111,7 @@ class Indirect:
         found = conjugate_gradient(
             apply, residual, rtol=rtol, max_iter=500, precondition=self._jacobi.mul
         )
+        self.seconds += (found.iterations + 6) * self._product_seconds
         x = (x + found.x)[self._back]
         return torch.cat([x, (A @ x - b[n:]) * self._weights])
 
@@ -118,29 +128,3 @@ def _fast_order(A: csr_array) -> tuple[Any, Any]:
     order = reverse_cuthill_mckee((keep @ graph @ keep).tocsr(), symmetric_mode=True).astype(int)
     order = order[np.argsort(counts[order], kind="stable")]
     return order[order >= n] - n, order[order < n]
-
-
-def factor_cost(A: csr_array, enough: float) -> float:
-    """Estimate the multiplications in a factorization, without the risk of running one.
-
-    It eliminates sets of nodes of low degree, until the rest would be cheap even if dense, or the
-    cost is sure to pass `enough`.
-    """
-    A = A[np.diff(A.indptr) > 1]
-    if (bound := min(A.shape) ** 3 / 3 + A.nnz * min(A.shape)) <= enough:
-        return bound
-    graph = scipy.sparse.block_array([[None, A.T], [A, None]], format="csr").astype(bool)
-    cost, budget, shuffle = 0.0, 4 * graph.nnz + 10**6, np.random.default_rng(0)
-    for _ in range(60):
-        size, degrees = graph.shape[0], np.diff(graph.indptr)
-        if cost + size**3 / 3 <= enough:
-            return cost + size**3 / 3
-        rank, owners = degrees + shuffle.random(size), np.repeat(np.arange(size), degrees)
-        chosen = degrees <= np.quantile(degrees, 0.5)
-        chosen[owners[rank[graph.indices] < rank[owners]]] = False
-        fill = float(np.square(degrees[chosen], dtype=float).sum())
-        if graph.nnz > budget or fill > 4 * budget:
-            break
-        links, cost = graph[chosen][:, ~chosen], cost + fill
-        graph = (graph[~chosen][:, ~chosen] + links.T @ links).tocsr()
-    return math.inf

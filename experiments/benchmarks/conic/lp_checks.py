@@ -110,19 +110,21 @@ def by_highs(lp: to2.LinearProgram, tol: float, limit: float, method: str = "cho
     return None if failed else np.array(solver.getSolution().col_value)
 
 
+def as_conic(lp: to2.LinearProgram) -> tuple[Any, Any, Any, int]:
+    """Return c, A and b for Ax <= b, with the number of leading rows that are equalities."""
+    c, A, low, high = _arrays(lp)
+    equal = low == high
+    below, above = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    stacked = scipy.sparse.csc_matrix(scipy.sparse.vstack([A[equal], A[below], -A[above]]))
+    return c, stacked, np.r_[high[equal], high[below], -low[above]], int(equal.sum())
+
+
 def by_scs(lp: to2.LinearProgram, tol: float, limit: float) -> Any:
     """Return the point that SCS finds, or None if it claims no solution."""
     import scs
 
-    c, A, low, high = _arrays(lp)
-    equal = low == high
-    below, above = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
-    data = {
-        "A": scipy.sparse.csc_matrix(scipy.sparse.vstack([A[equal], A[below], -A[above]])),
-        "b": np.r_[high[equal], high[below], -low[above]],
-        "c": c,
-    }
-    cones = {"z": int(equal.sum()), "l": int(below.sum() + above.sum())}
+    c, A, b, zeros = as_conic(lp)
+    data, cones = {"A": A, "b": b, "c": c}, {"z": zeros, "l": len(b) - zeros}
     limits = {"time_limit_secs": limit, "max_iters": 10**8}
     solution = scs.solve(data, cones, eps_abs=tol, eps_rel=tol, verbose=False, **limits)
     return solution["x"] if solution["info"]["status_val"] == 1 else None

@@ -72,6 +72,7 @@ def main(
     data: Annotated[Path, typer.Option(help="The folder with netlib/ and netlib-infeasible/.")],
     time_limit: float = 10.0,
     ablation: bool = False,
+    only: Annotated[list[str] | None, typer.Option("--solver", help="By default all.")] = None,
     every: int = 1,
     workers: WorkersOption = 1,
 ) -> None:
@@ -82,6 +83,7 @@ def main(
             for row in csv.DictReader(file)
         ][::every]
     solvers = ABLATION if ablation else SOLVERS
+    solvers = {name: own for name, own in solvers.items() if not only or name in only}
     times = np.array(in_parallel(partial(solved_in, solvers, time_limit), cases, workers)).T
     names = np.array([path.name.split(".")[0] for path, _ in cases])
     lines = [

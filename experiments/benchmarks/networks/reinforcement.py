@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from experiments.benchmarks.common import WorkersOption, in_parallel
 from experiments.runner import report, storage
-from experiments.runner.config import load
+from experiments.runner.config import chosen_labels, load
 from experiments.runner.settings import Reinforcement
 from experiments.runner.storage import Row
 from experiments.tasks.rl import runner
@@ -70,17 +70,18 @@ def main(
     keep: Annotated[
         Path | None, typer.Option(help="A folder for finished runs, to resume.")
     ] = None,
+    only: Annotated[list[str] | None, typer.Option(help="Labels. By default all.")] = None,
     workers: WorkersOption = 1,
 ) -> None:
     folder = Path(__file__).parents[3] / "configs"
     configs: list[Any] = [load(folder / f"{name}.toml") for name in tasks.split(",")]
-    cases = [(c, label, s) for c in configs for s in c.seeds for label in (*c.optimizers, PEER)]
+    labels = chosen_labels([*configs[0].optimizers, PEER], only or ())
+    cases = [(c, label, s) for c in configs for s in c.seeds for label in labels]
     results: dict[str, list[Row]] = {config.environment: [] for config in configs}
     for case, rows in zip(cases, in_parallel(partial(measure, keep), cases, workers), strict=True):
         results[case[0].environment] += rows
-    labels = [*configs[0].optimizers, PEER]
     for index, title in enumerate(["Mean return", "Final return", "Policy update (ms)"]):
-        shown = labels[:-1] if index == 2 else labels  # the peer's update is not timed
+        shown = [k for k in labels if index < 2 or k != PEER]  # its update is not timed
         lines = [[k, *(runner.summary(r, k)[index] for r in results.values())] for k in shown]
         typer.echo(report.table([title, *results], lines) + "\n")
     if plot is not None:

@@ -13,6 +13,7 @@ from experiments import InputError
 from experiments.tasks.composite import sparse_data
 from experiments.tasks.composite.base import Regularized
 from experiments.tasks.composite.stochastic import Variables
+from torchopt2.core import memory
 
 
 class Logistic(Regularized):
@@ -27,6 +28,8 @@ class Logistic(Regularized):
         except ValueError as error:
             raise InputError(f"source: {error}") from None
         self.samples, size = loss.features.shape
+        if not memory.fits(20 * size):
+            raise InputError(f"source: {size:,} features are too many for the memory at hand")
         self.weight = strength * (loss.features.T @ loss.targets).abs().max().item() / 2 / len(loss)
         self.x0 = {"weight": loss.targets.new_zeros(size)}
         self.regularizers = {"weight": to2.prox.L1(self.weight)}

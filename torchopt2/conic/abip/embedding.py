@@ -5,7 +5,8 @@ metric R, an iteration is
 
     ũ = (R + Q)⁻¹Rw,    u = the barrier's prox at 2ũ - w,    w ← w + u - ũ,
 
-and v = R(u - 2ũ + w). A factorization serves for as long as R stays.
+and v = R(u - 2ũ + w). A factorization serves for as long as R stays. With a quadratic term Q is
+monotone but not linear, and τ is the root of a quadratic equation (O'Donoghue, 2021).
 """
 
 from __future__ import annotations
@@ -16,10 +17,10 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from torchopt2.conic.algebra import barrier_prox
 from torchopt2.conic.referee import Referee
 from torchopt2.linalg.halpern import Halpern
 from torchopt2.linalg.kkt import Direct, Indirect
+from torchopt2.linalg.sparse import SparseMatrix
 
 FUSE_AFTER = 300
 """The iterations before the compiled loop is loaded, which takes longer than easy problems do."""
@@ -36,12 +37,13 @@ class Embedding:
 
     R: Tensor
 
-    def __init__(self, referee: Referee, direct: bool) -> None:
+    def __init__(self, referee: Referee, system: Direct | Indirect) -> None:
         data, self._referee = referee.data, referee
         self._n, self._cone, self.first = len(data.c), data.cone, len(data.c) + data.cone.zeros
-        self._system = Direct(data.A) if direct else Indirect(data.A, referee.device)
+        self._system = system
+        self._P = None if data.P is None else SparseMatrix(data.P).to(referee.device).tensor
         self._h = torch.cat([referee.tensor(data.c), referee.tensor(data.b)])
-        self._fusible = direct and data.cone.linear and find_spec("numba") is not None
+        self._fusible = data.cone.linear and data.P is None and find_spec("numba") is not None
         self._guess: Tensor | None = None
         self._ray = torch.zeros_like(self._h)
         self.tol = 0.0
@@ -59,6 +61,9 @@ class Embedding:
             torch.cat([self._h[:n], -self._h[n:]]), self._ray, 0.01 * self.tol
         )
         self._pivot = float(self._h.dot(self._ray))
+        if self._P is not None:
+            self._bent = self._P @ self._ray[:n]
+            self._pivot = max(0.0, self._pivot - float(self._bent.dot(self._ray[:n])))
         # With less, the first reflection would wipe τ out.
         R[-1] = self._last = max(last, self._pivot, 1e-300)
 
@@ -71,23 +76,33 @@ class Embedding:
         """Return u and the step u - ũ."""
         first, last = self.first, float(w[-1])
         p = self._guess = self._system.solve(self._signed * w[:-1], self._guess, self.tol)
-        tau = (self._last * last + float(self._h.dot(p))) / (self._last + self._pivot)
+        tau = self._tau(p, last)
         linear = torch.empty_like(w)
         torch.add(p, self._ray, alpha=-tau, out=linear[:-1])
         linear[-1] = tau
         u = w.lerp(linear, 2.0)
-        u[first:-1] = self._cone.map(
-            barrier_prox(mu / (self.R[first:-1] if self._cone.linear else self.R[-2])), u[first:-1]
-        )
+        weight = mu / (self.R[first:-1] if self._cone.linear else self.R[-2])
+        u[first:-1] = self._cone.dual_prox(weight, u[first:-1])
         reflected, soft = 2 * tau - last, mu / self._last
         u[-1] = max(reflected, 0) + 2 * soft / (
             math.hypot(reflected, 2 * soft**0.5) + abs(reflected)
         )
         return u, torch.sub(u, linear, out=linear)
 
+    def _tau(self, p: Tensor, last: float) -> float:
+        """Return the τ of ũ, whose other entries are p less τ times the ray."""
+        a, b = self._last + self._pivot, self._last * last + float(self._h.dot(p))
+        if self._P is None:
+            return b / a
+        x = p[: self._n]
+        b, c = b - 2 * float(self._bent.dot(x)), max(0.0, float(x.dot(self._P @ x)))
+        root = math.hypot(b, 2 * math.sqrt(a * c))
+        return (b + root) / (2 * a) if b >= 0 else 2 * c / (root - b)
+
     def run(self, halpern: Halpern, mu: float, times: int) -> None:
         """Take `times` steps at a fixed μ, in the compiled loop where that applies."""
-        if self._fusible and halpern.total >= FUSE_AFTER and isinstance(self._system, Direct):
+        ldl = self._system.ldl if isinstance(self._system, Direct) else None
+        if self._fusible and halpern.total >= FUSE_AFTER and ldl and ldl.is_sparse:
             from torchopt2.conic.abip import fused
 
             w, count = halpern.point.clone(), halpern.count if halpern.anchored else -1
@@ -99,10 +114,9 @@ class Embedding:
             )
             numbers = self._last, self._pivot, halpern.RELAXATION
             arrays = w.numpy(), halpern.anchor.numpy()
-            fused.iterate(
-                *arrays, count, times, self._system.arrays(), vectors, numbers, self.first
-            )
+            fused.iterate(*arrays, count, times, ldl.arrays(), vectors, numbers, self.first)
             halpern.skip(w, times)
             return
         for _ in range(times):
+            self._referee.check_time()
             halpern.advance(self.iterate(halpern.point, mu)[1])

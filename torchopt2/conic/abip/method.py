@@ -9,6 +9,7 @@ in the Newton system of an interior-point method.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,21 +21,21 @@ from torchopt2.conic.referee import Referee
 from torchopt2.core.flat import norm
 from torchopt2.core.vector import host
 from torchopt2.linalg.halpern import Halpern, reweigh
+from torchopt2.linalg.kkt import Direct, Indirect
 
 
 @dataclass(frozen=True)
 class ABIPOptions:
-    """Whether to factorize rather than use CG, to restart, and to lower μ by the hybrid rule."""
+    """Whether to restart, and to lower μ by the hybrid rule."""
 
-    direct: bool
     restart: bool
     hybrid_mu: bool
 
 
 class ABIP:
-    def __init__(self, referee: Referee, options: ABIPOptions) -> None:
-        self._referee, self._options = referee, options
-        self._embedding = Embedding(referee, options.direct)
+    def __init__(self, referee: Referee, system: Direct | Indirect, options: ABIPOptions) -> None:
+        self._referee, self._options, self._direct = referee, options, isinstance(system, Direct)
+        self._embedding = Embedding(referee, system)
         self._first, self._weight = self._embedding.first, 1.0
         self._mu = 1 / (1 + referee.data.cone.degree) ** 2
         self._rows = referee.tensor(np.ones(len(referee.data.b) - referee.data.cone.zeros))
@@ -42,12 +43,14 @@ class ABIP:
         self._anchor: tuple[Tensor, Tensor] | None = None
         self._judged = 0, math.inf
 
-    def run(self, start: tuple[Tensor, Tensor] | None, most: float = math.inf) -> None:
-        """Iterate `most` times, unless the referee stops it or the numbers overflow."""
+    def run(
+        self, start: tuple[Tensor, Tensor] | None, goes_on: Callable[[int], bool] = lambda _: True
+    ) -> None:
+        """Iterate while it `goes_on` at that count, unless the referee stops it or it overflows."""
         referee, embedding, n = self._referee, self._embedding, len(self._referee.data.c)
         halpern, due = Halpern(self._start(start), self._options.restart), 0.0
         before, end = referee.iterations, math.inf
-        while halpern.total < most:
+        while goes_on(halpern.total):
             w = halpern.point
             u, step = embedding.iterate(w, self._mu)
             halpern.advance(step)
@@ -57,7 +60,7 @@ class ABIP:
                 return
             if halpern.total >= due or referee.remaining() <= 0:
                 error = referee.observe(u[:n], u[n:-1], float(u[-1]), float(v[-1]))
-                due = halpern.total + (10 if self._options.direct else 2) + halpern.total // 20
+                due = halpern.total + (10 if self._direct else 2) + halpern.total // 20
                 end = self._expected_end(halpern.total, error)
                 due = min(due, end)
             referee.check_time()
@@ -66,7 +69,7 @@ class ABIP:
             if halpern.is_due(residual):
                 self._balance(u, v)
                 halpern.restart(u + v / embedding.R)
-            elif self._options.direct:
+            elif self._direct:
                 times = min(10 + halpern.count // 10, 200, referee.remaining() - 1)
                 embedding.run(halpern, self._mu, int(min(times, max(0, end - halpern.total - 1))))
 
@@ -85,7 +88,7 @@ class ABIP:
         v = torch.zeros_like(u)
         if start is not None:
             slack = tensor(data.b - data.A @ host(start[0]))[data.cone.zeros :]
-            v[self._first : -1] = data.cone.map(torch.relu, slack)
+            v[self._first : -1] = data.cone.project(slack)
             self._weight, self._mu = self._ratio(u, v) or 1.0, 1e-12 * self._mu
         self._embedding.set_metric(self._weight, self._rows, max(1.0, self._size(u, v)))
         return u + v / self._embedding.R
@@ -113,7 +116,7 @@ class ABIP:
         moves = u - anchor[0], v - anchor[1]
         # Without a solution the point runs away, along a certificate.
         n, cone = len(self._referee.data.c), self._referee.data.cone
-        y = torch.cat([moves[0][n:first], cone.map(torch.relu, moves[0][first:-1])])
+        y = torch.cat([moves[0][n:first], cone.project(moves[0][first:-1], dual=True)])
         self._referee.observe(moves[0][:n], y, 0.0, 1.0)
         if ratio := self._ratio(*moves):
             factor = min(max(ratio / self._weight, 1e-2), 1e2) ** 0.5

@@ -44,6 +44,7 @@ def run(
     if method == "ssnsdp" or (method == "auto" and budget >= 300):
         ran.append("ssnsdp")
         SSNSDP(referee, direct(), newton_steps).run(start, budget if method == "auto" else math.inf)
+    referee.check_time()
     schur = Schur(data, referee.device)
     # Dual scaling takes twice the iterations, each with a fiftieth of the work on the blocks.
     dual_scaling = 100 * cubes > factor + schur.cost + 5e7 or start is not None

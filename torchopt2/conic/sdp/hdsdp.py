@@ -26,6 +26,7 @@ from torchopt2.linalg.cg import conjugate_gradient
 _TURNING = 1.5
 _CEILING = 1e4  # for the slack, in sizes of C
 _PATIENCE = 40
+_SLOW_CUBES = 8e9
 _VERDICTS = (Status.converged, Status.infeasible, Status.unbounded)
 
 
@@ -76,12 +77,16 @@ class HDSDP:
         except torch.linalg.LinAlgError:
             pass
         except (Stop, KeyboardInterrupt) as stop:
-            if getattr(stop, "status", Status.interrupted) not in _VERDICTS:
+            status = getattr(stop, "status", Status.interrupted)
+            if status is not Status.iteration_limit and self._blocks.cubes > _SLOW_CUBES:
+                self._bound = None  # its multipliers would take many seconds to form
+            if status not in _VERDICTS:
                 self._judge(last=True)
             raise
         self._judge(last=True)
 
     def _at(self, x: Tensor, shift: float) -> SlackPoint | None:
+        self._referee.check_time()
         matrices = self._blocks.shifted(self._blocks.spread(-x, self._C.clone()), shift)
         slack = Slack(self._blocks, matrices)
         return SlackPoint(x, shift, slack) if slack else None
@@ -92,7 +97,9 @@ class HDSDP:
 
     def _factor(self, point: SlackPoint) -> Normal:
         self._referee.check_time()
-        M = self._schur.assemble(self._blocks.split(point.slack.inverse))
+        inverses = self._blocks.split(point.slack.inverse)
+        self._referee.check_time()
+        M = self._schur.assemble(inverses)
         return Normal(M, self._equalities)
 
     def _embedding(self, x: Tensor) -> SlackPoint | None:
@@ -107,8 +114,10 @@ class HDSDP:
             if point is None or point.shift <= 1e-2 * self._referee.tol * min(1.0, self._scale):
                 return point
             self._report(point)
+            self._referee.check_time()
             x, shift, P = point.x, point.shift, point.slack.inverse
             normal, a = self._factor(point), blocks.gather(P)
+            self._referee.check_time()
             # With C = S + Σ xᵢAᵢ - shift·I, a change of τ needs no product but S⁻².
             r = shift * blocks.gather(blocks.each(lambda P: P @ P, P))
             first, second = shift * blocks.trace(P), shift**2 * float(P.dot(P))
@@ -125,6 +134,7 @@ class HDSDP:
             )
             u = base + dtau * rate
             change = blocks.shifted(blocks.spread(-u), -(1 + dtau) * shift)
+            self._referee.check_time()
             spectrum = point.slack.spectrum(change)
             lowest = min(spectrum.lowest + dtau, dtau)
             length = 1.0 if lowest > -0.95 else 0.8 / -lowest
@@ -203,6 +213,7 @@ class HDSDP:
         return self._trace_gradient - self._blocks.gather(point.slack.inverse)
 
     def _spectrum(self, point: SlackPoint, step: Tensor) -> Spectrum:
+        self._referee.check_time()
         return point.slack.spectrum(self._blocks.spread(-step))
 
     def _advance(

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchopt2.conic import cones
 from torchopt2.conic.algebra import MatrixBatch, ProductCone, SecondOrderBatch, arrange
-from torchopt2.conic.forms import Candidate, ConicForm, Ray
+from torchopt2.conic.forms import Candidate, Check, ConicForm, Ray
 from torchopt2.conic.measure import StandardForm
 from torchopt2.conic.problem import ConicProblem
 from torchopt2.core.vector import Array
@@ -31,9 +31,14 @@ class SemidefiniteForm(ConicForm):
     """
 
     def __init__(
-        self, problem: ConicProblem, device: torch.device, reduce: bool, dualize: bool
+        self,
+        problem: ConicProblem,
+        device: torch.device,
+        reduce: bool,
+        dualize: bool,
+        check: Check = lambda: None,
     ) -> None:
-        super().__init__(problem, device)
+        super().__init__(problem, device, check)
         self._dual = _dualized(self.standard) if dualize else None
         data = self._dual.data if self._dual else self.standard
         if self._dual:
@@ -42,6 +47,7 @@ class SemidefiniteForm(ConicForm):
         A, b = (
             (data.A, data.b) if self._rows is None else (self._rows @ data.A, self._rows @ data.b)
         )
+        check()
         self._columns = _independent(A, data.c) if reduce else None
         if self._columns is None:
             self.standard = StandardForm(data.c, A, b, cone)
@@ -54,6 +60,10 @@ class SemidefiniteForm(ConicForm):
         if self._dual:
             x, y = self._dual.primal(y, 1.0), self._dual.dual(x, 1.0)
         return super().judge(x, y)
+
+    def judge_given(self, x: Array, y: Array) -> Candidate:
+        """Judge a point that is in the user's terms."""
+        return super().judge(*super().enter(x, y))
 
     def infeasibility(self, y: Array) -> Ray | None:
         y = self._multipliers(y)

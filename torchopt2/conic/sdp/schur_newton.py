@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchopt2.conic.newton import EmbeddedPoint, InteriorPoint, KKTSolution
+from torchopt2.conic.newton.method import EmbeddedPoint, InteriorPoint, KKTSolution
+from torchopt2.conic.newton.scaling import Scaling
 from torchopt2.conic.referee import Referee
-from torchopt2.conic.scaling import Scaling
 from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
 from torchopt2.core.flat import norm

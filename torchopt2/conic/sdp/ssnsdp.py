@@ -58,7 +58,7 @@ class SSNSDP:
         self._pattern = torch.cat(
             [torch.arange(self._zeros, device=device), self._zeros + blocks.pattern]
         )
-        self._gram = _gram_inverse(data.A, direct, device)
+        self._gram = _gram_inverse(referee, direct)
         self._reach = math.sqrt(max(float(self._c.dot(self._gram(self._c))), 0)) or 1.0
         self._t = self._reach / (norm(self._C) or 1.0)
         self._error_ratio, self._judged = 1.0, 0.0
@@ -204,9 +204,9 @@ class SSNSDP:
         return torch.cat([X[: self._zeros], self._blocks.pack(X[self._zeros :])])
 
 
-def _gram_inverse(A: scipy.sparse.csr_array, direct: bool, device: torch.device) -> Operator:
+def _gram_inverse(referee: Referee, direct: bool) -> Operator:
     """Return the product with the inverse of AᵀA."""
-    A = A[np.diff(A.indptr) > 0]
+    A, device = referee.data.A[np.diff(referee.data.A.indptr) > 0], referee.device
     ones = torch.ones(A.shape[0], dtype=torch.float64, device=device)
     if A.nnz == A.shape[0]:
         squares = torch.from_numpy((A * A).sum(0)).to(device)
@@ -216,7 +216,7 @@ def _gram_inverse(A: scipy.sparse.csr_array, direct: bool, device: torch.device)
         gram = Gram(B)
         gram.shift(1e-12 * gram.mean_eigenvalue)
         return lambda v: gram.solve(v, v)
-    system = Direct(A) if direct else Indirect(A, device)
+    system = Direct(A, check=referee.check_time) if direct else Indirect(A, device)
     system.factor(1e-7 if direct else 1e-13, ones)  # LDLᵀ does not pivot
 
     def solve(v: Tensor) -> Tensor:

@@ -5,17 +5,46 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt2.conic.algebra import ConeBatch, MatrixBatch, ProductCone, SecondOrderBatch
+from torchopt2.conic.newton.barrier import Secants
+
+
+class _HalfLines:
+    """The scaling of inequalities, whose W is diagonal."""
+
+    def __init__(self, batch: ConeBatch, s: Tensor, y: Tensor) -> None:
+        self._square = s / y
+        self._w = self._square.sqrt()
+        self.point = self._w * y
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self._w * v
+
+    def invert(self, v: Tensor) -> Tensor:
+        return v / self._w
+
+    transpose, invert_transpose = apply, invert
+
+    def square(self, v: Tensor) -> Tensor:
+        return self._square * v
+
+    def divide(self, v: Tensor) -> Tensor:
+        return v / self.point
+
+    relative = divide
+
+    def weights(self) -> Tensor:
+        """Return the P for which (WᵀW)⁻¹V is PVP."""
+        return self._w.reciprocal()[..., None]
 
 
 class _Vectors:
-    """The scaling of half-lines and second-order cones, whose W is symmetric."""
+    """The scaling of second-order cones, whose W is symmetric."""
 
     def __init__(self, batch: ConeBatch, s: Tensor, y: Tensor) -> None:
         self._batch, self._quadratic, root = batch, batch.quadratic, batch.map(torch.sqrt, s)
@@ -41,9 +70,13 @@ class _Vectors:
     def relative(self, v: Tensor) -> Tensor:
         return self._quadratic(self._whitener, v)
 
-    def weights(self) -> Tensor:
-        """Return the P for which (WᵀW)⁻¹V is PVP. Only half-lines have one."""
-        return self._w.reciprocal()[..., None]
+    def expansion(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the d, u and v with WᵀW = diag(d) + uuᵀ - vvᵀ, from its two odd eigenvectors."""
+        low, high = self._batch.eigenvalues(self._w).split(1, -1)
+        axis = torch.nn.functional.normalize(self._w[:, 1:], dim=-1, eps=1e-300)
+        u, v = (torch.nn.functional.pad(own, (1, 0), value=1.0) for own in (axis, -axis))
+        half = (high - low) / 2
+        return (low * high).expand_as(u), (high * half).sqrt() * u, (low * half).sqrt() * v
 
 
 class _Matrices:
@@ -96,10 +129,18 @@ class _Matrices:
 
 
 _KINDS: dict[type, Any] = {
-    ConeBatch: _Vectors,
+    ConeBatch: _HalfLines,
     SecondOrderBatch: _Vectors,
     MatrixBatch: _Matrices,
 }
+
+
+class ScaledStep(NamedTuple):
+    """A step on the rows in the cones: that of y, and then the scaled ones, WΔy and W⁻ᵀΔs."""
+
+    y: Tensor
+    scaled_y: Tensor
+    s: Tensor
 
 
 class Scaling:
@@ -107,13 +148,15 @@ class Scaling:
 
     def __init__(self, cone: ProductCone, s: Tensor, y: Tensor) -> None:
         self._cone = cone
-        self.parts: dict[ConeBatch, _Vectors | _Matrices] = {
-            batch: _KINDS[type(batch)](batch, *own)
+        self.parts: dict[ConeBatch, Any] = {
+            batch: _KINDS.get(type(batch), Secants)(batch, *own)
             for batch, *own in zip(cone.batches, cone.split(s), cone.split(y), strict=True)
         }
         self.point = self._each(lambda part, _: part.point, s)
 
     def _each(self, function: Callable[..., Tensor], v: Tensor) -> Tensor:
+        if self._cone.linear and self.parts:
+            return function(*self.parts.values(), v[:, None]).view(-1)
         return self._cone.each(lambda batch, own: function(self.parts[batch], own), v)
 
     def apply(self, v: Tensor) -> Tensor:
@@ -139,17 +182,31 @@ class Scaling:
         """Return the u with λ∘u = v."""
         return self._each(lambda part, own: part.divide(own), v)
 
-    def longest(self, *steps: Tensor) -> float:
-        """Return the largest multiple of every step that keeps λ inside the cone."""
-        relative = (self._each(lambda part, own: part.relative(own), step) for step in steps)
-        lowest = min(map(self._cone.lowest, relative))
+    def centering(self, center: float, unit: Tensor, step: ScaledStep) -> Tensor:
+        """Return what raises the products by `center`, and corrects a step's error in them."""
+
+        def own(batch: ConeBatch, e: Tensor, dy: Tensor, one: Tensor, other: Tensor) -> Tensor:
+            if isinstance(part := self.parts[batch], Secants):
+                return part.centering(center, dy, other)
+            return part.divide(center * e - batch.product(one, other))
+
+        return self._cone.each(own, unit, *step)
+
+    def longest(self, step: ScaledStep) -> float:
+        """Return the largest multiple of a step that stays inside the symmetric cones."""
+        lowest = 0.0
+        for batch, _, *both in zip(self.parts, *map(self._cone.split, step), strict=True):
+            if not isinstance(part := self.parts[batch], Secants):
+                lowest = min(
+                    lowest, float(batch.eigenvalues(part.relative(torch.stack(both))).min())
+                )
         return -1 / lowest if lowest < 0 else math.inf
 
-    def entries(self) -> tuple[Tensor, Tensor]:
-        """Return the diagonal of WᵀW, and the entries of its blocks above the diagonal."""
-        diagonals, above = [self.point[:0]], [self.point[:0]]
-        for batch, part in self.parts.items():
-            blocks = part.square(self.point.new_ones(batch.width).diag()[:, None]).transpose(0, 1)
-            diagonals.append(blocks.diagonal(0, 1, 2).flatten())
-            above.append(blocks[:, *np.triu_indices(batch.width, 1)].flatten())
-        return torch.cat(diagonals), torch.cat(above)
+    def allows(self, step: ScaledStep, length: float, least: float = 0.0) -> bool:
+        """Return whether this multiple stays inside the other cones, as `Secants.allows` does."""
+        rows = zip(self.parts.values(), *map(self._cone.split, (step.y, step.s)), strict=True)
+        return all(
+            part.allows(length * dy, length * ds, least)
+            for part, dy, ds in rows
+            if isinstance(part, Secants)
+        )

@@ -1,0 +1,206 @@
+"""LDLᵀ of a quasi-definite matrix, whose pivots have known signs in any order.
+
+qdldl is fastest while the factor stays sparse. Where it fills in, the sparse pivots are eliminated
+by SciPy's products, and the rest goes to torch's dense Cholesky factorization.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import qdldl
+import torch
+from scipy.linalg.blas import dtrsv
+from scipy.sparse import csc_matrix, csr_array
+from torch import Tensor
+from torch.linalg import LinAlgError
+
+from torchopt2.core.vector import Array
+from torchopt2.linalg import elimination
+
+_SAFE = 0.7  # seconds: a sparse factorization within this is simply run, which shows its real fill
+_LONG_COLUMNS = 60  # solves for a factorization, beyond which a dense one may be faster
+_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)  # relative, of a diagonal whose pivot has failed
+_PANEL = 384
+
+
+class LDL:
+    """Factorizes matrices of one pattern.
+
+    Args:
+        rows, columns: The entries above the diagonal.
+        signs: Those of the pivots.
+        check: Is called between the parts of a long factorization, and may raise.
+    """
+
+    def __init__(self, rows: Any, columns: Any, signs: Array, check: Callable[[], None]) -> None:
+        self._signs, self._check, size = signs, check, len(signs)
+        self._places = np.r_[np.arange(size), rows], np.r_[np.arange(size), columns]
+        numbers = np.arange(1.0, len(self._places[0]) + 1)
+        self._upper = csc_matrix((numbers, self._places), (size, size))
+        self._order = self._upper.data.astype(int) - 1
+        self._graph = self._upper.copy()
+        self._sparse: Any = None
+        self._staged: _Staged | None = None
+        self._factors: Any = None
+        self._planned = False
+
+    @cached_property
+    def seconds(self) -> float:
+        """The nominal cost of a factorization. It is an estimate until one has been run."""
+        whole = elimination.SPARSE * len(self._signs) ** 3 / 3
+        if whole <= _SAFE:
+            return whole
+        graph = elimination.pattern(self._graph)
+        if (banded := elimination.banded_seconds(graph)) <= _SAFE:
+            return banded
+        plan = elimination.plan(graph, _SAFE, self._check)
+        if (sparse := min(banded, plan.sparse_seconds)) <= max(_SAFE, plan.seconds):
+            return sparse
+        self._staged, self._planned = _Staged(self._places, self._signs, plan, self._check), True
+        return plan.seconds
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._staged is None
+
+    def factor(self, values: Array, exact: bool = False) -> None:
+        """Factorize the diagonal followed by the other entries, or raise `LinAlgError`.
+
+        A pivot that rounding has spoiled is raised a little. With `exact` that is an error, as is
+        a pivot of the wrong sign.
+        """
+        if not np.isfinite(values).all():
+            raise LinAlgError("the matrix is not finite")
+        shifts, size = _SHIFTS[:1] if exact else _SHIFTS, len(self._signs)
+        if self.seconds > 0.02 and not self._planned and self._has_long_columns():
+            self._reconsider()
+        self._check()
+        if self._staged:
+            self._staged.factor(values, shifts)
+            return
+        for shift in shifts:
+            own = values.copy()
+            own[:size] += shift * self._signs * (1 + np.abs(values[:size]))
+            if self._factor_sparse(own) and not (exact and self._has_wrong_signs()):
+                return
+        raise LinAlgError("a pivot is zero, or has the wrong sign")
+
+    def _factor_sparse(self, values: Array) -> bool:
+        """Return whether all pivots are usable. An update does not report one that is zero."""
+        self._upper.data, first = values[self._order], self._sparse is None
+        try:
+            if first:
+                self._sparse = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._sparse.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            return False
+        self._factors = L, pivots, _ = self._sparse.factors()
+        if first:
+            self.seconds = elimination.SPARSE * float(
+                np.square(np.diff(L.indptr), dtype=float).sum()
+            )
+        return bool(np.isfinite(pivots).all() and pivots.all())
+
+    def _has_wrong_signs(self) -> bool:
+        _, pivots, order = self._factors
+        return bool((pivots * self._signs[order] < 0).any())
+
+    def _has_long_columns(self) -> bool:
+        return bool(self._factors) and self.solves_for_a_factor() > _LONG_COLUMNS
+
+    def _reconsider(self) -> None:
+        """Change to the dense factorization if the real fill shows that to be clearly faster."""
+        self._planned = True
+        plan = elimination.plan(elimination.pattern(self._graph), self.seconds / 2, self._check)
+        if plan.seconds < 0.6 * self.seconds:
+            self._staged = _Staged(self._places, self._signs, plan, self._check)
+            self.seconds, self._sparse, self._factors = plan.seconds, None, None
+
+    def solves_for_a_factor(self) -> float:
+        """Return the cost of a factorization, counted in solves."""
+        if self._staged:
+            return self.seconds / (1e-9 * self._staged.entries)
+        return self.seconds / elimination.SPARSE / (4 * self._factors[0].nnz + 1)
+
+    def arrays(self) -> tuple[Any, ...]:
+        """Return a sparse L by columns without its unit diagonal, then D and the pivots' order."""
+        L, pivots, order = self._factors
+        starts, rows, order = (a.astype(np.uint32) for a in (L.indptr, L.indices, order))
+        return starts, rows, L.data, pivots, order
+
+    def solve(self, b: Array) -> Array:
+        return (self._staged or self._sparse).solve(b)
+
+
+class _Staged:
+    """The factorization that a `Plan` describes."""
+
+    def __init__(
+        self, places: Any, signs: Array, plan: elimination.Plan, check: Callable[[], None]
+    ) -> None:
+        *stages, last = plan.stages
+        self._order = np.concatenate([*stages, last[np.argsort(-signs[last], kind="stable")]])
+        self._sizes, self._check, size = [len(own) for own in stages], check, len(signs)
+        self._signs, self._back = signs[self._order], np.argsort(self._order)
+        i, j = (self._back[own] for own in places)
+        numbers = np.arange(1.0, len(i) + 1)
+        both = np.r_[numbers, numbers[size:]], (np.r_[i, j[size:]], np.r_[j, i[size:]])
+        self._matrix = csr_array(both, (size, size))
+        self._sources = self._matrix.data.astype(int) - 1
+        self.entries = len(last) ** 2 + len(i) + 2e4 * (1 + len(stages))
+
+    def factor(self, values: Array, shifts: tuple[float, ...]) -> None:
+        K, done = self._matrix, 0
+        K.data, self._stages, self._L = values[self._sources], [], None
+        for size in self._sizes:
+            self._check()
+            signs, links = self._signs[done : done + size], K[:size, size:]
+            pivots = signs * K.diagonal()[:size]
+            if not (pivots > 0).all() and len(shifts) == 1:
+                raise LinAlgError("a pivot is zero, or has the wrong sign")
+            pivots = signs * np.where(pivots == 0, 1e-8, np.abs(pivots))
+            below = links.T.tocsr()
+            below.data /= pivots[below.indices]
+            K, done = K[size:, size:] - below @ links, done + size
+            self._stages.append((pivots, below, links))
+        self._L = _cholesky(torch.from_numpy(K.toarray()), self._signs[done:], shifts, self._check)
+
+    def solve(self, b: Array) -> Array:
+        assert self._L is not None
+        rest, heads, upper = b[self._order], [], self._L.numpy().T
+        for pivots, below, _ in self._stages:
+            heads.append(rest[: len(pivots)])
+            rest = rest[len(pivots) :] - below @ heads[-1]
+        if len(rest):
+            rest = dtrsv(upper, self._signs[-len(rest) :] * dtrsv(upper, rest, trans=1))
+        for head, (pivots, _, links) in zip(heads[::-1], self._stages[::-1], strict=True):
+            rest = np.concatenate([(head - links @ rest) / pivots, rest])
+        return rest[self._back]
+
+
+def _cholesky(
+    K: Tensor, signs: Array, shifts: tuple[float, ...], check: Callable[[], None]
+) -> Tensor:
+    """Overwrite the lower triangle with the L of K = L·diag(signs)·Lᵀ. Plus signs come first."""
+    size, turn, signed = len(K), int((signs > 0).sum()), torch.from_numpy(signs)
+    for start, end in pairwise([*range(0, turn, _PANEL), *range(turn, size, _PANEL), size]):
+        check()
+        panel, done, sign = K[start:, start:end], K[start:end, :start], float(signs[start])
+        scales = panel.diagonal().abs() + done.square().sum(1)
+        panel.addmm_(K[start:, :start], (done * signed[:start]).T, beta=sign, alpha=-sign)
+        head, below = panel[: end - start], panel[end - start :]
+        for shift in (*shifts, *(1e4 * own for own in shifts[-1:] if own)):
+            L, failed = torch.linalg.cholesky_ex(head + (shift * scales).diag() if shift else head)
+            if not failed:
+                break
+        else:
+            raise LinAlgError("a pivot is zero, or has the wrong sign")
+        head.copy_(L)
+        below.copy_(torch.linalg.solve_triangular(L, below.T, upper=False).T)
+    return K
