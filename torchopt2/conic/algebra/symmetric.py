@@ -92,6 +92,7 @@ class MatrixBatch(ConeBatch):
     def __init__(self, count: int, order: int, device: torch.device) -> None:
         self.count, self.order, self.degree = count, order, order
         self.width, self._device = order * (order + 1) // 2, device
+        self._is_tiny = count * order**4 <= 30_000
 
     @cached_property
     def _upper(self) -> Tensor:
@@ -109,10 +110,23 @@ class MatrixBatch(ConeBatch):
         weights = torch.full((self.width,), math.sqrt(2), dtype=torch.float64, device=self._device)
         return weights.index_fill_(0, self._places.diagonal(), 1)
 
+    @cached_property
+    def _unpacking(self) -> Tensor:
+        """For a tiny order, the map to a flat matrix: one product is faster than any indexing."""
+        return (1 / self._weights).diag()[:, self._places.view(-1)]
+
+    @cached_property
+    def _packing(self) -> Tensor:
+        return self._unpacking.T.contiguous()
+
     def matrix(self, x: Tensor) -> Tensor:
+        if self._is_tiny:
+            return (x @ self._unpacking).view(*x.shape[:-1], self.order, self.order)
         return _pick(x / self._weights, self._places.view(-1)).unflatten(-1, self._places.shape)
 
     def vector(self, matrix: Tensor) -> Tensor:
+        if self._is_tiny:
+            return matrix.flatten(-2) @ self._packing
         return _pick(matrix.flatten(-2), self._upper).mul_(self._weights)
 
     def eigenvalues(self, x: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from torch import Tensor
 from torchopt2.conic.algebra import ConeBatch, MatrixBatch, ProductCone, SecondOrderBatch
 from torchopt2.conic.newton.barrier import Secants
 
+_MOST_DENSE = 120
+
 
 class _HalfLines:
     """The scaling of inequalities, whose W is diagonal."""
@@ -162,13 +164,30 @@ class Scaling:
     def apply(self, v: Tensor) -> Tensor:
         return self._each(lambda part, own: part.apply(own), v)
 
+    @cached_property
+    def _inverse(self) -> Tensor | None:
+        """W⁻¹ as a dense matrix if that is small, since its products then take one call each."""
+        if not 0 < len(self.point) <= _MOST_DENSE:
+            return None
+        units = self.point.new_ones(len(self.point)).diag()
+        pieces = units.split([batch.count * batch.width for batch in self.parts], 1)
+        rows = [
+            part.invert_transpose(own.unflatten(1, (batch.count, -1))).flatten(1)
+            for (batch, part), own in zip(self.parts.items(), pieces, strict=True)
+        ]
+        return torch.cat(rows, 1)
+
     def invert(self, v: Tensor) -> Tensor:
+        if self._inverse is not None:
+            return self._inverse @ v
         return self._each(lambda part, own: part.invert(own), v)
 
     def transpose(self, v: Tensor) -> Tensor:
         return self._each(lambda part, own: part.transpose(own), v)
 
     def invert_transpose(self, v: Tensor) -> Tensor:
+        if self._inverse is not None:
+            return v @ self._inverse
         return self._each(lambda part, own: part.invert_transpose(own), v)
 
     def square(self, v: Tensor) -> Tensor:
