@@ -285,9 +285,8 @@ def test_progress_is_shown_only_on_request(capfd):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"x0": [0.0, 0.0]}, TypeError, "x0 must be a tensor.*list of float"),
-        ({"x0": torch.zeros(2).numpy(), "method": "lbfgs"}, TypeError, "as_tensor"),
-        ({"x0": torch.tensor([1, 2])}, TypeError, "floating-point"),
+        ({"x0": ["0", "0"]}, TypeError, "x0 must be numbers"),
+        ({"x0": [[0, 0], [0]]}, ValueError, "regular array"),
         ({"x0": torch.zeros(0)}, ValueError, "no entries"),
         ({"x0": double(0, math.nan)}, ValueError, "x0 must be finite"),
         ({"fun": None}, TypeError, "fun must be a function"),
@@ -300,7 +299,7 @@ def test_progress_is_shown_only_on_request(capfd):
         ({"method": "gd", "momentum": 0.5}, ValueError, "momentum needs"),
         ({"method": "drsom", "trust_region": "fixed"}, ValueError, "needs a radius"),
         ({"hessian": lambda x: x}, ValueError, "2 by 2"),
-        ({"bounds": (0, 1), "method": "lbfgs"}, ValueError, "bounds cannot be honoured"),
+        ({"bounds": (0, 1), "method": "newton"}, ValueError, "bounds cannot be honoured"),
         ({"tol": -1}, ValueError, "tol"),
         ({"max_evals": 0}, ValueError, "max_evals"),
         ({"x0": torch.zeros(10**6), "method": "bfgs"}, ValueError, "use LBFGS"),

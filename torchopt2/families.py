@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchopt2 import optim
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
+from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Result
+from torchopt2.core.result import Result, Status
 from torchopt2.core.vector import host
 from torchopt2.dfo import solve as dfo
 from torchopt2.optim.base.descent import Descent
@@ -22,6 +23,10 @@ from torchopt2.optim.composite.douglas_rachford import douglas_rachford
 from torchopt2.optim.composite.proximal import SemismoothRule
 from torchopt2.optim.constrained.driver import ConstrainedDriver
 from torchopt2.optim.constrained.rule import ConstrainedRule
+from torchopt2.optim.smooth.projected import ProjectedLBFGSRule
+from torchopt2.problems.autodiff import looks_smooth
+from torchopt2.problems.base import BaseProblem
+from torchopt2.problems.bounded import BoundedProblem
 from torchopt2.problems.constrained import ConstrainedProblem
 from torchopt2.problems.constraints import Bounds, Joined
 from torchopt2.problems.function import FunctionProblem
@@ -50,7 +55,9 @@ RIEMANNIAN: dict[str, type[Rule]] = {
     "rdrsom": optim.RiemannianDRSOM.rule,
     "rlbfgs": optim.RiemannianLBFGS.rule,
 }
-_NAMES = (*METHODS, *CONSTRAINED, *RIEMANNIAN, "ssn", "solnp")
+NAMES = (*METHODS, *CONSTRAINED, *RIEMANNIAN, "projected-lbfgs", "ssn", "solnp")
+P = TypeVar("P", bound=BaseProblem)
+_NEWTON_SIZES = range(31, 1001)
 _CONSTRAINTS = ("ineq", "eq", "bounds")
 
 
@@ -70,6 +77,12 @@ class Request:
     second_order: bool | None
     limits: Limits
     options: dict[str, Any]
+    budget: Budget = field(default_factory=Budget)
+
+    def counted(self, problem: P) -> P:
+        """Return the problem, which now counts its evaluations in this request's budget."""
+        problem.budget = self.budget
+        return problem
 
     @property
     def start(self) -> Tensor:
@@ -91,7 +104,7 @@ class Request:
 def run(request: Request) -> Result:
     method, parts = request.method, request.layout.parts(request.x0)
     if method is not None:
-        checks.choice("method", method, _NAMES)
+        checks.choice("method", method, NAMES)
     if request.manifold is None and any(map(is_curved, parts)):
         request.manifold = [getattr(part, "manifold", None) for part in parts]
     if request.layout.arrays or method == "solnp":
@@ -100,6 +113,10 @@ def run(request: Request) -> Result:
         return _riemannian(request)
     if request.regularizer is not None or method == "ssn":
         return _composite(request)
+    alone = request.given(*_CONSTRAINTS) == ["bounds"]
+    by_default = method is None and request.options.keys() <= {"history"}
+    if method == "projected-lbfgs" or (alone and (by_default or method == "lbfgs")):
+        return _bounded(request)
     if request.given(*_CONSTRAINTS) or method in CONSTRAINED:
         return _constrained(request)
     return _smooth(request)
@@ -119,7 +136,9 @@ def _smooth(r: Request) -> Result:
     if r.method is None and r.second_order is None and r.layout.size <= DENSE_BY_DEFAULT:
         r.second_order = True
     method, rule = choose(r.method, r.layout.size, r.options)
-    driver = Descent(FunctionProblem(r.fun, r.layout), rule, r.limits, method, r.second_order)
+    driver = Descent(
+        r.counted(FunctionProblem(r.fun, r.layout)), rule, r.limits, method, r.second_order
+    )
     return driver.solve(r.start)
 
 
@@ -132,7 +151,9 @@ def _riemannian(r: Request) -> Result:
     method = r.method or ("rlbfgs" if large else "arnt")
     options = {**r.options, "manifold": r.layout.each("manifold", r.manifold)}
     rule = RIEMANNIAN[method].build(f"method={method!r}", options)
-    driver = Descent(FunctionProblem(r.fun, r.layout), rule, r.limits, method, r.second_order)
+    driver = Descent(
+        r.counted(FunctionProblem(r.fun, r.layout)), rule, r.limits, method, r.second_order
+    )
     return driver.solve(r.start)
 
 
@@ -154,20 +175,71 @@ def _composite(r: Request) -> Result:
     problem: Problem = (
         LinearProblem(r.fun, layout, r.x0) if known else FunctionProblem(r.fun, layout)
     )
-    return Descent(problem, rule, r.limits, "ssn").solve(r.start)
+    return Descent(r.counted(problem), rule, r.limits, "ssn").solve(r.start)
+
+
+def _bounded(r: Request) -> Result:
+    r.refuse(["ineq", "eq"], "by method='projected-lbfgs': use 'sqp' or 'pdal'")
+    rule = ProjectedLBFGSRule.build("method='projected-lbfgs'", r.options)
+    bounds = Bounds.of((None, None) if r.bounds is None else r.bounds, r.layout)
+    problem = r.counted(BoundedProblem(r.fun, r.layout, bounds))
+    small = r.layout.size <= DENSE_BY_DEFAULT
+    second_order = small if r.second_order is None else r.second_order
+    result = Descent(problem, rule, r.limits, "projected-lbfgs", second_order).solve(r.start)
+    if result.status is Status.stalled and r.method is None and not r.second_order:
+        return _past_a_kink(r, result)
+    last = replace(result.history[-1], x=result.x, fun=result.fun, optimality=result.optimality)
+    return replace(result, final=last, best=last, most_feasible=last)
+
+
+def _past_a_kink(r: Request, first: Result) -> Result:
+    """Go on from a stall with the method that takes functions which are not smooth."""
+    nit, seconds, limits = first.nit, first.history[-1].seconds, r.limits
+    limits = replace(
+        limits,
+        max_iter=limits.max_iter and max(1, limits.max_iter - nit),
+        time_limit=limits.time_limit and max(0.0, limits.time_limit - seconds),
+    )
+    r.budget.max_evaluations, r.budget.deadline = math.inf, math.inf
+    if limits.max_evals is not None and first.nfev >= limits.max_evals:
+        return first
+    result = _constrained(replace(r, x0=first.x, method="sqp", limits=limits))
+    later = [
+        replace(own, nit=nit + own.nit, seconds=seconds + own.seconds) for own in result.history
+    ]
+    method = f"{first.method}+{result.method}"
+    return replace(result, method=method, nit=nit + result.nit, history=first.history + later[1:])
 
 
 def _constrained(r: Request) -> Result:
     for name in r.given(*_CONSTRAINTS):
         r.require(CONSTRAINED, name, "'sqp' or 'pdal'")
-    own = {field.name for field in fields(CONSTRAINED["sqp"])}
-    method = r.method or ("sqp" if r.options.keys() <= own and not r.second_order else "pdal")
+    problem = r.counted(
+        ConstrainedProblem(Joined(r.fun, r.ineq, r.eq), r.layout, r.bounds, r.limits.tol)
+    )
+    either = r.method is None and not r.second_order and r.options.keys() <= _options("sqp")
+    method = r.method or ("sqp" if either and not _suits_newton(r, problem) else "pdal")
     if method == "sqp":
         r.refuse(["second_order"], "at every size, or at a kink, by method='sqp': use 'pdal'")
     rule = CONSTRAINED[method].build(f"method={method!r}", r.options)
-    problem = ConstrainedProblem(Joined(r.fun, r.ineq, r.eq), r.layout, r.bounds, r.limits.tol)
     driver = ConstrainedDriver(problem, rule, r.limits, method, r.second_order is not False)
-    return driver.solve(r.start)
+    result = driver.solve(r.start)
+    failed = result.status in (Status.stalled, Status.numerical_error)
+    return _past_a_kink(r, result) if either and method == "pdal" and failed else result
+
+
+def _options(method: str) -> set[str]:
+    return {own.name for own in fields(CONSTRAINED[method])}
+
+
+def _suits_newton(r: Request, problem: ConstrainedProblem) -> bool:
+    """Return whether "pdal" is the better of the two: on a smooth problem that is neither tiny, nor
+    too large to factorize. Looking at its operations takes one call."""
+    fits = r.layout.size in _NEWTON_SIZES and r.options.keys() <= _options("pdal")
+    if not fits or r.limits.max_evals == 1 or not bool(r.start.isfinite().all()):
+        return False
+    graphs = problem.sample(r.start).graphs
+    return graphs is not None and looks_smooth([graph.output for graph in graphs])
 
 
 def _derivative_free(r: Request) -> Result:

@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
-from torchopt2 import families, optim
+from torchopt2 import families
 from torchopt2.core import checks
 from torchopt2.core.budget import Limits
-from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Result
+from torchopt2.dfo import solve as dfo
 from torchopt2.families import CONSTRAINED, METHODS, RIEMANNIAN, choose
+from torchopt2.front import fitting, scipy_words
+from torchopt2.front.bounds import lower_and_upper
+from torchopt2.front.foreign import Function
+from torchopt2.front.starts import Call, Start
 from torchopt2.optim.base.descent import Descent
+from torchopt2.optim.smooth.levenberg_marquardt import (
+    BoundedLevenbergMarquardtRule,
+    LevenbergMarquardtRule,
+)
+from torchopt2.problems.bounded import BoundedResidualProblem
+from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.function import ResidualProblem
 
 __all__ = ["CONSTRAINED", "METHODS", "RIEMANNIAN", "choose", "least_squares", "minimize"]
 
 
 def minimize(
-    fun: Callable[[Any], Any],
+    fun: Callable[..., Any],
     x0: Any,
     method: str | None = None,
     *,
-    ineq: Callable[[Any], Any] | None = None,
-    eq: Callable[[Any], Any] | None = None,
+    args: Any = (),
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
     bounds: Any = None,
     regularizer: Any = None,
     manifold: Any = None,
@@ -38,18 +48,24 @@ def minimize(
     second_order: bool | None = None,
     **options: Any,
 ) -> Result:
-    """Find a local minimum of a function written with torch, or with "solnp" of any function.
+    """Find a local minimum of a function written with torch or with NumPy.
 
     Args:
-        fun: Maps a point to a scalar tensor. It may return NaN or infinity outside its domain.
-        x0: The start: a real or complex tensor of any shape, or a dict of them. Never changed.
+        fun: Maps a point to one number. It may return NaN or infinity outside its domain.
+        x0: The start: a real or complex tensor of any shape, a number, a list, a NumPy array, or a
+            dict of those. Never changed. Unless it holds tensors, the functions get NumPy arrays
+            if they take them, and the result has those too.
         method: "bfgs", "lbfgs", "trust-region", "newton", "cubic", "drsom", "cg", "gd" or "bcd".
             By default the first for up to 100 variables, and the second for more. With
-            constraints or bounds: "sqp" (the default), which also takes kinks, or "pdal".
-            "solnp" needs values only, and is the default if x0 is a NumPy array.
+            bounds alone: "projected-lbfgs". With constraints: "sqp", which also takes kinks, or
+            "pdal", the default for 31 to 1,000 variables if nothing has a kink. "solnp" needs
+            values only, and is the default for NumPy functions of up to 1,000 variables. Other
+            methods take their differences.
+        args: A tuple of further arguments for `fun`, `ineq` and `eq`.
         ineq, eq: Functions whose values must be at most zero, and zero. Each returns a tensor, or
             a list or dict of them. With `method` named, `fun` may return a `Constrained` instead.
         bounds: `(lower, upper)`. Each is None, a number, or tensors that broadcast to those of x0.
+            Or a list with a tuple `(low, high)` for each variable, or SciPy's `Bounds`.
         regularizer: One from `to2.prox`, added to `fun` for each tensor, or a dict of them like
             x0. The method is "ssn". `fun` may then be a regularizer too.
         manifold: One of geoopt's or of `to2.manifolds` for each tensor, or a dict of them like x0.
@@ -66,7 +82,7 @@ def minimize(
             by default for the methods that use curvature, and for the default method on up to 100
             variables.
         options: Those of the method's Optimizer class. For "solnp": `vectorized`, `executor`,
-            `log` and `scale`.
+            `log` and `scale`. Also SciPy's `jac`, `hess`, `hessp`, `constraints` and `options`.
 
     Returns:
         A `Result` with the best point found, in the form of `x0`, and why the search ended.
@@ -74,23 +90,58 @@ def minimize(
     """
     if second_order is not None:
         checks.flag("second_order", second_order)
-    limits = Limits(tol, max_iter, max_evals, time_limit, callback, progress)
-    plain = (
-        ArrayLayout.takes(x0)
-        if method == "solnp"
-        else method is None and isinstance(x0, np.ndarray)
+    scipy_words.check_method(method)
+    limits, options = _limits(
+        Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
-    layout = ArrayLayout(x0, "x0") if plain else Layout(x0, "x0")
-    given = ineq, eq, bounds, regularizer, manifold, second_order
-    return families.run(
-        families.Request(_required("fun", fun), x0, layout, method, *given, limits, options)
+    start, given = Start(x0), scipy_words.Arguments.taken(options, fun, args)
+    bounds = lower_and_upper(bounds, start.layout)
+    if given.has_derivatives and method == "solnp":
+        raise ValueError("jac and hess cannot be honoured by method='solnp', which has only values")
+    black_box: bool | None = method == "solnp"
+    if method is None and start.plain and start.layout.size <= dfo.MOST_VARIABLES:
+        beyond = regularizer is not None or manifold is not None or options.keys() - dfo.OPTIONS
+        if not (beyond or second_order or given.has_derivatives):
+            black_box = True if options else None
+    constraints = given.constraints(
+        bool(given.objective.jac) or (start.plain and black_box is False)
     )
+    functions: list[Function | None] = [given.objective]
+    for name, own in (("ineq", ineq), ("eq", eq)):
+        functions.append(None if own is None else scipy_words.differentiable(name, own, None, args))
+
+    def run(call: Call) -> Result:
+        pairs = list(zip(constraints, call.functions[3:], strict=True))
+        request = families.Request(
+            call.functions[0],
+            call.x0,
+            call.layout,
+            method,
+            scipy_words.joined(call.functions[1], pairs, equal=False),
+            scipy_words.joined(call.functions[2], pairs, equal=True),
+            bounds,
+            regularizer,
+            manifold,
+            second_order,
+            _reporting(limits, call),
+            given.with_hessian(options, call.way.arrays),
+            call.budget,
+        )
+        return families.run(request)
+
+    return start.solve(run, [*functions, *(own.function for own in constraints)], bounds, black_box)
 
 
 def least_squares(
-    residual: Callable[[Any], Any],
+    residual: Callable[..., Any],
     x0: Any,
     *,
+    args: Any = (),
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jacobian: bool = False,
+    covariance: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -102,21 +153,63 @@ def least_squares(
     """Minimize half the squared norm of `residual(x)` by `LevenbergMarquardt`.
 
     Args:
-        residual: Maps a point to a real or complex tensor, or a list or dict of them.
-        x0, tol, max_iter, max_evals, time_limit, callback, progress: As for `minimize`.
-        options: Those of `LevenbergMarquardt`.
+        residual: Maps a point to a real or complex tensor or array, or a list or dict of them.
+        x0, args, bounds, tol, max_iter, max_evals, time_limit, callback, progress: As for
+            `minimize`.
+        loss: "soft_l1", "huber", "cauchy" or "arctan" make outliers count for less, as in SciPy.
+        f_scale: The size of residual from which on they do so.
+        jacobian: Give the result the residual's Jacobian, with a column for each variable.
+        covariance: Give it the variables' covariance, for noise of the size that the residual has.
+        options: Those of `LevenbergMarquardt`, and SciPy's `jac`.
 
     Returns:
-        A `Result`, whose `fun` is half the squared norm.
+        A `Result` with the `residual`. Its `fun` is half the squared norm, or half the loss.
     """
-    limits = Limits(tol, max_iter, max_evals, time_limit, callback, progress)
-    layout = Layout(x0, "x0")
-    rule = optim.LevenbergMarquardt.rule.build("least_squares", options)
-    problem = ResidualProblem(_required("residual", residual), layout)
-    return Descent(problem, rule, limits, "lm").solve(layout.flatten(x0).detach())
+    limits, options = _limits(
+        Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
+    )
+    wanted = checks.flag("jacobian", jacobian) | checks.flag("covariance", covariance)
+    if "method" in options:
+        raise TypeError("least_squares has one method, which also takes bounds: leave method out")
+    function = scipy_words.differentiable("residual", residual, options.pop("jac", None), args)
+    start, shrink = Start(x0), fitting.shrinking(loss, f_scale)
+    bounds = lower_and_upper(bounds, start.layout, fitting=True)
+    kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
+    rule = kind.build("least_squares", options)
+
+    def run(call: Call) -> Result:
+        (own,), layout = call.functions, call.layout
+        problem = (
+            ResidualProblem(own, layout)
+            if bounds is None
+            else BoundedResidualProblem(own, layout, Bounds.of(bounds, layout))
+        )
+        problem.shrink, problem.budget = shrink, call.budget
+        result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
+            layout.flatten(call.x0).detach()
+        )
+        if not wanted or result.residual is None:
+            return result
+        plain, shrunk = fitting.jacobians(problem, result.x)
+        eps = problem.eps if call.way.autograd or function.jac else problem.eps ** (2 / 3)
+        return replace(
+            result,
+            nfev=problem.budget.evaluations,
+            jacobian=plain if jacobian else None,
+            covariance=fitting.covariance(shrunk, result.fun, eps) if covariance else None,
+        )
+
+    return start.solve(run, [function], bounds)
 
 
-def _required(name: str, function: Any) -> Callable[[Any], Any]:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    return function
+def _limits(limits: Limits, options: dict[str, Any]) -> tuple[Limits, dict[str, Any]]:
+    """Return the limits with those that were given under SciPy's names, and the other options."""
+    options = scipy_words.renamed(options)
+    given = {own.name: options.pop(own.name) for own in fields(Limits) if own.name in options}
+    return replace(limits, **given), options
+
+
+def _reporting(limits: Limits, call: Call) -> Limits:
+    """Return the limits, with a callback that gets the point in the form of the user's start."""
+    callback = limits.callback
+    return replace(limits, callback=callback and (lambda iterate: callback(call.outward(iterate))))

@@ -187,3 +187,21 @@ def test_auto_picks_abip_only_where_the_factor_is_expensive(graph, method):
 def test_misuse_is_explained(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         to2.linprog(**{"c": [1, 2], **arguments})
+
+
+def test_linprog_has_scipys_slacks_and_marginals():
+    problem = {
+        "c": [-1, 4, 1, -2.5],
+        "A_ub": [[-3, 1, 0, 0], [1, 2, 0, 1]],
+        "b_ub": [6, 4],
+        "A_eq": [[0, 0, 1, -1]],
+        "b_eq": [1],
+    }
+    problem["bounds"] = [(None, 8), (-3, None), (0, None), (0, 9)]
+    ours, theirs = to2.linprog(**problem), scipy.optimize.linprog(**problem)
+    np.testing.assert_allclose([*ours.slack, *ours.con], [*theirs.slack, *theirs.con], atol=1e-6)
+    for name in ("ineqlin", "eqlin", "lower", "upper"):
+        for part in ("residual", "marginals"):
+            np.testing.assert_allclose(
+                getattr(getattr(ours, name), part), theirs[name][part], atol=1e-6
+            )

@@ -142,3 +142,12 @@ def test_a_start_near_the_answer_saves_newton_steps():
     first = to2.quadprog(scipy.sparse.csr_array(P), c, A, b)
     cold, warm = (to2.quadprog(P, 1.01 * c, A, b, start=start) for start in (None, first))
     assert warm.success and warm.fun == pytest.approx(cold.fun) and 0 < warm.nit < cold.nit
+
+
+def test_high_powers_do_not_mislead_the_scaling():
+    t = np.linspace(0, 1, 400)
+    A, weights = t[:, None] ** np.arange(25), 1 / np.arange(1, 26)
+    result = to2.quadprog(np.diag(weights), weights, -A, -np.sin(t), method="newton")
+    x, y = result.x.numpy(), result.multipliers.ineq.numpy()
+    assert result.success and (A @ x - np.sin(t)).min() > -1e-6 and y.min() >= 0
+    assert abs(weights * (x + 1) - y @ A).max() < 1e-6 and y @ (A @ x - np.sin(t)) < 1e-6

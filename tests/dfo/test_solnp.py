@@ -197,3 +197,11 @@ def test_a_file_that_is_not_this_log_is_refused_and_kept(tmp_path):
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         to2.minimize(**{"fun": np.sum, "x0": START, "method": "solnp", **arguments})
+
+
+def test_variables_that_far_outgrow_a_start_at_zero_converge():
+    def loss(q):
+        return -q[0] * (900 - 0.002 * q[0]) - q[1] * (400 - 0.001 * q[1])
+
+    result = to2.minimize(loss, [0, 0], bounds=[(0, 1e5), (0, None)])
+    assert result.success and result.x == pytest.approx([1e5, 2e5], rel=1e-5)

@@ -1,7 +1,18 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.optimize import OptimizeResult, minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    OptimizeWarning,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
 
 import torchopt2 as to2
 
@@ -54,6 +65,43 @@ def test_options_and_callbacks():
 
 def test_what_cannot_be_honoured_is_refused():
     with pytest.raises(ValueError, match="bounds"):
-        minimize(rosen, X0, method=to2.scipy_method(), bounds=[(0, 1)] * 3)
+        minimize(rosen, X0, method=to2.scipy_method("cg"), bounds=[(0, 1)] * 3)
     with pytest.raises(TypeError, match="hessian"):
         minimize(rosen, X0, method=to2.scipy_method("lbfgs"), hess=rosen_hess)
+
+
+@pytest.mark.parametrize("method", [None, "pdal", "solnp"])
+@pytest.mark.parametrize("bounds", [((0, None), (0, None)), Bounds(0, np.inf), [[0, 5], [0, 5]]])
+def test_constraints_of_every_kind_agree_with_trust_constr(method, bounds):
+    constraints = [
+        {
+            "type": "ineq",
+            "fun": lambda x, k: x[0] - 2 * x[1] + k,
+            "args": (2,),
+            "jac": lambda x, k: [1, -2],
+        },
+        LinearConstraint([[1, 2], [1, -2]], ub=[6, 2]),
+        NonlinearConstraint(lambda x: [x @ x, x[0] * x[1]], [1, 2], [9, 2]),
+    ]
+    problem = {
+        "fun": lambda x: (x[0] - 1) ** 2 + (x[1] - 2.5) ** 2,
+        "x0": [2, 0.5],
+        "bounds": bounds,
+        "constraints": constraints,
+    }
+    ours, theirs = (
+        minimize(**problem, method=own) for own in (to2.scipy_method(method), "trust-constr")
+    )
+    assert ours.success and ours.maxcv < 1e-5
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-3)
+
+
+def test_bounds_alone_and_unknown_options():
+    with pytest.warns(OptimizeWarning, match="ftol, eps"):
+        options = {"ftol": 1e-9, "eps": 1e-8, "maxcor": 5, "future": None}
+        ours = minimize(
+            rosen, X0, method=to2.scipy_method(), bounds=[(-2, 0.5)] * 3, options=options
+        )
+    theirs = minimize(rosen, ours.x, jac=rosen_der, bounds=[(-2, 0.5)] * 3, tol=1e-14)
+    assert ours.success and ours.method == "projected-lbfgs"
+    np.testing.assert_allclose([*ours.x, *ours.jac], [*theirs.x, *theirs.jac], atol=1e-6)

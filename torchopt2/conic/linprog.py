@@ -3,18 +3,47 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
+from torch import Tensor
 
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
 from torchopt2.conic.solve import solve
 from torchopt2.core.result import Result
 from torchopt2.core.vector import host
 from torchopt2.problems.constraints import Multipliers
+
+
+class Sensitivity(NamedTuple):
+    """How far some constraints are from their bounds, and the objective's derivative by those."""
+
+    residual: Tensor
+    marginals: Tensor
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LinearResult(Result):
+    """A `Result` that also has what SciPy's `linprog` gives, under its names."""
+
+    ineqlin: Sensitivity
+    eqlin: Sensitivity
+    lower: Sensitivity
+    upper: Sensitivity
+
+    @property
+    def slack(self) -> Tensor:
+        """b_ub - A_ub x."""
+        return self.ineqlin.residual
+
+    @property
+    def con(self) -> Tensor:
+        """b_eq - A_eq x."""
+        return self.eqlin.residual
 
 
 def linprog(
@@ -26,7 +55,7 @@ def linprog(
     bounds: Any = (0, None),
     method: str = "auto",
     **options: Any,
-) -> Result:
+) -> LinearResult:
     """Minimize c·x, where A_ub x <= b_ub and A_eq x = b_eq.
 
     Args:
@@ -38,7 +67,8 @@ def linprog(
 
     Returns:
         A `Result` whose `dual` holds SciPy's marginals, for the inequalities and then the
-        equalities. Its `multipliers` have the opposite sign, as everywhere in this library.
+        equalities. Its `multipliers` have the opposite sign, as everywhere in this library. It
+        also has SciPy's `slack`, `con`, `ineqlin`, `eqlin`, `lower` and `upper`.
     """
     bounds = (0, None) if bounds is None else bounds
     return _solved(None, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
@@ -54,7 +84,7 @@ def quadprog(
     bounds: Any = (None, None),
     method: str = "auto",
     **options: Any,
-) -> Result:
+) -> LinearResult:
     """Minimize x·Px/2 + c·x, where A_ub x <= b_ub and A_eq x = b_eq.
 
     Args:
@@ -66,12 +96,14 @@ def quadprog(
         A `Result`, as `linprog` does.
     """
     bounds = (None, None) if bounds is None else bounds
+    P = [[P]] if isinstance(P, Real) else P
+    c = np.full(np.shape(P)[:1], c) if isinstance(c, Real) else c
     return _solved(P, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
 
 
 def _solved(
     P: Any, c: Any, rows: tuple[Any, ...], bounds: Any, method: str, options: dict[str, Any]
-) -> Result:
+) -> LinearResult:
     A_ub, b_ub, A_eq, b_eq = rows
     c = tensor("c", c).squeeze()
     c, blocks, sides = c if c.dim() else c[None], [], []
@@ -87,7 +119,18 @@ def _solved(
     result = solve(problem, method, **options)
     of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)
     multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)
-    return replace(result, multipliers=multipliers)
+    x, room = result.x, torch.from_numpy(high - stacked @ host(result.x)).to(c)
+    return LinearResult(
+        **vars(replace(result, multipliers=multipliers)),
+        ineqlin=Sensitivity(room[:count], result.dual[:count]),
+        eqlin=Sensitivity(room[count:], result.dual[count:]),
+        lower=Sensitivity(
+            x - problem.lower.to(c), (-of_bounds).clamp(min=0) * problem.lower.to(c).isfinite()
+        ),
+        upper=Sensitivity(
+            problem.upper.to(c) - x, (-of_bounds).clamp(max=0) * problem.upper.to(c).isfinite()
+        ),
+    )
 
 
 def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:

@@ -104,7 +104,7 @@ def factors(data: StandardForm, shrink: bool) -> ScaleFactors:
     bounds = alone & (counts == 1)
     counted = np.where(bounds, -1, groups)
     if data.P is not None:
-        rows, columns = _with_curvature(data.A, data.P, counted)
+        rows, columns = _with_curvature(data, data.P.diagonal(), counted)
     elif data.cone.linear:
         rows, columns = equilibrate(data.A, groups=counted)
     else:
@@ -126,12 +126,23 @@ def factors(data: StandardForm, shrink: bool) -> ScaleFactors:
     return ScaleFactors(rows, columns, primal, dual, shrunk)
 
 
-def _with_curvature(A: csr_array, P: csr_array, groups: Any) -> tuple[Array, Array]:
-    """Equilibrate with the roots of P's diagonal as further rows, which share one factor."""
-    roots = diags_array(np.sqrt(np.abs(P.diagonal()))).tocsr()
+def _with_curvature(data: StandardForm, diagonal: Array, groups: Any) -> tuple[Array, Array]:
+    """Equilibrate with the roots of P's diagonal as further rows, which share one factor.
+
+    Entries that are tiny by nature, as high powers are, mislead the geometric scaling. So the given
+    units are kept as the start if the objective comes out more even with them.
+    """
+    roots = diags_array(np.sqrt(np.abs(diagonal))).tocsr()
     roots.eliminate_zeros()
-    shared = np.full(roots.shape[0], groups.max(initial=0) + 1)
-    rows, columns = _unit_free(vstack([A, roots], "csr"), np.r_[groups, shared])
+    A, shared = vstack([data.A, roots], "csr"), np.full(len(diagonal), groups.max(initial=0) + 1)
+    both = np.r_[groups, shared]
+
+    def spread(factors: tuple[Array, Array]) -> float:
+        scaled = (np.abs(own * factors[1])[own != 0] for own in (roots.diagonal(), data.c))
+        return sum(float(np.log(own).std()) for own in scaled if len(own))
+
+    free, given = _unit_free(A, both), equilibrate(A, groups=both)
+    rows, columns = given if spread(given) + 2 < spread(free) else free
     return rows[: len(groups)], columns
 
 

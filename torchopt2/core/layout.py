@@ -6,9 +6,10 @@ gradient, so one flat copy pays for itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from numbers import Real
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class Layout:
                 part = part.to_dense()
             if part.is_complex():
                 part = torch.stack((part.real, part.imag), -1)
-            part = part.reshape(*rows, size)
+            part = part if part.shape == (*rows, size) else part.reshape(*rows, size)
             pieces.append(part if part.dtype == self.dtype else part.to(self.dtype))
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
@@ -81,7 +82,7 @@ class Layout:
         for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
             if dtype.is_complex:
                 piece = torch.complex(piece[0::2], piece[1::2])
-            piece = piece.reshape(shape)
+            piece = piece if piece.shape == shape else piece.reshape(shape)
             parts.append(piece if widened or piece.dtype == dtype else piece.to(dtype))
         return parts
 
@@ -113,6 +114,8 @@ class Layout:
         """Return the largest modulus of an entry, or NaN if an entry is NaN."""
         if self._complex:
             flat = torch.cat([part.abs().reshape(-1) for part in self.split(flat)])
+        if len(flat) < 1000:  # one call fewer, but slower for each entry
+            return float(torch.linalg.vector_norm(flat, math.inf))
         return float(flat.abs().amax())
 
 
@@ -129,7 +132,7 @@ class ArrayLayout(Layout):
         inside = list(value.values()) if isinstance(value, Mapping) else value
         if isinstance(inside, list | tuple):
             return all(map(ArrayLayout.takes, inside))
-        return isinstance(value, np.ndarray | Real)
+        return isinstance(value, np.ndarray | Number)
 
     @staticmethod
     def _tensors(value: Any) -> Any:
@@ -137,7 +140,10 @@ class ArrayLayout(Layout):
             return {key: ArrayLayout._tensors(own) for key, own in value.items()}
         if isinstance(value, Tensor):
             return value
-        array = np.array(value)
+        try:
+            array = np.array(value)
+        except ValueError:
+            raise ValueError("x0 must be numbers in a regular array, or a dict of those") from None
         return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
 
     def parts(self, value: Any) -> list[Tensor]:

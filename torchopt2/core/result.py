@@ -39,7 +39,7 @@ class Iterate:
     violation: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """The best point found, and why the search ended.
 
@@ -58,6 +58,7 @@ class Result:
         history: The start, and every iteration.
         final, best, most_feasible: With constraints: the last iterate, the lowest of those that
             are feasible within `tol` (None if none is), and the one of least violation.
+        residual, jacobian, covariance: Of a fit. The last two are there if they were asked for.
         dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
         fun_error: How far its `fun` may be from the optimum, by the gap and the residuals.
         dimacs: The six DIMACS errors, if it has a semidefinite block.
@@ -65,7 +66,7 @@ class Result:
         certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
     """
 
-    x: Any = field(repr=False)
+    x: Any
     fun: float
     status: Status
     message: str
@@ -74,21 +75,52 @@ class Result:
     nfev: int
     optimality: float
     violation: float = 0.0
-    multipliers: Any = field(default=None, repr=False)
-    history: list[Iterate] = field(default_factory=list, repr=False)
-    final: Iterate | None = field(default=None, repr=False)
-    best: Iterate | None = field(default=None, repr=False)
-    most_feasible: Iterate | None = field(default=None, repr=False)
-    dual: Any = field(default=None, repr=False)
-    certificate: Any = field(default=None, repr=False)
-    errors: dict[str, float] | None = field(default=None, repr=False)
-    dimacs: tuple[float, ...] | None = field(default=None, repr=False)
-    violated_row: int | None = field(default=None, repr=False)
-    fun_error: float | None = field(default=None, repr=False)
+    multipliers: Any = None
+    history: list[Iterate] = field(default_factory=list)
+    final: Iterate | None = None
+    best: Iterate | None = None
+    most_feasible: Iterate | None = None
+    dual: Any = None
+    certificate: Any = None
+    errors: dict[str, float] | None = None
+    dimacs: tuple[float, ...] | None = None
+    violated_row: int | None = None
+    fun_error: float | None = None
+    residual: Any = None
+    jacobian: Any = None
+    covariance: Any = None
 
     @property
     def success(self) -> bool:
         return self.status is Status.converged
+
+    def __repr__(self) -> str:
+        """Return a summary of a few lines, however large the problem is."""
+        shown = {
+            "status": f"{self.status}: {self.message}",
+            "fun": f"{self.fun:.10g}",
+            "x": _abridged(self.x),
+            "optimality": f"{self.optimality:.2g}",
+            **({"violation": f"{self.violation:.2g}"} if self.violation else {}),
+            "method": f"{self.method}, {self.nit:,} iterations"
+            + (f", {self.nfev:,} evaluations" if self.nfev else ""),
+        }
+        return "\n".join(f"{name:>10}  {text}" for name, text in shown.items())
+
+
+def _abridged(value: Any) -> str:
+    """Format the first entries of an array, or of the first arrays in a dict or a list."""
+    if isinstance(value, dict | list | tuple):
+        names = [f"{key}: " for key in value] if isinstance(value, dict) else [""] * len(value)
+        parts = list(zip(names, value.values() if isinstance(value, dict) else value, strict=True))
+        lines = [name + _abridged(own) for name, own in parts[:6]] + ["..."] * (len(parts) > 6)
+        return ("\n" + " " * 12).join(lines)
+    if not hasattr(value, "reshape"):
+        return repr(value)
+    flat = value.reshape(-1)
+    text = ", ".join([f"{entry:.6g}" for entry in flat[:6].tolist()] + ["..."] * (len(flat) > 6))
+    shape = f" of shape {tuple(value.shape)}" if len(flat) > 6 or value.ndim > 1 else ""
+    return f"[{text}]{shape}" if value.ndim else text
 
 
 class Stop(Exception):

@@ -99,6 +99,9 @@ class SOLNP:
             if (unresolved or restarts) and self._is_rounding(estimate):
                 point, earlier, idle = self._escape(model, estimate, ROUNDING), None, 0
                 continue
+            if self._grow_scale(point):
+                earlier, idle = None, 0
+                continue
             if unresolved and not differences.noisy and point.violation <= self._tol:
                 raise self._stalled(estimate, True)
             restarts, mark = (1, point) if self._is_better(point, mark) else (restarts + 1, mark)
@@ -141,6 +144,17 @@ class SOLNP:
             differences.noise = differences.noise / units
             differences.measured_at = start = box.at(start.x)
         return start
+
+    def _grow_scale(self, point: Evaluation) -> bool:
+        """Give variables that have far outgrown their scale a new one, and say if there were
+        any."""
+        outgrown = abs(point.x) > 100 * self._scale
+        if not (self._rescale and self._unit_free and outgrown.any()):
+            return False
+        self._scale[outgrown] = abs(point.x[outgrown])
+        self._pairs.clear()
+        self._search.radius, self._B = 1.0, np.zeros((0, 0))
+        return True
 
     def _is_rounding(self, estimate: Estimate) -> bool:
         """Whether the point is a solution but for rounding errors, as opposed to noise."""

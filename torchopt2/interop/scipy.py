@@ -3,70 +3,41 @@
 from __future__ import annotations
 
 import inspect
-import math
+import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
-from torchopt2.core.layout import Layout
+from torchopt2.core.budget import Budget, Limits
+from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Status
-from torchopt2.core.vector import Array
-from torchopt2.families import METHODS, choose
-from torchopt2.optim.base.descent import Descent
-from torchopt2.problems.smooth import Point, Problem
+from torchopt2.dfo.solve import OPTIONS
+from torchopt2.families import CONSTRAINED, METHODS, choose
+from torchopt2.front import scipy_words
+from torchopt2.front.bounds import lower_and_upper
+from torchopt2.front.foreign import Foreign, Function
+from torchopt2.minimize import minimize
+from torchopt2.problems.constraints import Bounds
 
-_SCIPY_NAMES = {"maxiter": "max_iter", "maxfev": "max_evals", "gtol": "tol", "disp": "progress"}
-_LIMITS = ("tol", "max_iter", "max_evals", "time_limit", "progress")
-
-
-class _NumpyProblem(Problem):
-    def __init__(self, fun: Callable[[Array], Any], jac: Callable[[Array], Any] | None, x0: Tensor):
-        super().__init__(Layout(x0, "x0"))
-        self._fun, self._jac = fun, jac
-
-    def value(self, x: Tensor) -> float:
-        self.budget.spend()
-        return self._call(x.numpy())
-
-    def _call(self, x: Array) -> float:
-        return float(np.asarray(self._fun(x.copy())).item())
-
-    def _evaluate(self, x: Tensor) -> Point:
-        value = self._call(x.numpy())
-        if not math.isfinite(value):
-            return Point(x, value, x, math.nan)
-        slopes = self._jac(x.numpy().copy()) if self._jac else self._differences(x.numpy(), value)
-        gradient = _tensor(slopes).reshape(-1)
-        if gradient.shape != x.shape:
-            raise ValueError(f"jac must return {len(x)} numbers, got {len(gradient)}")
-        return Point(x, value, gradient, self.layout.largest(gradient))
-
-    def _differences(self, x: Array, value: float) -> Array:
-        """Return central differences, or one-sided ones at the edge of the domain."""
-        slopes = np.empty_like(x)
-        for i, h in enumerate(self.eps ** (1 / 3) * np.maximum(1.0, np.abs(x))):
-            step = np.where(np.arange(len(x)) == i, h, 0.0)
-            sides = np.array([self._call(x + step) - value, value - self._call(x - step)]) / h
-            finite = sides[np.isfinite(sides)]
-            slopes[i] = finite.mean() if len(finite) else math.nan
-        self.budget.evaluations += 2 * len(x)
-        return slopes
+_RULES: dict[str, Any] = {**METHODS, **CONSTRAINED, "projected-lbfgs": METHODS["lbfgs"]}
+_COMMON = {"second_order", *(field.name for field in fields(Limits))}
 
 
 def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., Any]:
     """Return a `method=` for `scipy.optimize.minimize`, which then takes NumPy functions as usual.
 
     `method` and `defaults` are as for `minimize`. SciPy's `options` may add to them, under our
-    names or as `maxiter`, `maxfev`, `gtol` and `disp`. Derivatives that are not given come from
-    finite differences. The result's `status` is 0 for success, and `reason` holds our `Status`.
+    names or its own. Unknown ones are passed over with a warning. Derivatives that are not given
+    come from finite differences. The result's `status` is 0 for success, and `reason` holds our
+    `Status`.
     """
+    scipy_words.check_method(method)
     if method is not None:
-        checks.choice("method", method, METHODS)
+        checks.choice("method", method, [*_RULES, "solnp"])
 
     def run(
         fun: Callable[..., Any],
@@ -82,54 +53,72 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
     ) -> Any:
         from scipy.optimize import OptimizeResult
 
-        if bounds is not None or constraints:
-            raise ValueError(
-                "bounds and constraints cannot be honoured here: give them to torchopt2.minimize"
-            )
-        options = {**defaults, **given}
-        options.update(
-            {new: options.pop(old) for old, new in _SCIPY_NAMES.items() if old in options}
-        )
-        options["progress"] = bool(options.get("progress"))
-        limits = {name: options.pop(name) for name in _LIMITS if name in options}
-        second_order = options.pop("second_order", None)
-        if callable(hess) or hessp is not None:
-            options["hessian"] = _hessian(hess, hessp, args)
-        start = _tensor(x0)
-        name, rule = choose(method, len(start), options)
-        problem = _NumpyProblem(lambda x: fun(x, *args), jac and (lambda x: jac(x, *args)), start)
+        x0, curved = np.array(x0, float), callable(hess) or hessp is not None
+        if bounds is not None and not hasattr(bounds, "lb"):
+            bounds = [tuple(pair) for pair in bounds]
+        options = defaults | _known(given, method)
+        name = method or _default(len(x0), options, curved, bounds, constraints)
+        if curved and (method or (bounds is None and not constraints)):
+            options |= {"hess": hess, "hessp": hessp}
         report = callback and _adapt(callback, OptimizeResult)
-        result = Descent(
-            problem, rule, Limits(callback=report, **limits), name, second_order
-        ).solve(start)
-        problem.budget.max_evaluations = problem.budget.deadline = math.inf
-        gradient = problem.evaluate(result.x).gradient
+        jac = None if name == "solnp" else jac
+        own = {"jac": jac, "bounds": bounds, "constraints": constraints, "callback": report}
+        result = minimize(fun, x0, name, args=args, **own, **options)
+        function = scipy_words.differentiable("fun", fun, jac, args)
+        gradient, calls = _gradient(function, result.x, x0, bounds)
         return OptimizeResult(
-            x=result.x.numpy(),
-            jac=gradient.numpy(),
-            nfev=problem.budget.evaluations,
+            jac=gradient,
+            nfev=result.nfev + calls,
             status=list(Status).index(result.status),
             reason=result.status,
-            **{key: getattr(result, key) for key in ("fun", "success", "message", "method", "nit")},
+            maxcv=result.violation,
+            **{
+                key: getattr(result, key)
+                for key in ("x", "fun", "success", "message", "method", "nit")
+            },
         )
 
     return run
 
 
-def _tensor(values: Any) -> Tensor:
-    return torch.from_numpy(np.array(values, dtype=np.float64))
+def _default(
+    size: int, options: dict[str, Any], curved: bool, bounds: Any, constraints: Any
+) -> str:
+    """Return what `minimize` would choose for a torch function."""
+    if constraints:
+        return "sqp"
+    if bounds is not None:
+        return "projected-lbfgs"
+    own = {key: value for key, value in options.items() if key not in _COMMON}
+    return "trust-region" if curved else choose(None, size, own)[0]
 
 
-def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Callable[[Tensor], Any]:
-    def at(x: Tensor) -> Any:
-        if not callable(hess):
-            return lambda v: _tensor(hessp(x.numpy(), v.numpy(), *args))
-        matrix = hess(x.numpy(), *args)
-        if isinstance(matrix, np.ndarray | list | float):
-            return _tensor(matrix)
-        return lambda v: _tensor(matrix @ v.numpy())  # sparse, or a LinearOperator
+def _known(given: dict[str, Any], method: str | None) -> dict[str, Any]:
+    """Return SciPy's options under our names, without those that the method does not have."""
+    from scipy.optimize import OptimizeWarning
 
-    return at
+    rules = [
+        _RULES[own] for own in ([method] if method else ["lbfgs", "trust-region"]) if own in _RULES
+    ]
+    known = {
+        *_COMMON,
+        *(field.name for rule in rules for field in fields(rule)),
+        *OPTIONS * (not rules),
+    }
+    unknown = [key for key in given if scipy_words.NAMES.get(key, key) not in known]
+    if named := [key for key in unknown if given[key] is not None]:
+        warnings.warn(f"Unknown solver options: {', '.join(named)}", OptimizeWarning, stacklevel=4)
+    return scipy_words.renamed({key: value for key, value in given.items() if key not in unknown})
+
+
+def _gradient(function: Function, x: Any, x0: Any, bounds: Any) -> tuple[Any, int]:
+    """Return the gradient at x, and the calls of the function that it took."""
+    point, budget = torch.tensor(x, requires_grad=True), Budget(evaluations=1)
+    layout = Layout(point, "x")
+    box = Bounds.of(lower_and_upper((None, None) if bounds is None else bounds, layout), layout)
+    foreign = Foreign(function, layout, ArrayLayout(x, "x"), torch.from_numpy(x0), box, budget)
+    with torch.enable_grad():
+        return torch.autograd.grad(foreign(point).sum(), point)[0].numpy(), budget.evaluations
 
 
 def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Iterate], None]:
@@ -141,8 +130,8 @@ def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Iterate]
 
     def report(iterate: Iterate) -> None:
         if modern:
-            callback(intermediate_result=result_type(x=iterate.x.numpy(), fun=iterate.fun))
+            callback(intermediate_result=result_type(x=iterate.x, fun=iterate.fun))
         else:
-            callback(iterate.x.numpy())
+            callback(iterate.x)
 
     return report

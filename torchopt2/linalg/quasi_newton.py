@@ -44,12 +44,12 @@ def learn_dense(pair: Pair, state: dict[str, Any], *, self_scaling: bool) -> Non
     if "inverse" not in state:
         state["inverse"] = torch.diag(torch.full_like(pair.s, pair.sy / pair.yy))
     inverse = state["inverse"]
-    mapped = inverse @ pair.y / pair.sy
-    ratio = float(pair.y.dot(mapped))
+    mapped = inverse @ pair.y
+    ratio = float(pair.y.dot(mapped)) / pair.sy
     # BFGS is slow to mend a matrix that is too small, so that one is scaled up first.
     scale = 1 / ratio if self_scaling and 0 < ratio < 1 else 1.0
-    other = pair.s * ((1 + scale * ratio) / (2 * pair.sy)) - scale * mapped
-    inverse.addmm_(torch.stack((pair.s, other), 1), torch.stack((other, pair.s)), beta=scale)
+    other = mapped.add_(pair.s, alpha=-(1 / scale + ratio) / 2).div_(pair.sy)
+    inverse.addr_(pair.s, other, beta=scale, alpha=-scale).addr_(other, pair.s, alpha=-scale)
 
 
 class Limited:
@@ -69,8 +69,10 @@ class Limited:
         self._link(slot, pair, self._products(pair.y))
 
     def multiply(self, rows: Tensor) -> Tensor:
-        """Return H times each row."""
+        """Return H times a vector, or times each row."""
         weights = torch.from_numpy(self._weights(self._products(rows))).to(rows)
+        if rows.dim() == 1:
+            return torch.addmv(rows, self._pairs().T, weights, beta=self._state["scale"])
         return torch.addmm(rows, weights, self._pairs(), beta=self._state["scale"])
 
     def descend(self, gradient: Tensor, pair: Pair | None) -> Tensor:
@@ -86,7 +88,8 @@ class Limited:
         return torch.addmv(gradient, self._pairs().T, weights, beta=-self._state["scale"], alpha=-1)
 
     def _pairs(self) -> Tensor:
-        return self._state["pairs"][: 2 * self._state["count"]]
+        pairs, count = self._state["pairs"], self._state["count"]
+        return pairs if count >= self._size else pairs[: 2 * count]
 
     def _products(self, vectors: Tensor) -> Array:
         """Return the inner products with each s and y, in the last two dimensions."""

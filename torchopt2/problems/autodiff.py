@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+# torch numbers the backward functions of its own operations, and leaves a user's without.
+_KINKS = re.compile(
+    "Abs|Relu|Max|Min|Amax|Amin|Fm(ax|in)|Clamp|Hard|Threshold|Norm|dist|Where|Masked|Sort|Topk|Median"
+    "|Kthvalue|L1|Svd|Eig|Sign|Round|Floor|Ceil|Backward$"
+)
 
 
 class NoDoubleBackward(ValueError):
@@ -47,12 +54,19 @@ def differentiate(
 
 def require_differentiable(gradients: Sequence[Tensor]) -> None:
     """Refuse a graph with a `once_differentiable` node, which autograd would silently skip."""
-    pending = [t.grad_fn for t in gradients]
-    seen = set()
+    if "torch::autograd::Error" in _operations(gradients):
+        raise NoDoubleBackward("the model has a function that is only once differentiable")
+
+
+def looks_smooth(outputs: Sequence[Tensor]) -> bool:
+    """Return whether a graph is of torch's own operations, and none of those can have a kink."""
+    return not any(_KINKS.search(name) for name in _operations(outputs))
+
+
+def _operations(outputs: Sequence[Tensor]) -> set[str]:
+    pending, seen = [t.grad_fn for t in outputs], set()
     while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            if node.name() == "torch::autograd::Error":
-                raise NoDoubleBackward("the model has a function that is only once differentiable")
+        if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
             pending += [parent for parent, _ in node.next_functions]
+    return {node.name() for node in seen}

@@ -124,7 +124,7 @@ class BaseProblem:
                     continue
             each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
             blocks.append(torch.stack([join(parts) for parts in each]))
-        return torch.cat(blocks)
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def transposed(self, graph: Graph) -> Graph:
         """Return the map u → Jᵀu with its graph. Differentiating it gives products with J."""

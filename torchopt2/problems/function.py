@@ -51,8 +51,11 @@ class FunctionProblem(Problem):
             if not keep_graph:
                 parts = torch.autograd.grad(loss, leaves, allow_unused=True)
             gradient = self._join(parts)
-        graph = Graph(leaves, gradient) if keep_graph else None
-        gradient = gradient.detach()
+        if keep_graph:
+            return self._point(x, value, gradient.detach(), Graph(leaves, gradient))
+        return self._point(x, value, gradient, None)
+
+    def _point(self, x: Tensor, value: float, gradient: Tensor, graph: Graph | None) -> Point:
         return Point(x, value, gradient, self.layout.largest(self.inward(gradient)), graph)
 
     def _leaves(self, x: Tensor) -> list[Tensor]:
@@ -65,6 +68,8 @@ class FunctionProblem(Problem):
 
     def _differentiable(self, leaves: Sequence[Tensor]) -> Tensor:
         """Return the output, with a graph that stands on differences if those are in use."""
+        if self.difference_sizes is None:
+            return self._output(leaves)
         return self.linearized(
             lambda x: self._output(self._leaves(self.inward(x))).reshape(-1),
             leaves,
@@ -78,7 +83,14 @@ class FunctionProblem(Problem):
 
 
 class ResidualProblem(FunctionProblem):
-    """Half the squared norm of a residual. A point's graph is that of the residual."""
+    """Half the squared norm of a residual. A point's graph is that of the residual.
+
+    Attributes:
+        shrink: Is applied to each tensor of the residual, for a robust loss.
+    """
+
+    shrink: Callable[[Tensor], Tensor] | None = None
+    _residuals: list[Any]
 
     def residual_graph(self, point: Point) -> Graph:
         assert point.graph is not None
@@ -88,7 +100,7 @@ class ResidualProblem(FunctionProblem):
         return Problem._gradient_graph(self, point)
 
     def _evaluate(self, x: Tensor) -> Point:
-        leaves = self._leaves(x)
+        leaves, self._residuals = self._leaves(x), []
         with torch.enable_grad():
             residual = self._differentiable(leaves)
         require_graph("residual", residual)
@@ -97,12 +109,17 @@ class ResidualProblem(FunctionProblem):
         if not math.isfinite(value):
             return Point(x, value, x, math.nan)
         parts = torch.autograd.grad(residual, leaves, values, retain_graph=True, allow_unused=True)
-        gradient = self._join(parts)
-        largest = self.layout.largest(self.inward(gradient))
-        return Point(x, value, gradient, largest, Graph(leaves, residual))
+        point = self._point(x, value, self._join(parts), Graph(leaves, residual))
+        point.residual = self._residuals[0]
+        return point
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
-        residual = flat_residual(self._function(self.layout.assemble(leaves)))
+        given = self._function(self.layout.assemble(leaves))
+        rows = Layout(given, "the residual")
+        parts = rows.parts(given)
+        if not self._residuals:  # later calls are for differences
+            self._residuals.append(rows.assemble([part.detach() for part in parts]))
+        residual = rows.join(parts if self.shrink is None else [*map(self.shrink, parts)])
         self.eps = max(self.eps, torch.finfo(residual.dtype).eps)
         return residual
 

@@ -22,13 +22,20 @@ MOST_FACTORIZED = 1500
 
 @dataclass(slots=True)
 class Point:
-    """A point with its value and gradient. Its tensors are never changed in place."""
+    """A point with its value and gradient. Its tensors are never changed in place.
+
+    Attributes:
+        held: With bounds, the part of the gradient that presses on them, which `gradient` lacks.
+        residual: Of a least-squares problem, as the user's function gave it.
+    """
 
     x: Tensor
     value: float
     gradient: Tensor
     optimality: float
     graph: Graph | None = None
+    held: Tensor | None = None
+    residual: Any = None
 
     @property
     def finite(self) -> bool:
@@ -63,6 +70,7 @@ class Problem(BaseProblem):
         self.user_hessian: Callable[[Any], Any] | None = None
         self.wants_curvature = False
         self._checked = False
+        self._jacobian: tuple[Graph, Tensor] | None = None
 
     def evaluate(self, x: Tensor) -> Point:
         self.budget.spend()
@@ -111,6 +119,13 @@ class Problem(BaseProblem):
             return Curvature(product)
         matrix = torch.stack([product(row) for row in identity_rows(like, 0, len(like))])
         return Curvature.of((matrix + matrix.T) / 2)
+
+    def jacobian_of(self, graph: Graph) -> Tensor:
+        """Return a residual's Jacobian. The last is kept, since a test and a step both ask for
+        it."""
+        if self._jacobian is None or self._jacobian[0] is not graph:
+            self._jacobian = graph, self.finite(self.cheapest_jacobian(graph))
+        return self._jacobian[1]
 
     def _evaluate(self, x: Tensor) -> Point:
         raise NotImplementedError

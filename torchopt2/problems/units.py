@@ -22,6 +22,9 @@ def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
     only if that makes the entries in each row of `slopes`, a gradient, much more alike.
     """
     sizes = x.abs()
+    least, most = map(float, sizes.aminmax())
+    if SMALL <= most < 2 * least:  # sizes so alike could show nothing
+        return None
     known = (slopes != 0) & slopes.isfinite() & (sizes != 0)
     logs, own = slopes.abs().log2(), sizes.log2()
     wide = _spread(own.expand_as(logs), known) > 2 * _EVIDENCE

@@ -1,4 +1,4 @@
-"""Test accuracy of DRSOM at its defaults, beside tuned Adam and other tuning-free optimizers."""
+"""Test accuracy when the length of the run is not known, beside schedule-free AdamW."""
 
 from functools import partial
 from pathlib import Path
@@ -18,12 +18,6 @@ from experiments.runner.storage import Row
 from experiments.tasks.vision import runner
 
 OPTIMIZERS: dict[str, dict[str, Any]] = {
-    "DRSOM with total_steps": {"name": "drsom", "closure": False},
-    **{
-        f"Adam {lr}, cosine": {"name": "adam", "lr": float(lr), "schedule": "cosine"}
-        for lr in ("3e-4", "1e-3", "3e-3", "1e-2")
-    },
-    "Prodigy, cosine": {"name": "prodigy", "schedule": "cosine"},
     "DRSOM without total_steps": {"name": "drsom", "closure": False, "known_horizon": False},
     "Adam 1e-3, constant": {"name": "adam", "lr": 1e-3},
     "Schedule-free AdamW": {"name": "schedulefree"},

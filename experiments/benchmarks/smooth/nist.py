@@ -6,7 +6,10 @@ import ast
 import math
 import operator
 import re
+import time
+from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Annotated, Any
 
 import numpy as np
@@ -45,8 +48,8 @@ class Regression:
         (sides,) = re.findall(r"^ +(y|log\[y\]) += (.*?)\+ +e\s*$", text, re.M | re.S)
         formula = " ".join("({1}) - {0}".format(*sides).split())
         self._formula = ast.parse(formula.replace("[", "(").replace("]", ")"), mode="eval").body
-        table = np.array(re.findall(r"^ +b\d+ += +(\S+) +(\S+) +(\S+)", text, re.M), float)
-        self.starts, self.certified = table.T[:2], table.T[2]
+        table = np.array(re.findall(r"^ +b\d+ += +(\S+) +(\S+) +(\S+) +(\S+)", text, re.M), float)
+        self.starts, self.certified, self.deviations = table.T[:2], table.T[2], table.T[3]
         header, *lines = text.rsplit("Data:", 1)[1].strip().splitlines()
         self._columns = dict(zip(header.split(), torch.tensor(np.loadtxt(lines).T), strict=True))
 
@@ -55,44 +58,64 @@ class Regression:
         names |= {f"b{i}": own for i, own in enumerate(b, 1)} | {"pi": math.pi}
         return _value(self._formula, names | {k: v.to(b.dtype) for k, v in self._columns.items()})
 
-    def digits(self, b: Any) -> float:
-        """Return the number of correct digits in the worst parameter."""
-        return -math.log10(max(abs(np.asarray(b) / self.certified - 1).max(), 1e-11))
+
+def digits(found: Any, certified: Any) -> float:
+    """Return the number of correct digits in the worst entry."""
+    return -math.log10(max(abs(np.asarray(found) / certified - 1).max(), 1e-11))
 
 
-def _ours(dtype: torch.dtype, fit: Regression, start: Any) -> tuple[bool, Any]:
-    result = to2.least_squares(fit.residual, torch.tensor(start, dtype=dtype))
-    return result.success, result.x
+def _ours(dtype: torch.dtype, fit: Regression, start: Any) -> Any:
+    return to2.least_squares(fit.residual, torch.tensor(start, dtype=dtype))
 
 
-def _scipy(fit: Regression, start: Any) -> tuple[bool, Any]:
+def _by_numpy(solver: Any, fit: Regression, start: Any, **options: Any) -> Any:
     with np.errstate(all="ignore"):
-        result = scipy.optimize.least_squares(
-            lambda b: fit.residual(torch.tensor(b)).numpy(), start, method="lm"
-        )
-    return result.success, result.x
+        return solver(lambda b: fit.residual(torch.tensor(b)).numpy(), start, **options)
 
 
 def main(data: Annotated[Path, typer.Option(help="The folder that holds nist-strd/.")]) -> None:
-    """A fit is right if every parameter has two correct digits."""
+    """A fit is right if it reports success, and every parameter has four correct digits."""
     torch.set_num_threads(1)
     fits = {path.stem: Regression(path) for path in sorted(data.glob("nist-strd/*.dat"))}
     cases = [(f"{name}-{i + 1}", fit, fit.starts[i]) for name, fit in fits.items() for i in (0, 1)]
-    solvers = {
-        "`least_squares`, float64": lambda *case: _ours(torch.float64, *case),
-        "`least_squares`, float32": lambda *case: _ours(torch.float32, *case),
-        "SciPy's `lm`, float64": _scipy,
+    solvers: dict[str, Any] = {
+        "`least_squares`, float64": partial(_ours, torch.float64),
+        "The same by differences": partial(_by_numpy, to2.least_squares),
+        "`least_squares`, float32": partial(_ours, torch.float32),
+        "SciPy's `trf`": partial(_by_numpy, scipy.optimize.least_squares),
+        "SciPy's `lm`": partial(_by_numpy, scipy.optimize.least_squares, method="lm"),
     }
     lines = []
     for label, solver in solvers.items():
-        ends = {name: (*solver(fit, start), fit) for name, fit, start in cases}
-        digits = {name: fit.digits(b) for name, (_, b, fit) in ends.items()}
-        failed = [name for name, (success, *_) in ends.items() if not success]
-        wrong = [name for name in ends if name not in failed and digits[name] < 2]
-        right, median = len(ends) - len(failed) - len(wrong), np.median([*digits.values()])
-        lines.append([label, str(right), f"{median:.1f}", " ".join(failed), " ".join(wrong)])
-    header = ["Solver", f"Right, of {len(cases)}", "Median digits", "No success", "Ends elsewhere"]
+        solver(*cases[0][1:])
+        ends, seconds = {}, []
+        for name, fit, start in cases:
+            began, result = time.process_time(), solver(fit, start)
+            seconds.append(time.process_time() - began)
+            ends[name] = result.success, digits(result.x, fit.certified)
+        failed = [name for name, (success, _) in ends.items() if not success]
+        wrong = [name for name in ends if name not in failed and ends[name][1] < 4]
+        right, median = (
+            len(ends) - len(failed) - len(wrong),
+            np.median([d for _, d in ends.values()]),
+        )
+        figures = str(right), f"{median:.1f}", f"{1e3 * geometric_mean(seconds):.1f}"
+        lines.append([label, *figures, " ".join(failed), " ".join(wrong)])
+    header = [
+        "Solver",
+        f"Right, of {len(cases)}",
+        "Median digits",
+        "Mean (ms)",
+        "No success",
+        "Fewer digits",
+    ]
     typer.echo(report.table(header, lines))
+    found = [
+        (fit, to2.least_squares(fit.residual, torch.tensor(fit.starts[1]), covariance=True))
+        for fit in fits.values()
+    ]
+    own = [digits(result.covariance.diagonal().sqrt(), fit.deviations) for fit, result in found]
+    typer.echo(f"\nDigits of the deviations: least {min(own):.1f}, median {np.median(own):.1f}")
 
 
 if __name__ == "__main__":

@@ -291,7 +291,7 @@ def test_one_function_may_return_everything(method):
         ({"eq": lambda x: x[x < 0.1] - 1}, ValueError, "same shape at every point"),
         ({"eq": lambda x: x.detach() - 1}, ValueError, "without a gradient"),
         ({"bounds": (1, 0)}, ValueError, "lower <= upper"),
-        ({"bounds": [(0, 1), (0, 1)]}, TypeError, r"\(lower, upper\)"),
+        ({"bounds": [(0, 1), (0, 1), (0, 1)]}, ValueError, r"\(lower, upper\)"),
         ({"bounds": (double(0, 0, 0), 1)}, ValueError, "do not fit"),
         ({"bounds": ({"y": 0}, 1)}, ValueError, "'y', which is not a variable"),
         ({"eq": lambda x: x, "method": "newton"}, ValueError, "use 'sqp' or 'pdal'"),
@@ -305,3 +305,22 @@ def test_one_function_may_return_everything(method):
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         to2.minimize(**{"fun": rosenbrock, "x0": double(0, 0), **arguments})
+
+
+@pytest.mark.parametrize(
+    ("size", "term", "method"),
+    [
+        (5, torch.square, "sqp"),
+        (40, torch.square, "pdal"),
+        (40, lambda x: x.square() + x.relu(), "sqp"),
+    ],
+)
+def test_the_default_goes_by_size_and_by_kinks(size, term, method):
+    result = to2.minimize(
+        lambda x: term(x).sum(), torch.ones(size).double(), eq=lambda x: x.mean() - 2
+    )
+    assert (
+        result.method == method
+        and result.success
+        and result.x == pytest.approx([2] * size, abs=1e-5)
+    )

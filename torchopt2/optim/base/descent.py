@@ -12,6 +12,7 @@ from torchopt2.core.result import Result, Status, Stop
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.base.endgame import Endgame
 from torchopt2.optim.base.rule import Rule
+from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.smooth import Point, Problem
 
 
@@ -89,7 +90,12 @@ class Descent(Driver[Point]):
         point = self._best.point
         if not self.monitor.history:
             self._log(point)
-        return self.monitor.result(point.x, point.value, point.optimality, status, message)
+        problem, more = self.problem, {"residual": point.residual}
+        if point.held is not None:
+            more["multipliers"] = Multipliers(
+                bounds=problem.layout.unflatten(0.0 - problem.inward(point.held))
+            )
+        return self.monitor.result(point.x, point.value, point.optimality, status, message, **more)
 
     def _log(self, point: Point) -> None:
         self.monitor.log(point.x, point.value, point.optimality)
@@ -165,6 +171,7 @@ class _Best:
         )
         if better:
             self.point = Point(point.x, point.value, point.gradient, point.optimality)
+            self.point.held, self.point.residual = point.held, point.residual
         self._progress.note(point.optimality, lower=better, factor=1.0)
         self._lowest = min(self._lowest, point.value)
         self._seen += 1

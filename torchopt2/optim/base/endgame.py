@@ -91,7 +91,7 @@ class Endgame:
         The gain is measured against the value, or if that tends to zero, the decrease so far.
         """
         test, values, value = self.convergence, self._values, around.point.value
-        vanishing = 0.05 * value < newton.gain < 2 * value
+        vanishing = 0.05 * value < newton.gain < 3 * value
         scale = values[0] - value if vanishing else min(abs(value), values[0] - value)
         visible = newton.gain > max(self._noise(around.point), test.fine * scale)
         if not visible and relative(newton.step, around.present_sizes()) <= test.coarse:

@@ -103,8 +103,12 @@ class Neighbourhood:
             lowest, spread, direction = found.value, found.spread, found.vector
         if not lowest < -max(1e-7, 300 * self.problem.eps) * spread:
             return None
+        return self.descend(-direction if direction.dot(point.gradient) > 0 else direction, lowest)
+
+    def descend(self, direction: Tensor, lowest: float) -> Point | None:
+        """Return a lower point along a direction whose curvature is `lowest`, if there is one."""
+        point, sizes = self.point, torch.where(self.sizes > 0, self.sizes, 1.0)
         slope, noise = float(direction.dot(point.gradient)), self.problem.noise(point.value)
-        direction = -direction if slope > 0 else direction
         length = max(1 / relative(direction, sizes), 100 * math.sqrt(noise / -lowest))
         for _ in range(60):
             wanted = -lowest * length**2 / 8

@@ -56,7 +56,9 @@ class BFGSRule(QuasiNewtonRule):
     def direction(self, gradient: Tensor, pair: Pair | None, state: State) -> Tensor | None:
         if pair is not None:
             learn_dense(pair, state, self_scaling=True)
-        return -(state["inverse"] @ gradient) if "inverse" in state else None
+        if "inverse" not in state:
+            return None
+        return gradient.addmv(state["inverse"], gradient, beta=0, alpha=-1)
 
 
 class BFGS(RuleOptimizer):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -20,7 +20,9 @@ from torchopt2.core.records import State
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
-from torchopt2.optim.base.trust_step import Proposal, Spectral, first_radius, steihaug, trust_step
+from torchopt2.optim.base.trust_step import Proposal, first_radius, steihaug, trust_step
+from torchopt2.optim.smooth.linearized import DenseModel, projected
+from torchopt2.optim.smooth.projected import BoundedNeighbourhood, BoundedRule
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import Graph
 from torchopt2.problems.function import flat_residual
@@ -41,18 +43,22 @@ class LevenbergMarquardtRule(Rule):
             refuse_dense(size, 10_000, "solver='dense'", "solver='cg'")
 
     def iterate(self, problem: Any, point: Point, state: State) -> Point | None:
+        propose: Callable[[float], Proposal]
         if self._is_dense(problem, len(problem.residual_graph(point).output)):
-            propose, radius = _dense_model(problem, problem.residual_graph(point), point, state)
+            model = DenseModel(problem, point, state)
+            propose, radius = model.propose, model.radius
         else:
-            propose = steihaug(
-                _gauss_newton(problem, point), point, forcing(norm(point.gradient), state)
-            )
-            radius = first_radius(point)
+            product, radius = _gauss_newton(problem, point), first_radius(point)
+            propose = steihaug(product, point, forcing(norm(point.gradient), state))
+            if point.held is not None:
+                propose = partial(projected, propose, product, problem.bounds, point)
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 
     def neighbourhood(self, problem: Any, point: Point, test: Convergence) -> Neighbourhood:
         dense = self._is_dense(problem, len(problem.residual_graph(point).output))
-        return _GaussNewton(problem, point, test, dense)
+        return (_GaussNewton if point.held is None else _BoundedGaussNewton)(
+            problem, point, test, dense
+        )
 
     def _is_dense(self, problem: Problem, residuals: int) -> bool:
         entries = residuals * problem.size
@@ -70,7 +76,7 @@ class _GaussNewton(Neighbourhood):
 
     def __init__(self, problem: Any, point: Point, test: Convergence, dense: bool) -> None:
         super().__init__(problem, point, test)
-        self._graph, self._dense = problem.residual_graph(point), dense
+        self._dense = dense
 
     def is_dense(self) -> bool:
         return self._dense
@@ -78,12 +84,22 @@ class _GaussNewton(Neighbourhood):
     def newton(self, effort: int) -> NewtonStep:
         if not self._dense:
             return self._truncated(_gauss_newton(self.problem, self.point), effort)
-        found = _dense_model(self.problem, self._graph, self.point, {})[0](math.inf)
+        found = DenseModel(self.problem, self.point, {}).within(math.inf)
         return NewtonStep(found.step, found.decrease)
 
 
+class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):
+    """The same within bounds."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundedLevenbergMarquardtRule(LevenbergMarquardtRule, BoundedRule):
+    """The same for a `BoundedResidualProblem`."""
+
+
 def _gauss_newton(problem: Any, point: Point) -> Operator:
-    """Return the function that multiplies a vector by JᵀJ."""
+    """Return the function that multiplies a vector by JᵀJ, on the variables that are free."""
+    free = None if point.held is None else problem.free(point)
     graphs: list[Graph] = []
 
     def product(vector: Tensor) -> Tensor:
@@ -99,27 +115,7 @@ def _gauss_newton(problem: Any, point: Point) -> Operator:
             ) from error
         return problem.finite(problem.average(problem.pull(graph, image)))
 
-    return product
-
-
-def _dense_model(
-    problem: Problem, graph: Graph, point: Point, state: State
-) -> tuple[Callable[[float], Proposal], float]:
-    """Return the model from the SVD of J, which unlike JᵀJ keeps all its digits, and a radius.
-
-    Each variable is measured by the longest that its column has been, so units do not matter.
-    """
-    jacobian = problem.finite(problem.cheapest_jacobian(graph)).to(point.x.dtype)
-    tops = jacobian.abs().amax(0).clamp(min=torch.finfo(jacobian.dtype).tiny)
-    lengths = tops * (jacobian / tops).norm(dim=0)  # the squares themselves may underflow
-    lengths = state["lengths"] = torch.maximum(lengths, state.get("lengths", lengths))
-    scale = torch.where(lengths > 0, lengths, 1.0)
-    left, values, right = torch.linalg.svd(jacobian / scale, full_matrices=False)
-    rank = int((values > 4 * problem.eps * values[0]).sum())
-    residual = graph.output.detach().to(left.dtype)
-    parts = (right[:rank].T / scale[:, None], (residual @ left * values)[:rank], values[:rank] ** 2)
-    model = Spectral(*(part.flip(-1) for part in parts))
-    return model.within, norm(scale * point.x) or norm(residual)
+    return product if free is None else lambda vector: free * product(free * vector)
 
 
 class LevenbergMarquardt(RuleOptimizer):

@@ -36,8 +36,8 @@ _KEPT_ASIDE = [
 TASKS = {task.name: task for task in (*_TASKS, *_KEPT_ASIDE)}
 KEPT_ASIDE = [task.name for task in _KEPT_ASIDE]
 """No default may be tuned on these."""
-LONG = Task("long", text.CausalTransformer, steps=10_000, batch=16, rate=1e-2)
-"""The transformer again, for seventeen times as long. It is run only when it is asked for."""
+LONG = Task("long", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
+"""The diffusion task, for ten times as long. It is run only when it is asked for."""
 
 TasksOption = Annotated[list[str] | None, typer.Option("--task", help="By default all but long.")]
 

@@ -1,0 +1,99 @@
+"""The ways in which people write bounds: (lower, upper), a pair for each variable, or SciPy's
+class."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchopt2.core.layout import Layout
+
+
+def lower_and_upper(bounds: Any, layout: Layout, fitting: bool = False) -> Any:
+    """Return bounds as (lower, upper), which `Bounds.of` goes on to check.
+
+    With two variables, four numbers can be read either way. As SciPy has it, they are (lower,
+    upper) for `fitting`. Otherwise lists are that too, and tuples are pairs.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return tuple(_shaped(side, layout) for side in (bounds.lb, bounds.ub))
+    table = _table(bounds) if layout.single else None
+    if table is None:
+        if isinstance(bounds, Tensor | np.ndarray) and bounds.ndim and len(bounds) == 2:
+            return tuple(bounds)
+        return bounds
+    readings = {"sides": table if len(table) == 2 else None}
+    readings["pairs"] = table.T if table.shape == (layout.size, 2) else None
+    found = {name: _filled(own) for name, own in readings.items() if own is not None}
+    if not found:
+        raise ValueError(
+            f"bounds must be (lower, upper), or a pair for each of the {layout.size} variables, "
+            f"got {len(table)} entries"
+        )
+    name = (
+        _chosen(bounds, found, np.isnan(table).any(), fitting)
+        if len(found) == 2
+        else next(iter(found))
+    )
+    return tuple(_shaped(side, layout) for side in found[name])
+
+
+def _chosen(bounds: Any, found: dict[str, Any], open_ended: bool, fitting: bool) -> str:
+    listed = isinstance(bounds, list)
+    inner = {type(own) for own in bounds} if isinstance(bounds, list | tuple) else {tuple}
+    if listed and inner == {tuple}:
+        return "pairs"
+    sides = (fitting and not listed) or (inner == {list} and not open_ended)
+    name, other = ("sides", "pairs") if sides else ("pairs", "sides")
+    (lower, upper), (low, high) = found[name], found[other]
+    # A reading that fixes all variables is never what was meant.
+    if not ((low <= high).all() and (low < high).any()):
+        return name
+    if not (lower <= upper).all():
+        return name if sides and not listed else other
+    if not (open_ended or (fitting and not listed) or np.array_equal(found[name], found[other])):
+        ranges = {
+            key: " and ".join(f"[{a:g}, {b:g}]" for a, b in own.T) for key, own in found.items()
+        }
+        forms = {"sides": "(lower, upper)", "pairs": "a pair for each variable"}
+        warnings.warn(
+            f"bounds are read as {forms[name]}, which puts the variables in {ranges[name]}. As "
+            f"{forms[other]} they would be in {ranges[other]}. To be explicit, pass two arrays or "
+            "tensors (lower, upper), a list of tuples [(low, high), ...], or scipy.optimize.Bounds",
+            UserWarning,
+            stacklevel=4,
+        )
+    return name
+
+
+def _table(bounds: Any) -> Any:
+    """Return lists or tuples of numbers, or one matrix, as an array with NaN for None."""
+    if isinstance(bounds, Tensor | np.ndarray):
+        bounds = bounds.tolist()
+    elif isinstance(bounds, list | tuple) and len(bounds) != 2:
+        bounds = [own.tolist() if isinstance(own, Tensor | np.ndarray) else own for own in bounds]
+    if not (
+        isinstance(bounds, list | tuple)
+        and bounds
+        and all(isinstance(own, list | tuple) for own in bounds)
+    ):
+        return None
+    numbers = all(v is None or (isinstance(v, Real) and v == v) for own in bounds for v in own)
+    return np.array(bounds, float) if numbers and len(set(map(len, bounds))) == 1 else None
+
+
+def _filled(sides: Any) -> Any:
+    return np.where(np.isnan(sides), np.array([[-math.inf], [math.inf]]), sides)
+
+
+def _shaped(side: Any, layout: Layout) -> Any:
+    """Give a flat side the shape of the variables, where it has an entry for each."""
+    side = np.array(side, float)
+    if side.size == 1:
+        return float(side.item())
+    return side.reshape(layout.shapes[0]) if layout.single and side.size == layout.size else side

@@ -1,0 +1,73 @@
+"""What a fit has beyond a minimization: robust losses, and the parameters' covariance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import checks
+from torchopt2.problems.function import ResidualProblem
+
+
+def _over_z(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Return function(z)/z, which is 1 to rounding for a tiny z, with no 0/0 in its gradient."""
+    return lambda z: function(safe := z.clamp(min=torch.finfo(z.dtype).eps)) / safe
+
+
+# SciPy's ρ(z), over z.
+_LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
+    "soft_l1": lambda z: 2 / (1 + (1 + z).sqrt()),
+    "huber": lambda z: (2 * (large := z.clamp(min=1)).sqrt() - 1) / large,
+    "cauchy": _over_z(torch.log1p),
+    "arctan": _over_z(torch.atan),
+}
+
+
+def shrinking(loss: str, f_scale: float) -> Callable[[Tensor], Tensor] | None:
+    """Return the map to a residual whose square is the robust loss, or None for the plain one."""
+    checks.choice("loss", loss, ("linear", *_LOSSES))
+    scale = checks.number("f_scale", f_scale, positive=True)
+    if loss == "linear":
+        return None
+    return lambda r: r * _LOSSES[loss]((r / scale).abs().square()).sqrt()
+
+
+def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
+    """Return the Jacobian of the residual at a user's point, and that of the shrunk residual."""
+    problem.units, problem.budget.max_evaluations, problem.budget.deadline = (
+        None,
+        math.inf,
+        math.inf,
+    )
+    found = []
+    for shrink in dict.fromkeys([problem.shrink, None]):
+        problem.shrink = shrink
+        graph = problem.residual_graph(problem.evaluate(problem.layout.flatten(x)))
+        found.append(problem.cheapest_jacobian(graph))
+    return found[-1], found[0]
+
+
+def covariance(jacobian: Tensor, cost: float, eps: float) -> Tensor:
+    """Return s²(JᵀJ)⁻¹, where s² is twice the cost over the degrees of freedom.
+
+    Parameters that the data do not determine get infinite entries, as all do without such degrees.
+    """
+    m, n = jacobian.shape
+    if m <= n or not bool(jacobian.isfinite().all()):
+        return jacobian.new_full((n, n), math.inf)
+    tops = jacobian.abs().amax(0)
+    tops = torch.where(tops > 0, tops, 1.0)
+    _, values, right = torch.linalg.svd(jacobian / tops, full_matrices=False)
+    known = values > 16 * eps * values[0]
+    root = (
+        right[known].T
+        / values[known]
+        / tops[:, None]
+        * math.sqrt(2 * cost / (m - int(known.sum())))
+    )
+    unknown = right[~known].norm(dim=0) > eps**0.25
+    return (root @ root.T).masked_fill(unknown | unknown[:, None], math.inf)

@@ -1,0 +1,171 @@
+"""Functions that autograd cannot follow, with derivatives from `jac` or from differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.core.budget import Budget
+from torchopt2.core.layout import Layout
+from torchopt2.core.vector import Array, host
+from torchopt2.problems.constraints import Bounds, Constrained
+
+
+@dataclass(frozen=True)
+class Function:
+    """A user's function of the point alone.
+
+    Attributes:
+        name: For messages.
+        jac: Gives its derivative. True means that `call` returns the value and the derivative.
+    """
+
+    name: str
+    call: Callable[[Any], Any]
+    jac: Callable[[Any], Any] | bool = False
+
+
+class Foreign:
+    """Such a function, made to take tensors and to return ones that carry its first derivative.
+
+    Args:
+        layout: Describes the tensors.
+        given: Describes the point as the function takes it.
+        budget: Is charged for the calls that differences make.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        layout: Layout,
+        given: Layout,
+        x0: Tensor,
+        bounds: Bounds,
+        budget: Budget,
+    ) -> None:
+        self._function, self._layout, self._given, self._budget = function, layout, given, budget
+        self._lower, self._upper, start = map(host, (*bounds, x0))
+        self._sizes, self._like = np.where(start == 0, 1, np.abs(start)), x0
+
+    def __call__(self, x: Any) -> Any:
+        flat = self._layout.flatten(x)
+        point = host(flat.detach()).copy()
+        returned, derivative = self._call(point)
+        values = _flat(returned)
+        output = _Linearized.apply(flat, values, lambda: self._jacobian(point, values, derivative))
+        return _shaped_like(returned, iter(output.split([own.size for own in _arrays(returned)])))
+
+    def _point(self, x: Array) -> Any:
+        return self._given.unflatten(torch.from_numpy(x).to(self._like))
+
+    def _call(self, x: Array) -> tuple[Any, Any]:
+        returned = self._function.call(self._point(x))
+        if self._function.jac is not True:
+            return returned, None
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise TypeError(
+                f"with jac=True, {self._function.name} must return its value and its derivative"
+            )
+        return returned[0], returned[1]
+
+    def _jacobian(self, x: Array, values: Any, given: Any) -> Any:
+        if callable(jac := self._function.jac):
+            given = jac(self._point(x))
+        elif not jac:
+            return self._differences(x, values)
+        found = _flat(given.toarray() if hasattr(given, "toarray") else given)
+        turned = (
+            len(values) != len(x)
+            and min(len(values), len(x)) > 1
+            and tuple(getattr(given, "shape", ())) == (len(x), len(values))
+        )
+        if found.size != len(values) * len(x) or turned:
+            wanted = len(x) if len(values) == 1 else f"{len(values)} by {len(x)}"
+            raise ValueError(
+                f"jac must return {wanted} numbers, got {getattr(given, 'shape', found.size)}"
+            )
+        return found.reshape(len(values), len(x))
+
+    def _differences(self, x: Array, values: Any) -> Any:
+        """Return central differences, or at a bound or the domain's edge one-sided ones as
+        exact."""
+        eps = max(self._layout.eps, np.finfo(values.dtype).eps)
+        lengths = eps ** (1 / 3) * np.maximum(np.abs(x), np.where(x == 0, 1, 0.01) * self._sizes)
+        columns = np.zeros((len(x), len(values)), np.result_type(values, float))
+        for i, length in enumerate(lengths):
+            length = min(length, (self._upper[i] - self._lower[i]) / 4)
+            found: list[tuple[float, Any]] = []
+            for multiple in (1, -1, 2, -2) if length else ():
+                nearby = x.copy()
+                nearby[i] = (
+                    float(self._like.new_tensor(x[i] + multiple * length))
+                    if eps > 1e-10
+                    else x[i] + multiple * length
+                )
+                if self._lower[i] <= nearby[i] <= self._upper[i] and nearby[i] != x[i]:
+                    self._budget.evaluations += 1
+                    if np.isfinite(there := _flat(self._call(nearby)[0])).all():
+                        found.append((nearby[i] - x[i], (there - values) / (nearby[i] - x[i])))
+                if len(found) == 2:
+                    break
+            if found:  # the slope at x of the parabola through the three points
+                (a, first), (b, second) = found[0], found[-1]
+                columns[i] = first if a == b else (b * first - a * second) / (b - a)
+        return columns.T
+
+
+class _Linearized(torch.autograd.Function):
+    """Values whose Jacobian is computed when it is first needed."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, values: Any, jacobian: Callable[[], Any]) -> Tensor:
+        ctx.jacobian, ctx.like = jacobian, x.new_zeros(())
+        return torch.tensor(values, device=x.device)
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None, None]:
+        if callable(ctx.jacobian):
+            dtype = torch.promote_types(weight.dtype, ctx.like.dtype)
+            ctx.jacobian = torch.tensor(
+                np.conj(ctx.jacobian()), dtype=dtype, device=ctx.like.device
+            )
+        product = weight.to(ctx.jacobian.dtype) @ ctx.jacobian
+        return (product.real if product.is_complex() else product).to(ctx.like.dtype), None, None
+
+
+def _is_nested(value: Any) -> bool:
+    """Return whether this is a collection of outputs, and not one array written as lists."""
+    if isinstance(value, Mapping | Constrained):
+        return True
+    return isinstance(value, list | tuple) and any(getattr(own, "ndim", 0) for own in value)
+
+
+def _arrays(value: Any) -> Iterator[Any]:
+    if _is_nested(value):
+        for own in value.values() if isinstance(value, Mapping) else value:
+            yield from () if own is None else _arrays(own)
+        return
+    array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    if array.dtype.kind not in "fciu":
+        raise TypeError(f"the function must return numbers, got {value!r:.60}")
+    yield array if array.dtype.kind in "fc" else array.astype(float)
+
+
+def _flat(value: Any) -> Any:
+    return np.concatenate([own.ravel() for own in _arrays(value)] or [np.zeros(0)])
+
+
+def _shaped_like(value: Any, parts: Iterator[Tensor]) -> Any:
+    if value is None:
+        return None
+    if not _is_nested(value):
+        return next(parts).reshape(next(_arrays(value)).shape)
+    if isinstance(value, Mapping):
+        return {key: _shaped_like(own, parts) for key, own in value.items()}
+    shaped = [_shaped_like(own, parts) for own in value]
+    return Constrained(*shaped) if isinstance(value, Constrained) else shaped

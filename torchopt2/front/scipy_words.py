@@ -1,0 +1,216 @@
+"""SciPy's arguments, in our terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.front.foreign import Function
+from torchopt2.problems.constraints import leaves
+
+NAMES = {
+    "maxiter": "max_iter",
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "max_nfev": "max_evals",
+    "gtol": "tol",
+    "disp": "progress",
+    "maxcor": "history",
+}
+_TOLERANCES = ("ftol", "xtol", "xatol", "fatol")
+_METHODS = {
+    "bfgs": "bfgs",
+    "cg": "cg",
+    "l-bfgs-b": "lbfgs",
+    "tnc": "lbfgs",
+    "newton-cg": "newton",
+    "slsqp": "sqp",
+    "trust-constr": "pdal",
+    **dict.fromkeys(("dogleg", "trust-ncg", "trust-exact", "trust-krylov"), "trust-region"),
+    **dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "solnp"),
+}
+
+
+def check_method(method: Any) -> None:
+    """Refuse one of SciPy's methods with the name of ours that is nearest to it."""
+    if isinstance(method, tuple):
+        raise TypeError("the third argument is the method: pass further arguments as args=")
+    if (ours := _METHODS.get(str(method).lower(), method)) != method:
+        raise ValueError(f"method={method!r} is SciPy's: use {ours!r}, or leave the choice to us")
+
+
+def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options under our names, with those of SciPy's `options=` among them."""
+    given = {**options, **(options.get("options") or {})}
+    given.pop("options", None)
+    for name in given.keys() & _TOLERANCES:
+        raise TypeError(f"there is no {name}: tol bounds the gradient, and can be left out")
+    own = {NAMES.get(name, name): value for name, value in given.items()}
+    return own | ({"progress": bool(own["progress"])} if "disp" in given else {})
+
+
+def with_args(function: Any, args: Any) -> Any:
+    """Return a function of the point alone. As in SciPy, anything but a tuple is one argument."""
+    args = args if isinstance(args, tuple) else (args,)
+    return partial(_called, function, args) if args and callable(function) else function
+
+
+def _called(function: Callable[..., Any], args: tuple[Any, ...], *point: Any) -> Any:
+    return function(*point, *args)
+
+
+def differentiable(name: str, function: Any, jac: Any, args: Any) -> Function:
+    """Return a function with SciPy's `jac`, of which a kind of differences stands for none."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+    if not (
+        callable(jac) or jac is None or isinstance(jac, bool) or jac in ("2-point", "3-point", "cs")
+    ):
+        raise TypeError(f"jac must be a function or True, got {jac!r:.60}")
+    own = with_args(jac, args) if callable(jac) else jac is True
+    return Function(name, with_args(function, args), own)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The objective, and those of SciPy's arguments that are no options of a method."""
+
+    objective: Function
+    hess: Any
+    hessp: Any
+    listed: Sequence[Any]
+
+    @classmethod
+    def taken(cls, options: dict[str, Any], fun: Any, args: Any) -> Arguments:
+        """Take them out of the options."""
+        objective = differentiable("fun", fun, options.pop("jac", None), args)
+        curvatures = options.pop("hess", None), options.pop("hessp", None)
+        hess, hessp = (with_args(own, args) if callable(own) else None for own in curvatures)
+        given = options.pop("constraints", None) or ()
+        return cls(objective, hess, hessp, given if isinstance(given, list | tuple) else [given])
+
+    @property
+    def has_derivatives(self) -> bool:
+        return bool(self.objective.jac or self.hess or self.hessp)
+
+    def constraints(self, derivatives: bool) -> list[Constraint]:
+        return [Constraint.of(own, derivatives) for own in self.listed]
+
+    def with_hessian(self, options: dict[str, Any], arrays: bool) -> dict[str, Any]:
+        """Return the options, with a `hessian` that takes tensors if any was given."""
+        hess = self.hess or (options.get("hessian") if arrays else None)
+        return options | (
+            {"hessian": _hessian(hess, self.hessp, arrays)} if hess or self.hessp else {}
+        )
+
+
+def _hessian(hess: Any, hessp: Any, arrays: bool) -> Callable[[Tensor], Any]:
+    """Return our option `hessian`, from functions that take NumPy `arrays` or else tensors."""
+
+    def given(v: Tensor) -> Any:
+        return v.detach().cpu().numpy() if arrays else v
+
+    def at(x: Tensor) -> Any:
+        if not callable(hess):
+            return lambda v: torch.as_tensor(hessp(given(x), given(v)), dtype=x.dtype)
+        matrix = hess(given(x))
+        if isinstance(matrix, np.ndarray | Tensor | list | float):
+            return torch.as_tensor(matrix, dtype=x.dtype)
+        if callable(matrix) and not hasattr(matrix, "shape"):
+            return lambda v: torch.as_tensor(matrix(given(v)), dtype=x.dtype)
+        return lambda v: torch.as_tensor(matrix @ given(v), dtype=x.dtype)  # sparse, or an operator
+
+    return at
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One of SciPy's constraints, as lower <= function <= upper."""
+
+    function: Function
+    lower: Any
+    upper: Any
+
+    @classmethod
+    def of(cls, given: Any, derivatives: bool) -> Constraint:
+        """Read a dict, a `LinearConstraint` or a `NonlinearConstraint`.
+
+        Its own `jac` counts only with `derivatives`, since autograd or SOLNP+ does without.
+        """
+        if isinstance(given, Mapping):
+            if (kind := str(given.get("type")).lower()) not in ("eq", "ineq"):
+                raise ValueError(
+                    f"a constraint's type must be 'eq' or 'ineq', got {given.get('type')!r}"
+                )
+            call, jac, args = given.get("fun"), given.get("jac"), tuple(given.get("args", ()))
+            sides = 0.0, 0.0 if kind == "eq" else np.inf
+        elif hasattr(given, "A"):
+            call, jac, args, sides = (
+                partial(_product, given.A),
+                lambda _: given.A,
+                (),
+                (given.lb, given.ub),
+            )
+        elif hasattr(given, "lb") and hasattr(given, "fun"):
+            call, jac, args, sides = given.fun, given.jac, (), (given.lb, given.ub)
+        else:
+            raise TypeError(
+                f"constraints must be SciPy's, got {type(given).__name__}. Pass a function whose "
+                "values must be at most zero as ineq=, and one that must be zero as eq="
+            )
+        return cls(
+            differentiable("a constraint's fun", call, jac if derivatives else None, args), *sides
+        )
+
+    def has(self, equal: bool) -> bool:
+        """Return whether it has equalities, or else whether it has inequalities."""
+        same = np.equal(self.lower, self.upper)
+        return bool(
+            (same if equal else ~same & (np.isfinite(self.lower) | np.isfinite(self.upper))).any()
+        )
+
+    def rows(self, values: Any, equal: bool) -> Any:
+        """Return its equalities or its inequalities, the lower sides first, as one vector."""
+        parts = list(leaves(values))
+        library: Any = torch if any(isinstance(own, Tensor) for own in parts) else np
+        values = library.concatenate(
+            [(own if library is torch else np.asarray(own, float)).reshape(-1) for own in parts]
+        )
+        lower, upper = (
+            np.broadcast_to(np.asarray(v, float).ravel(), len(values))
+            for v in (self.lower, self.upper)
+        )
+        found = []
+        for sign, side in [(1, upper)] if equal else [(-1, lower), (1, upper)]:
+            chosen = np.isfinite(side) & ((lower == upper) == equal)
+            found.append(
+                sign
+                * (
+                    values[chosen]
+                    - (values.new_tensor(side[chosen]) if library is torch else side[chosen])
+                )
+            )
+        return library.concatenate(found)
+
+
+def _product(A: Any, x: Any) -> Any:
+    if not isinstance(x, Tensor):
+        return A @ np.ravel(x)
+    return x.new_tensor(A.toarray() if hasattr(A, "toarray") else A) @ x.reshape(-1)
+
+
+def joined(own: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool) -> Any:
+    """Return our `eq` or `ineq`: the user's `own`, and then each constraint with its function."""
+    chosen = [pair for pair in pairs if pair[0].has(equal)]
+    return partial(_all_rows, own, chosen, equal) if chosen else own
+
+
+def _all_rows(own: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool, x: Any) -> list[Any]:
+    theirs = [constraint.rows(function(x), equal) for constraint, function in pairs]
+    return [*leaves(own and own(x)), *theirs]

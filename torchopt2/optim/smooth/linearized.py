@@ -1,0 +1,114 @@
+"""Steps that minimize a linearized residual, within a radius and perhaps within bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt2.core.flat import Operator
+from torchopt2.core.records import State
+from torchopt2.core.vector import Array, host
+from torchopt2.linalg.trust_region import Diagonal
+from torchopt2.optim.base.trust_step import Proposal
+from torchopt2.problems.constraints import Bounds
+from torchopt2.problems.smooth import Point
+
+_MOST_ON_HOST = 5000  # entries of a Jacobian. A larger one is first made square where it is
+
+
+def projected(
+    propose: Callable[[float], Proposal],
+    product: Operator,
+    bounds: Bounds,
+    point: Point,
+    radius: float,
+) -> Proposal:
+    """Return the projection of a step on the bounds, shortened until the model falls along it."""
+    for _ in range(30):
+        found = propose(radius)
+        if (step := _clipped(found.step, point, bounds)) is found.step:
+            break
+        found = Proposal(step, found.length, -float(step.dot(point.gradient + product(step) / 2)))
+        if found.decrease > 0:
+            break
+        radius = found.length / 4
+    return found
+
+
+def _clipped(step: Tensor, point: Point, bounds: Bounds) -> Tensor:
+    """Return the step cut at the bounds, or itself. It ends just past them, to round onto them."""
+    reach = bounds.room(point.x, -step) * (1 + 4 * torch.finfo(step.dtype).eps)
+    beyond = step.abs() > reach
+    return torch.where(beyond, reach.copysign(step), step) if bool(beyond.any()) else step
+
+
+class DenseModel:
+    """The model from the SVD of J, which unlike JᵀJ keeps all its digits.
+
+    Each variable is measured by the longest that its column has been, so units do not matter.
+
+    Attributes:
+        within: Gives the step for a radius, with no regard to bounds that it would pass.
+        radius: One for the first step.
+    """
+
+    def __init__(self, problem: Any, point: Point, state: State) -> None:
+        self._problem, self._point, x = problem, point, point.x
+        graph = problem.residual_graph(point)
+        J, residual = problem.jacobian_of(graph), graph.output.detach()
+        if J.numel() > _MOST_ON_HOST and len(J) > len(x):
+            reduced = torch.linalg.qr(torch.cat([J, residual.to(J)[:, None]], 1), "r").R
+            J, residual = reduced[:, :-1], reduced[:, -1]
+        self._J, self._residual = host(J), host(residual)
+        lengths = np.hypot.reduce(self._J, initial=0.0)  # the squares themselves may underflow
+        lengths = np.maximum(lengths, host(state["lengths"])) if "lengths" in state else lengths
+        state["lengths"], self._scale = x.new_tensor(lengths), np.where(lengths > 0, lengths, 1.0)
+        self._free: Any = None if point.held is None else problem.free(point).cpu().numpy()
+        self.within = self._solver(self._residual, self._free)
+        self.radius = math.hypot(*self._scale * host(x)) or math.hypot(*self._residual)
+
+    def _solver(self, residual: Array, free: Any) -> Callable[[float], Proposal]:
+        scale = self._scale if free is None else np.where(free, self._scale, math.inf)
+        left, values, right = np.linalg.svd(self._J / scale, full_matrices=False)
+        kept = np.flatnonzero(values > 4 * self._problem.eps * values[0])[::-1]
+        model = Diagonal((residual @ left * values)[kept], values[kept] ** 2)
+
+        def within(radius: float) -> Proposal:
+            found = model.solve(radius)
+            step = self._point.x.new_tensor(found.step @ right[kept] / scale)
+            return Proposal(step, found.length, found.decrease)
+
+        return within
+
+    def propose(self, radius: float) -> Proposal:
+        if self._free is None:
+            return self.within(radius)
+        J, point = self._J, self._point
+        return projected(
+            self._refitted,
+            lambda v: v.new_tensor(J @ host(v) @ J),
+            self._problem.bounds,
+            point,
+            radius,
+        )
+
+    def _refitted(self, radius: float) -> Proposal:
+        """Stop each variable at the bound that it would pass, and fit the others again."""
+        first, free, point = self.within(radius), self._free, self._point
+        step, fixed = first.step, torch.zeros_like(point.x)
+        for _ in range(10):
+            if (clipped := _clipped(step, point, self._problem.bounds)) is step:
+                break
+            stopped = clipped != step
+            free, fixed = free & ~stopped.cpu().numpy(), torch.where(stopped, clipped, fixed)
+            step = fixed + self._solver(self._residual + self._J @ host(fixed), free)(radius).step
+        if step is first.step:
+            return first
+        image = self._J @ host(step)
+        decrease = -float(image @ (self._residual + image / 2))
+        return Proposal(step, first.length, decrease) if decrease > 0 else first
