@@ -20,7 +20,9 @@ from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
 from torchopt2.front.foreign import Foreign, Function
 from torchopt2.problems.constraints import Bounds, leaves
+from torchopt2.problems.linear_loss import LinearLoss
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
+from torchopt2.prox import Regularizer
 
 _MOST_FOR_DIFFERENCES = 10_000
 
@@ -193,8 +195,8 @@ def _guarded(function: Function, way: Way, plain: bool) -> Function:
             raise _Unsuited
         return returned
 
-    # A loss or a regularizer of the library is known to take tensors, and is known by its class.
-    ours = type(function.call).__module__.startswith(("torchopt2.problems", "torchopt2.prox"))
+    # The library's own losses take tensors, and the methods know them by their class.
+    ours = isinstance(function.call, LinearLoss | Regularizer)
     if ours and not way.autograd:
         raise _Unsuited
     return function if ours else replace(function, call=call)

@@ -24,7 +24,7 @@ class ProximalState(Record):
     step = Entry[float]()
     damping = Entry[float]()
     recent_values = Entry[Sequence[float]]((), key="values")
-    expected_products = Entry(20, key="effort")
+    expected_products = Entry(8, key="effort")
     momentum_age = Entry(0, key="count")
     previous_x = Entry[Tensor | None](None, key="previous")
 
