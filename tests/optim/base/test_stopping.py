@@ -294,3 +294,10 @@ def test_the_karcher_mean_from_the_identity():
 def test_too_many_variables_for_differences_are_refused_with_the_cause():
     result = to2.minimize(lambda x: (0 * x).sqrt().sum() + x @ x, torch.ones(20_000))
     assert result.status == "numerical_error" and "tiny number" in result.message
+
+
+@pytest.mark.parametrize("n", [5, 7, 8])
+def test_an_overshoot_by_many_decades_sets_no_scale(n):
+    start = torch.zeros(n, dtype=torch.float64)
+    result = to2.minimize(torch.sum, start, "sqp", ineq=lambda x: 1 - x.prod(), bounds=(0, None))
+    assert not result.success or result.fun == pytest.approx(n, rel=1e-5)

@@ -14,6 +14,8 @@ from torchopt2.core.records import Entry, State
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 
+_EXCURSION = 1e3
+
 
 class _Test(Convergence):
     """Also remembers the point at which the functions were last probed, and their rates there."""
@@ -21,6 +23,19 @@ class _Test(Convergence):
     patience = Entry(10, key="test.patience")
     probed_x = Entry[Tensor | None](None, key="test.probed")
     probed_rates = Entry[Tensor](key="test.rates")
+    trusted_size = Entry[float | None](None, key="test.trusted")
+
+    def forget_excursions(self, x: Tensor) -> None:
+        """Drop the sizes of iterates far larger than both the start and x. Restoring feasibility
+        can overshoot by many decades, beside which any later point would look like zero."""
+        size = float(x.abs().max())
+        if self.trusted_size is None:
+            self.trusted_size = size
+        elif float(self.sizes.max()) > _EXCURSION * max(size, self.trusted_size) > 0:
+            self.sizes = self.sizes.clamp(max=max(size, self.trusted_size))
+            # Some size has to stay, or an x that tends to zero would never count as there.
+            self.trusted_size = max(min(size, 1.0), self.trusted_size)
+            del self.probed_x
 
 
 class KKTTest:
@@ -39,6 +54,7 @@ class KKTTest:
             return self._within(self._tol) if found.residual <= self._tol else None
         fast = found.residual < test.least_residual / 10
         test.see(self._sample.x, self._sample.value, found.residual)
+        test.forget_excursions(self._sample.x)
         due = found.residual <= problem.goal
         if found.restoring or not (due or test.is_idle):
             return None
