@@ -26,6 +26,8 @@ def lower_and_upper(bounds: Any, layout: Layout, fitting: bool = False) -> Any:
     if table is None:
         if isinstance(bounds, Tensor | np.ndarray) and bounds.ndim and len(bounds) == 2:
             return tuple(bounds)
+        if layout.single and isinstance(bounds, list | tuple) and len(bounds) == 2:
+            return tuple(map(_without_none, bounds, (-math.inf, math.inf)))
         return bounds
     readings = {"sides": table if len(table) == 2 else None}
     readings["pairs"] = table.T if table.shape == (layout.size, 2) else None
@@ -41,6 +43,11 @@ def lower_and_upper(bounds: Any, layout: Layout, fitting: bool = False) -> Any:
         else next(iter(found))
     )
     return tuple(_shaped(side, layout) for side in found[name])
+
+
+def _without_none(side: Any, absent: float) -> Any:
+    listed = isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.object_
+    return [absent if own is None else own for own in side] if listed else side
 
 
 def _chosen(bounds: Any, found: dict[str, Any], open_ended: bool, fitting: bool) -> str:

@@ -97,9 +97,11 @@ class Start:
                 call = self._call(x0, way, functions, bounds, guarded=len(ways) > 1)
                 return call.outward(_annotated(run(call), way, functions))
             except _Unsuited as unsuited:
-                errors += [unsuited.__cause__] if unsuited.__cause__ else []
-        for other in dict.fromkeys(repr(error) for error in errors[1:2]):
-            errors[0].add_note(f"Given the start in another form, it raised {other:.300}")
+                if (error := unsuited.__cause__) is not None:
+                    vars(error).update(vars(unsuited))  # SOLNP+ attaches its result so far
+                    errors.append(error)
+        for other in errors[1:2]:
+            errors[0].add_note(f"Given the start in another form, it raised {other!r:.300}")
         raise errors[0]
 
     def _ways(self, functions: Sequence[Function | None], black_box: bool | None) -> list[Way]:
@@ -196,7 +198,7 @@ def _guarded(function: Function, way: Way, plain: bool) -> Function:
         return returned
 
     # The library's own losses take tensors, and the methods know them by their class.
-    ours = isinstance(function.call, LinearLoss | Regularizer)
+    ours = isinstance(function.call, LinearLoss | Regularizer) and not function.jac
     if ours and not way.autograd:
         raise _Unsuited
     return function if ours else replace(function, call=call)
