@@ -104,7 +104,9 @@ class AveragedStep:
         if trend.has_overshot:  # so the curvature that the model sees is real
             release = BOOST_RELEASE if trend.overshoots else 1.0
             wanted = min(wanted, memory.rate * max(1.0, release * memory.boost))
-        if not trend.overshoots:
+        if trend.descends:  # later batches bear the model out, however little the loss has fallen
+            wanted = max(wanted, memory.rate)
+        elif not trend.overshoots:
             wanted = max(wanted, min(memory.rate, 2 * trend.noise_limit))
         self._boost(wanted)
 
@@ -220,7 +222,8 @@ class AveragedStep:
         in_force = memory.boost * memory.rate
         memory.rate = max(memory.rate, factor * memory.model_step[0])
         if in_force and not memory.classic:  # the trend has its say before a higher rate is used
-            self._boost(in_force)
+            descends = Trend(**memory.trend).descends
+            self._boost(max(in_force, memory.rate) if descends else in_force)
         memory.reach = max(memory.reach, factor * best.length)
 
     def _overrelaxation(self) -> float:

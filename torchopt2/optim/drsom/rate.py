@@ -90,6 +90,11 @@ class Trend:
         self.normalized = bool(sizes[whole < 0.1 * apart].sum() > sizes[apart > 0].sum() / 2)
 
     @property
+    def descends(self) -> bool:
+        """Whether the first long descent is still going on."""
+        return self.downhill and not self.has_overshot
+
+    @property
     def noise_limit(self) -> float:
         """The rate at which noise would be out of proportion to the fall."""
         share = NORMALIZED_NOISE_SHARE if self.normalized else NOISE_SHARE
@@ -127,9 +132,8 @@ class Trend:
         self.has_overshot = self.has_overshot or (overshoots and self.steps > 1 / SLOPE_WEIGHT)
         # Weights that grew by noise must not raise the limit on noise, so only descent counts.
         self.downhill = self.inertia_slope < DESCENT * factor * full
-        descends = self.downhill and not self.has_overshot
         self.level_steps += not self.downhill
-        if descends and self.steps % 5 == 0:
+        if self.descends and self.steps % 5 == 0:
             self.weight_size = max(self.weight_size, _weight_size(objective))
 
         # At this rate, noise alone would move the weights by their size in the course of the run.
@@ -138,7 +142,7 @@ class Trend:
         # The changes that one step makes to the layers add up, which bounds it in a short run.
         layers = max(1, sum(p.dim() > 1 for p in objective.params))
         ceiling = min(WALK * walk, DEPTH_SHARE * warm * self.weight_size / layers)
-        straight = descends and self.inertia_slope < STRAIGHT * full
+        straight = self.descends and self.inertia_slope < STRAIGHT * full
         if straight and warm == 1 and factor > 0.1 and rate > 0.9 * ceiling:
             self.weight_size *= 1.05  # the minimum is so far that the weights' size says nothing
 
