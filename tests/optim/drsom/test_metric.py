@@ -217,9 +217,10 @@ def test_a_run_of_unknown_length_averages_the_noise_out(closure):
     for averaged in (True, False):
         torch.manual_seed(0)
         model = nn.Linear(30, 1, bias=False)
-        opt = to2.DRSOM(model.parameters(), decay=averaged)
+        opt, own = to2.DRSOM(model.parameters(), decay=averaged), []
         for step in range(1000):
             opt.param_groups[0]["lr"] = 1.0 if averaged else (1 + step / 200) ** -0.5
             run(model, 1, closure, loss, opt)
-        errors.append((model.weight[0] - truth).square().sum())
+            own.append((model.weight[0].detach() - truth).square().sum())
+        errors.append(torch.stack(own[-200:]).mean())  # a single iterate's error is mostly chance
     assert errors[0] < errors[1] / 2
