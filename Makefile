@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEVICE ?= cuda
 
-.PHONY: demo test lint install
+.PHONY: demo test gpu lint install
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments configs/demo.toml --restart
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+gpu: install
+	$(BIN)/python -m pytest -q --device $(DEVICE)
+	$(BIN)/python -m experiments.benchmarks.accelerator --device $(DEVICE) $(SIZES)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -5,6 +7,38 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="Run only the tests that take a device, on cuda, mps or sim.")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "sim":
+        import tests.device.simulator  # noqa: F401
+
+
+def pytest_collection_finish():
+    # Otherwise the collector walks through all of torch and the frameworks again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (collection_path.name == "simulated" and config.getoption("device") != "sim") or None
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("device")
+        no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+        devices = [chosen] if chosen else ["cpu", pytest.param("cuda", marks=no_gpu)]
+        metafunc.parametrize("device", devices)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device"):
+        items[:] = [item for item in items if "device" in item.fixturenames]
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,8 @@ def planted(seed, n=6, dtype=torch.float64):
     generator = torch.Generator().manual_seed(seed)
 
     def normal(*shape):
-        return torch.randn(*shape, generator=generator, dtype=dtype, device="cpu")
+        drawn = torch.randn(*shape, generator=generator, dtype=dtype, device="cpu")
+        return drawn.to(torch.get_default_device())
 
     best, centres, A, B = normal(n), normal(4, n), normal(2, n), normal(n, n)
     y, z = (0.5 + normal(4).abs()) * best.new_tensor([1, 1, 0, 0]), normal(2)

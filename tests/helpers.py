@@ -14,10 +14,6 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 ROOT = Path(__file__).parent.parent
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
-]
 
 
 def batch(step, size=32, dtype=torch.float32, device="cpu"):

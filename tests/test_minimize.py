@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchopt2 as to2
-from tests.helpers import DEVICES
 from tests.optim.drsom.test_models import OnceTanh
 from tests.smooth import double, each_method, gradient, planted, rosenbrock
 from torchopt2 import Status
@@ -266,7 +265,6 @@ def test_a_kink_is_not_called_converged():
 
 
 @each_method()
-@pytest.mark.parametrize("device", DEVICES)
 def test_no_tensor_strays_from_the_device(method, options, device):
     fun, optimum = planted(0, 4)
     x0 = torch.zeros_like(optimum, device=device)

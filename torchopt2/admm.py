@@ -13,12 +13,15 @@ from torchopt2.core import checks
 from torchopt2.core.budget import Limits
 from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.layout import Layout
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.scalars import Scalar, read, unread
 from torchopt2.core.stopping import Monitor
 from torchopt2.minimize import minimize
 from torchopt2.prox import Indicator, Regularizer
 
 _BALANCED_SWEEPS = 60
+_UNWATCHED = 10
 
 
 class _Block:
@@ -36,10 +39,7 @@ class _Block:
         self._inverse = torch.linalg.pinv(A) if function is None else None
 
     def minimizer(self, target: Tensor, penalty: float, x: Tensor, tol: float | None) -> Tensor:
-        """Minimize f(x) + penalty·
-        Ax - target
-        ²/2, starting from x.
-        """
+        """Minimize f(x) + penalty·|Ax - target|²/2, starting from x."""
         f, A = self.f, self.A
         if self._inverse is not None:
             return self._inverse @ target
@@ -53,17 +53,18 @@ class _Block:
             return minimize(coupling, x, regularizer=f, tol=tol).x
         return minimize(lambda x: f(x) + coupling(x), x, tol=tol, second_order=False).x
 
-    def value_and_error(self, x: Tensor, multipliers: Tensor) -> tuple[float, float]:
+    def value_and_error(self, x: Tensor, multipliers: Tensor) -> tuple[Scalar, Scalar]:
         """Return f(x), and the residual of this block's optimality condition."""
         f, coupling_gradient = self.f, self.A.T @ multipliers
         if isinstance(f, Regularizer):
-            value = 0.0 if isinstance(f, Indicator) else float(f(x))
-            return value, float((x - f.prox(x - coupling_gradient, 1.0)).abs().max())
+            value = 0.0 if isinstance(f, Indicator) else f(x)
+            return value, (x - f.prox(x - coupling_gradient, 1.0)).abs().max()
         gradient, value = (0.0, 0.0) if f is None else torch.func.grad_and_value(f)(x)
-        return float(value), float((gradient + coupling_gradient).abs().max())
+        return value, (gradient + coupling_gradient).abs().max()
 
 
 @torch.no_grad()
+@without_autocast
 def admm(
     blocks: Sequence[tuple[Any, Tensor]],
     b: Tensor,
@@ -119,48 +120,52 @@ def admm(
     best: tuple[Tensor, float, float, float, Tensor] | None = None
     residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
 
-    def sweep() -> float:
+    def sweep() -> Scalar:
         """Update each block, and then the multipliers. Return the dual residual: a block misses
         its optimality by the weight times what the others moved after it."""
         nonlocal multipliers, residual
-        shuffled, moved = torch.randperm(len(parts), generator=generator, device="cpu"), 0.0
+        shuffled = torch.randperm(len(parts), generator=generator, device="cpu")
+        moved: Scalar = 0.0
         for i in shuffled.tolist() if order == "random" else range(len(parts)):
             before, others = residual, residual - parts[i].A @ x[i]
             target = -others - multipliers / weight
             x[i] = parts[i].minimizer(target, weight, x[i], tol and tol / 100)
             residual = others + parts[i].A @ x[i]
-            moved += float((residual - before).abs().max())
+            moved += unread((residual - before).abs().max())
         multipliers = multipliers + weight * residual
         return weight * moved
 
     def loop() -> None:
         nonlocal best, weight
-        test, moved = Convergence(layout.eps), math.inf
+        test, moved, nit = Convergence(layout.eps), math.inf, 0
         while True:
-            values, errors = zip(
-                *(p.value_and_error(own, multipliers) for p, own in zip(parts, x, strict=True)),
-                strict=True,
-            )
-            violation = float(residual.abs().max())
+            pairs = list(zip(parts, x, strict=True))
+            terms = torch.cat([b, *(part.A @ own for part, own in pairs)])
+            largest = [own.abs().max() for own in (residual, terms, multipliers)]
+            found = (number for p, own in pairs for number in p.value_and_error(own, multipliers))
+            moved, violation, *numbers = read([moved, *largest, *found])
+            values, errors = numbers[2::2], numbers[3::2]
             here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
-            terms = torch.cat([b, *(part.A @ own for part, own in zip(parts, x, strict=True))])
-            sizes = torch.stack([terms.abs().max(), multipliers.abs().max()])
+            sizes = torch.tensor(numbers[:2], dtype=b.dtype, device="cpu")
             test.see(sizes, 0.0, here[2])
             sizes = test.present_sizes(sizes, 1e-2)
-            primal, dual = map(relative, b.new_tensor([violation, moved]), sizes)
+            primal, dual = map(relative, sizes.new_tensor([violation, moved]), sizes)
             verdict = test.verdict("The KKT conditions hold", tol, here[2], max(primal, dual))
             best = here if best is None or verdict or here[2] < best[2] else best
-            monitor.log(*here[:4])
+            monitor.log(*here[:4], nit)
             if verdict:
                 raise Stop(Status.converged, verdict)
             first = monitor.history[0].optimality
             if not math.isfinite(here[2]) or (violation > 1e8 * first and primal > 1e-2):
                 raise Stop(Status.numerical_error, "The iteration diverges: try order='random'.")
-            monitor.check_limits()
+            monitor.check_limits(nit)
             uneven = max(primal, dual) > 100 * min(primal, dual) and moved < math.inf
             if penalty is None and uneven and len(monitor.history) <= _BALANCED_SWEEPS:
                 weight *= 10 if primal > dual else 0.1
-            moved = sweep()
+            # An accelerator would have to wait for each test.
+            watched = b.is_cpu or monitor.calls_back
+            for _ in range(1 if watched else min(_UNWATCHED, 1 + nit // 4, monitor.remaining(nit))):
+                moved, nit = sweep(), nit + 1
 
     status, message = monitor.run(loop)
     assert best is not None

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.flat import norm
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status
 from torchopt2.core.stopping import default_tolerance
 from torchopt2.linalg.cg import conjugate_gradient
 
 
 @torch.no_grad()
+@without_autocast
 def cg(
     M: Any,
     b: Tensor,

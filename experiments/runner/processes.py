@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -48,11 +48,26 @@ def join(name: str) -> Iterator[Process]:
         raise InputError(f"device {name!r} cannot be used: {str(error).splitlines()[0]}") from None
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Process(device)
-        return
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(_repeatable())
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+            yield Process(device)
+            return
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        stack.callback(dist.destroy_process_group)
         yield Process(device, dist.get_rank(), dist.get_world_size())
+
+
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    """Have cuDNN use the same, deterministic algorithms in every run, as resuming needs."""
+    cudnn = torch.backends.cudnn
+    before, cudnn.deterministic, cudnn.benchmark = (
+        (cudnn.deterministic, cudnn.benchmark),
+        True,
+        False,
+    )
+    try:
+        yield
     finally:
-        dist.destroy_process_group()
+        cudnn.deterministic, cudnn.benchmark = before

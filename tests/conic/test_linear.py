@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import torchopt2 as to2
 from experiments.benchmarks.conic.lp_checks import verdict
 from experiments.benchmarks.conic.pagerank import pagerank
-from tests.helpers import DEVICES
 from torchopt2.conic.abip import embedding
 
 SETTINGS = [
@@ -77,7 +76,6 @@ def test_status_and_value_agree_with_highs(method, options, seed):
         assert result.fun == pytest.approx(3 + (-peer.fun if lp.maximize else peer.fun), abs=1e-4)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("part", ["presolve", "restart", "hybrid_mu"])
 def test_abip_solves_a_badly_scaled_problem_without_any_one_part(part, device):
     lp, optimum = planted()

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from functools import partial
 
 import geoopt
 import pytest
@@ -11,7 +12,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
-from tests.helpers import DEVICES, assert_same, batch, flat, noisy_net, snapshot, through_file
+from tests.helpers import assert_same, batch, flat, noisy_net, snapshot, through_file
 
 VARIANTS = {
     "DRSOM": {},
@@ -41,8 +42,8 @@ VARIANTS = {
 
 
 @pytest.fixture(params=VARIANTS)
-def name(request):
-    return request.param
+def make(request, device):
+    return partial(Case, request.param, device=device)
 
 
 class Case:
@@ -96,8 +97,8 @@ def test_every_optimizer_is_listed():
     assert classes == {key.split()[0] for key in VARIANTS}
 
 
-def test_closure_kinds_agree_and_leave_one_forward_pass(name):
-    plain, usual = Case(name), Case(name)
+def test_closure_kinds_agree_and_leave_one_forward_pass(make):
+    plain, usual = make(), make()
     plain.run(3)
     usual.run(2, backward=True)
     reference = copy.deepcopy(usual.model)
@@ -110,8 +111,8 @@ def test_closure_kinds_agree_and_leave_one_forward_pass(name):
     assert torch.equal(draws, torch.get_rng_state())
 
 
-def test_a_resumed_run_equals_the_unbroken_one(name):
-    case, resumed = Case(name), Case(name, seed=1)
+def test_a_resumed_run_equals_the_unbroken_one(make):
+    case, resumed = make(), make(seed=1)
     case.run(2)
     weights, state = through_file(case.whole())
     resumed.model.load_state_dict(weights)
@@ -124,8 +125,8 @@ def test_a_resumed_run_equals_the_unbroken_one(name):
     assert_same(resumed.whole(), case.whole())
 
 
-def test_a_failure_in_any_call_changes_nothing(name):
-    case, ahead = Case(name), Case(name)
+def test_a_failure_in_any_call_changes_nothing(make):
+    case, ahead = make(), make()
     case.run(2)
     ahead.run(3)
     before = snapshot(case.model, case.opt)
@@ -148,17 +149,16 @@ def test_a_failure_in_any_call_changes_nothing(name):
 
 
 @pytest.mark.parametrize("spoiled", [{2}, {3, 4}, range(2, 10**6)], ids=["one", "two", "all"])
-def test_trial_points_that_are_not_finite_are_survived(name, spoiled):
-    case = Case(name)
+def test_trial_points_that_are_not_finite_are_survived(make, spoiled):
+    case = make()
     first, *_ = case.run(2)
     case.step(spoil=lambda call: math.nan if call in spoiled else 1.0)
     assert flat(case.model).isfinite().all() and case.run(3)[-1] < first
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_it_descends_in_the_datas_dtype_and_device_in_silence(name, dtype, device, capfd):
-    case = Case(name, dtype=dtype, device=device)
+def test_it_descends_in_the_datas_dtype_and_device_in_silence(make, dtype, device, capfd):
+    case = make(dtype=dtype)
     case.model[0].bias.requires_grad_(False)
     frozen, threads = case.model[0].bias.clone(), torch.get_num_threads()
     with torch.device("meta"), warnings.catch_warnings(action="error"):
@@ -170,15 +170,26 @@ def test_it_descends_in_the_datas_dtype_and_device_in_silence(name, dtype, devic
     assert torch.is_grad_enabled() and torch.get_default_dtype() == torch.float32
 
 
-def test_bad_arguments_are_named(name):
+def test_autocast_around_step_covers_the_closure_alone(make, device):
+    if device == "sim":
+        pytest.skip("the simulated device has no autocast")
+    case, dtypes = make(), set()
+    case.model[-1].register_forward_hook(lambda _, x, out: dtypes.add(out.dtype) or out.float())
+    with torch.autocast(device, torch.bfloat16):
+        losses = case.run(3)
+        assert torch.is_autocast_enabled(device)
+    assert losses[-1] < losses[0] and dtypes == {torch.bfloat16}
+
+
+def test_bad_arguments_are_named(make):
     for options, error in [
         ({"lr": -1}, ValueError),
         ({"lr": "1"}, TypeError),
         ({"betas": 1}, TypeError),
     ]:
         with pytest.raises(error, match=next(iter(options))):
-            Case(name, **options)
-    case = Case(name)
+            make(**options)
+    case = make()
     before = snapshot(case.model, case.opt)
     for closure in (None, torch.ones(()), lambda: None, lambda: "loss", lambda: torch.ones(())):
         with pytest.raises((TypeError, ValueError), match=r"closure|residual"):

@@ -19,16 +19,23 @@ from torchopt2 import families
 
 
 def normal(dtype, *shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(len(shape))).to(dtype)
+    generator = torch.Generator().manual_seed(len(shape))
+    return torch.randn(*shape, generator=generator, device="cpu").to(
+        torch.get_default_device(), dtype
+    )
 
 
 def distance(best):
-    return lambda x: (x - best).abs().max().item()
+    return lambda x: (x.cpu() - torch.as_tensor(best, device="cpu")).abs().max().item()
 
 
 def unconstrained(method, dtype):
     fun, best = smooth.planted(0, 4, dtype)
-    return partial(to2.minimize, fun, method=method), [best + 3], distance(best)
+    return (
+        partial(to2.minimize, fun, method=method),
+        [best.to(torch.get_default_device()) + 3],
+        distance(best),
+    )
 
 
 def with_constraints(method, dtype):
@@ -72,7 +79,7 @@ def semidefinite(method, dtype):
     def call(c, A, b, **limits):
         return to2.solve(to2.ConicProblem(c, A, b, cones), method, **limits)
 
-    return call, [torch.tensor(v, dtype=dtype) for v in data], distance(torch.tensor(best))
+    return call, [torch.tensor(v, dtype=dtype) for v in data], distance(best)
 
 
 def separated(_, dtype):
@@ -107,7 +114,18 @@ KINDS = {
     phases: ["inexact-lm", "exact-lm", "wirtinger"],
 }
 CASES = {f"{k.__name__} {m}": partial(k, m) for k, methods in KINDS.items() for m in methods}
-pytestmark = pytest.mark.parametrize("case", CASES.values(), ids=list(CASES))
+
+
+@pytest.fixture(params=CASES)
+def case(request, device):
+    if device != "cpu" and request.param == "linear newton":
+        pytest.skip("sparse factorizations run on the CPU")
+
+    def posed(dtype):
+        with torch.device(device):
+            return CASES[request.param](dtype)
+
+    return posed
 
 
 def tensors(x):
@@ -121,14 +139,14 @@ def holds_a_point(result):
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-2), (torch.float64, 1e-6)])
-def test_it_converges_in_the_datas_dtype_and_device_in_silence(case, dtype, tol, capfd):
+def test_it_converges_in_the_datas_dtype_and_device_in_silence(case, dtype, tol, device, capfd):
     call, inputs, error = case(dtype)
     given, draws = copy.deepcopy(inputs), torch.get_rng_state()
     with torch.device("meta"):
         result = call(*inputs, tol=tol)
     assert result.success and result.optimality <= tol and error(result.x) < 3 * tol**0.5
     assert {(t.dtype, t.device.type, t.requires_grad) for t in tensors(result.x)} == {
-        (dtype, "cpu", False)
+        (dtype, device, False)
     }
     assert {type(v) for v in (result.fun, result.optimality, result.violation)} == {float}
     assert_same(inputs, given)

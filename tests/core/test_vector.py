@@ -23,7 +23,7 @@ def test_inner_products_match_numpy(layout, seed):
     vectors = [space.vector(tensors) for tensors in lists]
     rows = np.array([as_numpy(tensors) for tensors in lists])
     expected = (rows.conj() @ rows.T).real
-    np.testing.assert_allclose(gram(vectors), expected, atol=1e-4)
+    np.testing.assert_allclose(gram(vectors, vectors[0])[0], expected, atol=1e-4)
     np.testing.assert_allclose(inner(vectors, vectors[1]), expected[1], atol=1e-4)
     assert vectors[0].norm() == pytest.approx(np.linalg.norm(rows[0]), rel=1e-5)
 

@@ -16,12 +16,14 @@ from torchopt2.core.budget import Limits
 from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
 
 
 @torch.no_grad()
+@without_autocast
 def lasso(
     A: Any,
     b: Any,

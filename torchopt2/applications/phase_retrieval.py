@@ -11,6 +11,7 @@ from torch import Tensor
 from torchopt2.applications.phase_problem import ModifiedLM, PhaseProblem, WirtingerFlow
 from torchopt2.core import checks
 from torchopt2.core.budget import Limits
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
 from torchopt2.linalg.operators import CodedDiffraction, LinearMap, MatrixMap
 from torchopt2.optim.base.descent import Descent
@@ -25,6 +26,7 @@ _METHODS = {
 
 
 @torch.no_grad()
+@without_autocast
 def phase_retrieval(
     A: Tensor | LinearMap,
     intensities: Tensor,

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchopt2.core.budget import Limits
 from torchopt2.core.convergence import ROUNDING
+from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.ranks import widest_float
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Monitor
 from torchopt2.linalg.gram import Gram

@@ -12,15 +12,17 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchopt2.core.vector import copies
+from torchopt2.problems.domain import DomainGuard
 
 Action = Literal["run", "record", "skip", "keep"]
 """What to do with a backward call: run it; run it and copy the gradient it adds; leave it out;
 or leave it out and keep the loss's graph."""
 
 
-class BackwardWatch(TorchFunctionMode):
-    """Collects the losses that a closure backpropagates."""
+class BackwardWatch(DomainGuard):
+    """Collects the losses that a closure backpropagates. It is on at every trial point."""
 
     def __init__(self, params: Sequence[Tensor], action: Action) -> None:
         super().__init__()
@@ -38,7 +40,7 @@ class BackwardWatch(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
             return self._backward(func, args, kwargs)
-        return func(*args, **kwargs)
+        return super().__torch_function__(func, types, args, kwargs)
 
     def _backward(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         roots = [args[0]] if isinstance(args[0], Tensor) else list(args[0])
@@ -67,7 +69,8 @@ class BackwardWatch(TorchFunctionMode):
                     self.gradients[p] -= earlier
 
     def _copy_gradients(self) -> dict[Tensor, Tensor]:
-        return {p: p.grad.detach().clone() for p in self._params if p.grad is not None}
+        found = {p: p.grad.detach() for p in self._params if p.grad is not None}
+        return dict(zip(found, copies(list(found.values())), strict=True))
 
     def total(self) -> Tensor | None:
         """Return the function whose gradient the closure asked for, if that can be told."""

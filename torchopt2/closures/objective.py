@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from torchopt2.closures.context import Context
 from torchopt2.closures.replay import RunningStatistics, Snapshot
 from torchopt2.core.interrupts import uninterrupted
 from torchopt2.core.ranks import is_sharded
+from torchopt2.core.scalars import Scalar
 from torchopt2.core.vector import Scalars, Space, Vector, real_view
 from torchopt2.problems.autodiff import NoDoubleBackward
 
@@ -33,9 +34,7 @@ class Objective:
 
     Attributes:
         params: The parameters that received a gradient. Vectors follow their order.
-        value: The loss, averaged over ranks.
         gradient: The gradient as the closure left it, clipped or accumulated.
-        gradient_norm: Its Euclidean norm.
         true_gradient: The derivative of `value`. Set when `probing`.
         resolution: The relative rounding error of `value`'s dtype.
         has_graph: The gradients come from `backward(create_graph=True)`.
@@ -43,9 +42,7 @@ class Objective:
 
     params: list[Tensor]
     space: Space
-    value: float
     gradient: Vector
-    gradient_norm: float
     true_gradient: Vector
     resolution: float
 
@@ -64,6 +61,7 @@ class Objective:
         self._away = self._moved = self._reached = False
         self._domain_error: Exception | None = None
         self._surveyed_value: Tensor | None = None
+        self._numbers: Any = None
         self._modes = torch._C._len_torch_function_stack()
 
     def __enter__(self) -> Objective:
@@ -78,7 +76,7 @@ class Objective:
             norms = context.survey.norms
             statistics = RunningStatistics(norms.values()) if norms else None
             self._evaluate()
-            if statistics and self.params and not self.finite:
+            if statistics and self.params and (self.is_unread or not self.finite):
                 statistics.mend()
         except BaseException as error:
             self.__exit__(error)
@@ -115,13 +113,35 @@ class Objective:
         """What the closure returned at the current point."""
         return None if self._caller is None else self._caller.returned
 
+    @cached_property
+    def value(self) -> float:
+        """The loss, averaged over ranks."""
+        return self.scalars()[0]
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The Euclidean norm of `gradient`."""
+        return self.scalars()[1]
+
+    @property
+    def is_unread(self) -> bool:
+        """Whether the loss and the gradient's norm are still on an accelerator."""
+        return isinstance(self._numbers, Tensor)
+
+    def scalars(self, read: bool = True) -> tuple[Scalar, Scalar]:
+        """Return the loss and the gradient's norm, as tensors if they need not be `read`."""
+        if read and self.is_unread:
+            self._numbers = self._numbers.tolist()
+        value, square = self._numbers
+        return value, square**0.5
+
     @property
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.gradient_norm)
 
     @property
     def half_precision(self) -> bool:
-        """Whether some of the loss is computed in 16 bits, as under autocast."""
+        """Whether some of the loss is rounded as 16 bits are, by autocast or by TF32."""
         return self._context.survey.half_precision
 
     @property
@@ -201,19 +221,21 @@ class Objective:
         self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
         if loss is None:
             # The gradients are all there is. A framework may pass an idle closure along with them.
-            self._caller, self._probing, self.value = None, False, 0.0
+            self._caller, self._probing = None, False
             self.resolution = torch.finfo(self.gradient.tensors[0].dtype).eps
-            self.gradient_norm = self.gradient.quick_norm()
+            if self.space.device.type == "cpu":
+                self._numbers = 0.0, self.gradient.quick_square()
+            else:
+                self._hold(self.gradient.tensors[0].new_zeros((), device=self.space.device))
             return
         if watch is not None and (total := watch.total()) is not None:
             loss, self.true_gradient = total, self._gather(watch.gradients)
         self.resolution = torch.finfo(loss.dtype).eps
-        self.value, square = self.space.read(loss, self.gradient.local_square())
+        self._hold(loss)
         caller = self._caller
-        if square == 0 and caller and caller.maybe_zeroed and caller.late_backward():
+        if caller and caller.maybe_zeroed and self.scalars()[1] == 0 and caller.late_backward():
             self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
-            self.value, square = self.space.read(loss, self.gradient.local_square())
-        self.gradient_norm = math.sqrt(square)
+            self._hold(loss)
 
         if self._probing and self.finite:
             if not context.surveyed_params.issuperset(self.params):
@@ -221,6 +243,10 @@ class Objective:
                 context.surveyed_params.update(self.params)
             elif self._surveyed_value is not None:
                 self._check_repeatable(self.space.read(self._surveyed_value)[0])
+
+    def _hold(self, loss: Tensor) -> None:
+        numbers = self.space.reduced(loss, self.gradient.local_square())
+        self._numbers = numbers.tolist() if numbers.is_cpu else numbers
 
     def _probe(self, move: Move, action: Action) -> tuple[Tensor, Gradients]:
         """Evaluate at a displaced point. Outside the loss's domain the result is NaN."""

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from torchopt2.core.vector import copies, copy_each_
 
 _PLAIN = (type(None), bool, int, float, Tensor, tuple)
 
@@ -24,11 +27,9 @@ class Snapshot:
     ) -> None:
         self._python = random.getstate()
         self._numpy = np.random.get_state()  # noqa: NPY002 (closures use the legacy generator)
-        self._devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in devices
-            if device.type != "cpu"
-        }
+        self._devices: dict[torch.device, Tensor] = {}
+        for device in devices:
+            self.add_device(device)
         self._generators: list[tuple[torch.Generator, Tensor]] = []
         self._buffers: list[tuple[nn.Module, str, Tensor | None, Tensor | None]] = []
         self._attributes: list[tuple[nn.Module, dict[str, Any]]] = []
@@ -36,20 +37,28 @@ class Snapshot:
             self.add_generator(generator)
         self.add_modules(modules)
 
+    def add_device(self, device: torch.device) -> None:
+        if device.type not in ("cpu", "meta") and device not in self._devices:
+            module = torch.get_device_module(device)
+            self._devices[device] = module.get_rng_state(device)
+            # cuDNN's RNNs have a dropout state of their own, which is reseeded only by this call.
+            module.set_rng_state(self._devices[device], device)
+
     def add_generator(self, generator: torch.Generator) -> None:
         self._generators.append((generator, generator.get_state()))
 
     def add_modules(self, modules: Iterable[nn.Module]) -> None:
+        found: list[tuple[nn.Module, str, Tensor | None]] = []
         for module in modules:
             if isinstance(module, nn.modules.lazy.LazyModuleMixin):
                 continue  # its first call turns it into another class
-            for name, buffer in module._buffers.items():
-                value = None if buffer is None else buffer.detach().clone()
-                self._buffers.append((module, name, buffer, value))
+            found += [(module, name, buffer) for name, buffer in module._buffers.items()]
             # torch's own modules keep no state there, but its wrappers keep their bookkeeping.
             if not type(module).__module__.startswith("torch."):
                 plain = {k: v for k, v in vars(module).items() if isinstance(v, _PLAIN)}
                 self._attributes.append((module, plain))
+        values = iter(copies([buffer.detach() for *_, buffer in found if buffer is not None]))
+        self._buffers += [(*own, None if own[2] is None else next(values)) for own in found]
 
     def restore(self, created: Container[int] | None = None) -> None:
         """Put the state back. With `created`, rebind only buffers replaced by those tensors."""
@@ -62,6 +71,7 @@ class Snapshot:
             generator.set_state(state)
         for module, plain in reversed(self._attributes):
             vars(module).update({k: v for k, v in plain.items() if k not in module._modules})
+        writes: dict[int, tuple[Tensor, Tensor]] = {}
         for module, name, buffer, value in reversed(self._buffers):
             # `functional_call` lends a module other buffers, and gives its own back afterwards.
             if name in module._buffers and (
@@ -73,7 +83,8 @@ class Snapshot:
             if buffer.shape != value.shape:  # quantization observers resize theirs
                 buffer.data = value.clone()
             elif _writable(buffer):
-                buffer.data.copy_(value)  # `.data`: graphs that saved the buffer stay valid
+                writes[id(buffer)] = buffer.data, value  # graphs that saved the buffer stay valid
+        copy_each_([live for live, _ in writes.values()], [value for _, value in writes.values()])
 
 
 class RunningStatistics:
@@ -82,12 +93,18 @@ class RunningStatistics:
     def __init__(self, norms: Iterable[nn.Module]) -> None:
         buffers = (norm._buffers for norm in norms)
         found = (own.get(name) for own in buffers for name in ("running_mean", "running_var"))
-        self._live = [t.data for t in found if t is not None and not nn.parameter.is_lazy(t)]
-        self._saved = torch._foreach_mul(self._live, 1.0) if self._live else ()
+        alike: dict[Any, list[Tensor]] = {}
+        for t in found:
+            if t is not None and not nn.parameter.is_lazy(t):
+                alike.setdefault((t.device, t.dtype), []).append(t.data)
+        self._saved = [(live, _flatten_dense_tensors(live).clone()) for live in alike.values()]
 
     def mend(self) -> None:
-        for live, saved in zip(self._live, self._saved, strict=True):
-            live.copy_(torch.where(live.isfinite(), live, saved))
+        """Put back the entries that are no longer finite."""
+        for live, saved in self._saved:
+            now = _flatten_dense_tensors(live)
+            mended = torch.where(now.abs() < torch.inf, now, saved)
+            torch._foreach_copy_(live, _unflatten_dense_tensors(mended, live))
 
 
 def _writable(buffer: Tensor) -> bool:

@@ -20,6 +20,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchopt2.closures.replay import Snapshot
 from torchopt2.closures.switches import eager, no_hook_warning
+from torchopt2.core.precision import may_use_tf32
+from torchopt2.problems.autodiff import has_tf32
 
 T = TypeVar("T")
 
@@ -32,6 +34,7 @@ class Survey:
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self.norms: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
         self.generators: list[torch.Generator] = []
+        self.devices: set[torch.device] = set()
         self.half_precision = False
 
     def modules(self) -> list[nn.Module]:
@@ -45,11 +48,12 @@ class Survey:
 
     def snapshot(self, params: Sequence[Tensor]) -> Snapshot:
         """Return the present state of all that was seen, and of the parameters' devices."""
-        return Snapshot({p.device for p in params}, self.generators, self.modules())
+        return Snapshot({p.device for p in params} | self.devices, self.generators, self.modules())
 
     def watch(self, call: Callable[[], T], params: Sequence[Tensor]) -> T:
         """Make a call and return its result. Note what it uses, and then undo its effects."""
         snapshot, thread, scanned = self.snapshot(params), threading.get_ident(), set[Any]()
+        seen_nodes: set[Any] = set()
         ours, grads = set(map(id, params)), ExitStack()
         created: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
@@ -61,7 +65,13 @@ class Survey:
                 self.norms.update({k: m for k, m in found.items() if "running_var" in m._buffers})
                 snapshot.add_modules(found.values())
 
+        def note_device(device: torch.device) -> None:
+            self.devices.add(device)
+            snapshot.add_device(device)
+
         def note_argument(value: Any) -> None:
+            if isinstance(value, Tensor):
+                note_device(value.device)
             if isinstance(value, list | tuple):
                 for item in value:
                     note_argument(item)
@@ -77,10 +87,14 @@ class Survey:
             for module in _modules_in_scope(inspect.currentframe(), scanned):
                 note_module(module)
             note_argument((*args, *kwargs.values()))
+            if isinstance(named := kwargs.get("device"), str | torch.device):
+                note_device(torch.empty(0, device=named).device)  # with its index
             result = func(*args, **kwargs)
             if isinstance(result, Tensor) and not nn.parameter.is_lazy(result):
                 created[id(result)] = result
                 self.half_precision |= result.dtype in (torch.float16, torch.bfloat16)
+                if may_use_tf32(result) and _has_node(result):
+                    self.half_precision |= has_tf32([result], seen_nodes)
             return result
 
         def note_forward(module: nn.Module, _: Any) -> None:
@@ -126,6 +140,11 @@ class _EveryCall(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         return self._call(func, args, kwargs or {})
+
+
+def _has_node(result: Tensor) -> bool:
+    # A view that was taken under no_grad may refuse to name its node.
+    return result._base is None and result.grad_fn is not None
 
 
 def _gets_grad(value: Any) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchopt2.core import checks
 
@@ -75,7 +76,7 @@ class Power(Cone):
 
 def packed(matrix: Any) -> Any:
     """Return a symmetric matrix, or a stack of them, as a `PSD` cone's rows in a NumPy array."""
-    matrix = np.asarray(matrix)
+    matrix = _array(matrix)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"matrix must be square, got shape {matrix.shape}")
     i, j = np.triu_indices(matrix.shape[-1])
@@ -84,12 +85,16 @@ def packed(matrix: Any) -> Any:
 
 def unpacked(rows: Any) -> Any:
     """Return the symmetric matrix that the rows of a `PSD` cone hold, as a NumPy array."""
-    rows = np.asarray(rows)
+    rows = _array(rows)
     order = math.isqrt(2 * rows.size)
     if rows.shape != (order * (order + 1) // 2,):
         raise ValueError(f"rows must be those of one PSD cone, got shape {rows.shape}")
     i, j = np.indices((order, order))
     return rows[triangle_rows(order, i, j)] / np.where(i == j, 1, np.sqrt(2))
+
+
+def _array(value: Any) -> Any:
+    return np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
 
 
 def triangle_rows(order: Any, i: Any, j: Any) -> Any:

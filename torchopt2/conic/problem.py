@@ -14,6 +14,7 @@ from torch import Tensor
 from torchopt2.conic.cones import Cone
 from torchopt2.conic.quadratic import symmetrized
 from torchopt2.core import checks
+from torchopt2.core.devices import widest_float
 from torchopt2.core.vector import Array, host
 from torchopt2.linalg.sparse import SparseMatrix
 
@@ -136,7 +137,7 @@ def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:
             ) from None
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
-    value = value.detach() if value.is_floating_point() else value.double()
+    value = value.detach() if value.is_floating_point() else value.to(widest_float(value.device))
     if not bool((value.isfinite() | (value == (allowed or 0))).all()):
         raise ValueError(f"{name} must be finite" + (f" or {allowed}" if allowed else ""))
     return value

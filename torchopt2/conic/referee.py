@@ -18,7 +18,7 @@ from torchopt2.core.budget import Limits
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Monitor
-from torchopt2.core.vector import Array, host
+from torchopt2.core.vector import Array, from_host, host, hosts
 from torchopt2.linalg.equilibrate import scaled
 
 _MOST_REFUSALS = 10
@@ -44,7 +44,7 @@ class Referee:
         self.monitor = Monitor(Layout(form.problem.c, "c"), limits, "solve", spent=spent)
         self.monitor.default_max_iter = 10**6
         self.tol, self.iterations = self.monitor.tol, 0
-        self.wants_multipliers = form.dualized and limits.callback is not None
+        self.wants_multipliers = form.dualized and self.monitor.calls_back
         self.best: Candidate | None = None
         self.proof: Ray | None = None
         self._patience = math.inf
@@ -182,10 +182,11 @@ class Referee:
 
         rays = []
         with np.errstate(all="ignore"):
-            if y is not None and _is_promising(host(y), self.data.b, A.T.dot):
-                rays.append(form.infeasibility(self._balance.outward(self._rows * host(y))))
-            if x is not None and _is_promising(host(x), self.data.c, outside):
-                rays.append(form.unboundedness(self._columns * host(x)))
+            found = hosts(*(own for own in (x, y) if own is not None))
+            if y is not None and _is_promising(found[-1], self.data.b, A.T.dot):
+                rays.append(form.infeasibility(self._balance.outward(self._rows * found[-1])))
+            if x is not None and _is_promising(found[0], self.data.c, outside):
+                rays.append(form.unboundedness(self._columns * found[0]))
         for ray in filter(None, rays):
             if self.proof is None or ray.error <= self.proof.error:
                 self.proof = ray
@@ -202,8 +203,9 @@ class Referee:
 
     def _judge(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
         with np.errstate(all="ignore"):
-            self._latest = self._columns * host(x) * (self._primal / tau)
-            theirs = self._balance.outward(self._rows * host(y))
+            primal, dual = hosts(x, y)
+            self._latest = self._columns * primal * (self._primal / tau)
+            theirs = self._balance.outward(self._rows * dual)
             return self.form.judge(self._latest, theirs * (self._dual / tau))
 
     def _keep(self, found: Candidate) -> None:
@@ -212,7 +214,8 @@ class Referee:
             self.best = found
 
     def _log(self, x: Array, value: float, error: float, violation: float) -> None:
-        own = torch.from_numpy(x).to(self.form.problem.c.device)
+        seen = self.monitor.calls_back  # otherwise the point need not travel
+        own = from_host(x, self.form.problem.c.device) if seen else torch.from_numpy(x)
         self.monitor.log(own, value, error, violation, self.iterations)
 
     def result(self, status: Status, message: str, method: str) -> Result:
@@ -226,13 +229,13 @@ class Referee:
                 else "The objective has no bound"
             )
             message = f"{what}: the certificate holds within {ray.error:.1e}."
-            certificate = torch.from_numpy(ray.vector).to(like.device)
+            certificate = from_host(ray.vector, like.device)
         elif best.error <= self.tol and status is not Status.infeasible:
             status = Status.converged
             message = f"The primal, dual and gap errors are within {self.tol:.3g}."
         value = {Status.infeasible: math.inf, Status.unbounded: -math.inf}.get(status)
         result = self.monitor.result(
-            torch.from_numpy(best.x).to(like.device),
+            from_host(best.x, like.device),
             best.value if value is None else self.form.sense * value,
             best.error,
             status,

@@ -25,6 +25,7 @@ from torchopt2.conic.sdp import choice as semidefinite
 from torchopt2.conic.sdp.presolve import SemidefiniteForm
 from torchopt2.core import checks, memory
 from torchopt2.core.budget import Limits
+from torchopt2.core.devices import has_float64
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.vector import host
 
@@ -80,6 +81,7 @@ def solve(
             1e-6, or 1e-4 if `c` is float32.
         max_iter, time_limit, callback, progress: As for `minimize`.
         device: Where to iterate. By default that of `c`, where the result goes in any case.
+            The CPU stands in for one without float64.
         start: An earlier result, x, or a pair of x and the dual point.
         linear_solver: "direct" (LDLᵀ, on the CPU), "indirect" (CG) or "auto".
         presolve, rescale, restart, hybrid_mu, newton_steps: False switches that part off.
@@ -106,6 +108,10 @@ def solve(
         Limits(tol, max_iter, None, time_limit, callback, progress),
     )
     place = checks.device(problem.c.device if device is None else device)
+    if not has_float64(place):
+        if device is not None:
+            raise ValueError(f"solve needs float64, which {place} lacks: pass device='cpu'")
+        place = torch.device("cpu")
     if place.type != "cpu" and settings.linear_solver == "direct":
         raise ValueError(choice.ON_THE_CPU)
     if method in ("hdsdp", "ssnsdp") and isinstance(problem, LinearProgram):

@@ -77,6 +77,10 @@ class Convergence(Progress):
 
     def __init__(self, eps: float, state: State | None = None) -> None:
         super().__init__(state)
+        self.allow_for(eps)
+
+    def allow_for(self, eps: float) -> None:
+        """Set the bounds for a function with this rounding unit."""
         self.fine = min(max(1e-8, 16 * eps), 0.05)
         self.coarse = min(max(1e-6, 2500 * eps), 0.1)
         self._eps = eps

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import reduce
+from itertools import pairwise
 from numbers import Number
 from typing import Any
 
@@ -85,6 +87,18 @@ class Layout:
             piece = piece if piece.shape == shape else piece.reshape(shape)
             parts.append(piece if widened or piece.dtype == dtype else piece.to(dtype))
         return parts
+
+    def fused(self, starts: Sequence[int]) -> Layout:
+        """Return the layout in which each tensor at one of `starts` is joined with those up to the
+        next. Joined tensors must be real, and count as one vector."""
+        fused, runs = copy(self), list(pairwise([*starts, len(self.sizes)]))
+        fused.sizes = [sum(self.sizes[a:b]) for a, b in runs]
+        fused.dtypes = [self.dtypes[a] for a in starts]
+        fused.shapes = [
+            self.shapes[a] if b == a + 1 else torch.Size([size])
+            for (a, b), size in zip(runs, fused.sizes, strict=True)
+        ]
+        return fused
 
     def flatten(self, value: Any) -> Tensor:
         return self.join(self.parts(value))

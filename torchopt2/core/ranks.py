@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -62,8 +61,3 @@ class Ranks:
     def mean(self, scalars: Tensor) -> list[float]:
         """Average a small vector over the ranks and read it: one host synchronization."""
         return self.average(scalars).tolist()
-
-
-def widest_float(device: torch.device) -> torch.dtype:
-    """Return the dtype for sums of scalars: float64, except on Apple's GPUs, which lack it."""
-    return torch.float32 if device.type == "mps" else torch.float64

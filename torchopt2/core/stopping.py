@@ -66,6 +66,10 @@ class Monitor:
         tol = self._limits.tol
         return default_tolerance(self._variables.eps) if tol is None else tol
 
+    @property
+    def calls_back(self) -> bool:
+        return self._limits.callback is not None
+
     def log(
         self,
         x: Tensor,
@@ -110,7 +114,7 @@ class Monitor:
             status=status,
             message=message,
             method=self._method,
-            nit=max(0, len(self.history) - 1),
+            nit=self.history[-1].nit if self.history else 0,
             nfev=self.budget.evaluations,
             optimality=optimality,
             history=self.history,

@@ -12,13 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchopt2.core.ranks import Ranks, local, shard_count, widest_float
+from torchopt2.core.devices import widest_float
+from torchopt2.core.ranks import Ranks, local, shard_count
 
 Array = NDArray[np.float64]
 Scalars = float | Sequence[float]
 """One factor for the whole vector, or one for each tensor."""
 
-_SMALL = 1 << 13
+_SMALL, _PACKED = 1 << 13, 1 << 24
 _WIDER = {
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,
@@ -28,6 +29,20 @@ _WIDER = {
 
 def host(tensor: Tensor) -> Array:
     return tensor.cpu().double().numpy()
+
+
+def hosts(*tensors: Tensor) -> list[Array]:
+    """Return several tensors of one device as `host` does, in a single transfer."""
+    if tensors[0].is_cpu:
+        return [host(t) for t in tensors]
+    flat = host(torch.cat([t.reshape(-1) for t in tensors]))
+    parts = np.split(flat, np.cumsum([t.numel() for t in tensors[:-1]]))
+    return [part.reshape(t.shape) for part, t in zip(parts, tensors, strict=True)]
+
+
+def from_host(array: Array, device: torch.device) -> Tensor:
+    """Return an array as a tensor on a device, in the widest dtype that it has."""
+    return torch.from_numpy(array).to(widest_float(device)).to(device)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -78,9 +93,35 @@ class Space:
 
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring local scalars to the host, reduced over ranks, in one synchronization."""
+        return self.reduced(*scalars).tolist()
+
+    def reduced(self, *scalars: Tensor) -> Tensor:
+        """Return local scalars as a vector on the device, reduced over ranks."""
         dtype = widest_float(self.device)
         stacked = torch.stack([s.detach().reshape(()).to(self.device, dtype) for s in scalars])
-        return self.ranks.mean(stacked)
+        return self.ranks.average(stacked)
+
+
+def norms(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    """Return the norm of each real tensor, in at least single precision, as one vector."""
+    wide = [t.to(_WIDER[t.dtype]) if t.dtype in _WIDER else t for t in tensors]
+    return torch.stack([norm.to(device) for norm in torch._foreach_norm(wide)])
+
+
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return a copy of each tensor, in one launch on an accelerator."""
+    if not tensors or tensors[0].is_cpu or any(t.layout is not torch.strided for t in tensors):
+        return [t.clone() for t in tensors]
+    made = [torch.empty_like(t) for t in tensors]
+    copy_each_(made, tensors)
+    return made
+
+
+def copy_each_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy tensors into others, in one launch for each dtype."""
+    for dtype in {t.dtype for t in targets}:
+        alike = [i for i, t in enumerate(targets) if t.dtype is dtype]
+        torch._foreach_copy_([targets[i] for i in alike], [sources[i] for i in alike])
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -107,7 +148,7 @@ class Vector:
         self.space = space
 
     def clone(self) -> Vector:
-        return Vector([t.clone() for t in self.tensors], self.space)
+        return Vector(copies(self.tensors), self.space)
 
     def scaled(self, factor: Scalars) -> Vector:
         return Vector(torch._foreach_mul(self.tensors, factor), self.space)
@@ -133,6 +174,8 @@ class Vector:
 
     def local_dot(self, other: Vector) -> Tensor:
         """Return the inner product on the device, so that several can share one `Space.read`."""
+        if self._is_packable():
+            return torch.dot(self._flat(), other._flat()).to(widest_float(self.space.device))
         pairs = zip(self.tensors, other.tensors, strict=True)
         return self.space.total([dot(a, b) for a, b in pairs])
 
@@ -141,17 +184,28 @@ class Vector:
         # On a CPU, BLAS's dot is faster than torch's norm, but takes a call for each tensor.
         if self.space.device.type == "cpu":
             return self.local_dot(self)
-        norms = torch._foreach_norm(self.tensors)
-        return self.space.total(torch._foreach_mul(norms, norms))
+        lengths = torch._foreach_norm(self.tensors)
+        return self.space.total(torch._foreach_mul(lengths, lengths))
 
-    def quick_norm(self) -> float:
-        """Return the norm in the fewest calls, which may round it differently from `norm`."""
+    def _is_packable(self) -> bool:
+        """Return whether flat copies cost less than a launch for each tensor."""
+        first = self.tensors[0]
+        if first.is_cpu or len(self.tensors) < 4 or max(self.space.shards) > 1:
+            return False
+        alike = all((t.dtype, t.device) == (first.dtype, first.device) for t in self.tensors)
+        return alike and real_size(self.tensors) <= _PACKED
+
+    def _flat(self) -> Tensor:
+        return torch.cat([t.reshape(-1) for t in self.tensors])
+
+    def quick_square(self) -> float:
+        """Return the squared norm in the fewest calls, which may round it in another way."""
         if self.space.ranks.groups or not all(t.is_cpu for t in self.tensors):
-            return self.norm()
+            return self.space.read(self.local_square())[0]
         small = [t for t in self.tensors if t.numel() <= _SMALL]
         large = (dot(t, t).item() for t in self.tensors if t.numel() > _SMALL)
-        norms = (norm.item() for norm in torch._foreach_norm(small)) if small else ()
-        return math.hypot(*norms, math.sqrt(sum(large)))
+        lengths = [length.item() for length in torch._foreach_norm(small)] if small else ()
+        return sum(length * length for length in lengths) + sum(large)
 
     def dot(self, other: Vector) -> float:
         return self.space.read(self.local_dot(other))[0]
@@ -165,11 +219,12 @@ def inner(vectors: Sequence[Vector], other: Vector) -> Array:
     return np.array(other.space.read(*(v.local_dot(other) for v in vectors)))
 
 
-def gram(vectors: Sequence[Vector]) -> Array:
-    """Return the matrix of all inner products, in one synchronization."""
+def gram(vectors: Sequence[Vector], other: Vector) -> tuple[Array, Array]:
+    """Return the matrix of all inner products and those with `other`, in one synchronization."""
     pairs = list(combinations_with_replacement(range(len(vectors)), 2))
-    values = vectors[0].space.read(*(vectors[i].local_dot(vectors[j]) for i, j in pairs))
+    products = [vectors[i].local_dot(vectors[j]) for i, j in pairs]
+    values = other.space.read(*products, *(v.local_dot(other) for v in vectors))
     matrix = np.zeros((len(vectors), len(vectors)))
-    for (i, j), value in zip(pairs, values, strict=True):
+    for (i, j), value in zip(pairs, values, strict=False):
         matrix[i, j] = matrix[j, i] = value
-    return matrix
+    return matrix, np.array(values[len(pairs) :])

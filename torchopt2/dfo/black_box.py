@@ -15,7 +15,7 @@ from torch import Tensor
 from torchopt2.core.budget import Budget
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
-from torchopt2.core.vector import Array, host
+from torchopt2.core.vector import Array, from_host, host
 from torchopt2.dfo.log import Log
 from torchopt2.dfo.outputs import Outputs, Part, flattened
 from torchopt2.problems.constraints import Bounds
@@ -77,7 +77,7 @@ class BlackBox:
         )
 
     def tensor(self, x: Array) -> Tensor:
-        return torch.from_numpy(x).to(self.layout.device)
+        return from_host(x, self.layout.device)
 
     def allowed(self, x: Array) -> Array:
         """Return the nearest point that the bounds and the variables' dtypes allow."""

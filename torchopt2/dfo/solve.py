@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchopt2.core import checks
 from torchopt2.core.budget import Limits
+from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status
 from torchopt2.core.stopping import Monitor
@@ -44,7 +44,7 @@ def solve(
             f"method='solnp' takes {MOST_VARIABLES} variables at most: write the functions with "
             "torch, and use 'sqp' or 'pdal'"
         )
-    layout.dtype = torch.float64
+    layout.dtype = widest_float(layout.device)
     box = BlackBox(function, layout, bounds, vectorized, executor)
     x0 = box.allowed(x0)
     scale = _scale(options.get("scale"), x0, box)

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchopt2.core.budget import Budget
+from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
 from torchopt2.front.foreign import Foreign, Function
@@ -160,7 +161,7 @@ class _AsArrays(Layout):
 def _floating(x0: Any) -> Any:
     """Return a start of tensors in which integers, and any numbers among them, are floats."""
     if isinstance(x0, Tensor):
-        return x0 if x0.is_floating_point() or x0.is_complex() else x0.double()
+        return x0 if x0.is_floating_point() or x0.is_complex() else x0.to(widest_float(x0.device))
     tensors = [own for own in leaves(x0) if isinstance(own, Tensor)]
     if not tensors:
         raise TypeError(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchopt2.core.flat import Operator, norm
+from torchopt2.core.flat import Operator, lengths, norm
+from torchopt2.core.scalars import Scalar, read
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ def conjugate_gradient(
     apply: Operator,
     b: Tensor,
     *,
-    rtol: float,
+    rtol: Scalar,
     max_iter: int,
     atol: float = 0.0,
     radius: float = math.inf,
@@ -40,6 +42,8 @@ def conjugate_gradient(
     `precondition` applies an approximate inverse of A. The residual is then measured in its norm;
     the radius stays Euclidean, as does `atol`, a residual that is small enough in any case.
     """
+    if not b.is_cpu:
+        return _on_device(MaskedCG(apply, b, rtol, atol, radius, precondition), max_iter)
     x, scale = torch.zeros_like(b), norm(b)
     if scale == 0:
         return CGResult(x, 0.0, 0, "converged")
@@ -82,3 +86,106 @@ def conjugate_gradient(
         xx, xd = xx + step * (2 * xd + step * dd), beta * (xd + step * dd)
         dd = square + beta * beta * dd
     return result(max_iter, "iteration limit")
+
+
+class MaskedCG:
+    """The same iteration with every decision made on the device, for a system in each row of b.
+
+    A system that has ended keeps its solution through any further iterations. So the host need
+    only look at `going` now and then. Numbers for each system keep a last dimension of one.
+
+    Attributes:
+        going: Which systems have not ended.
+        cut: Which have ended on the boundary or at negative curvature.
+        iterations: How many each has taken.
+        direction, curvature: The last direction of each, and the curvature along it.
+    """
+
+    def __init__(
+        self,
+        apply: Operator,
+        b: Tensor,
+        rtol: Scalar,
+        atol: Scalar = None,
+        radius: float = math.inf,
+        precondition: Operator | None = None,
+    ) -> None:
+        self._apply, self._precondition = apply, precondition or (lambda v: v)
+        self._scale = scale = lengths(b)
+        self.going, self.cut = scale > 0, torch.zeros_like(scale, dtype=torch.bool)
+        self._b = self._residual = torch.where(self.going, b / scale, 0.0)
+        self._x, self.direction = torch.zeros_like(b), self._precondition(self._residual)
+        self._square = self.curvature = _dots(self._residual, self.direction)
+        self._target = rtol * rtol * self._square
+        self._atol = atol / scale if atol else None
+        self.radius = None if radius == math.inf else radius / scale
+        self.iterations = torch.zeros_like(scale, dtype=torch.long)
+
+    @property
+    def x(self) -> Tensor:
+        return self._x * self._scale
+
+    @property
+    def decrease(self) -> Tensor:
+        return _dots(self._b + self._residual, self._x) / 2 * self._scale * self._scale
+
+    def advance(self) -> None:
+        """Take one iteration."""
+        direction, going = self.direction, self.going
+        product = self._apply(direction)
+        self.curvature = _dots(direction, product)
+        step, goes_on = self._square / self.curvature, self.curvature > 0
+        if self.radius is None:
+            moves = goes_on = going & goes_on
+        else:
+            edge = self._edge(self.radius)
+            moves, goes_on = going, going & goes_on & (step < edge)
+            step = torch.where(goes_on, step, edge)
+        self.iterations += going
+        self.cut |= going ^ goes_on
+        self._x.addcmul_(direction, torch.where(moves, step, 0.0))
+        residual = self._residual.addcmul(product, step, value=-1)
+        self._residual = residual = torch.where(moves, residual, self._residual)
+        mapped = self._precondition(residual)
+        previous, self._square = self._square, _dots(residual, mapped)
+        self.going = goes_on & (self._square > self._target)
+        if self._atol is not None:
+            self.going &= residual.norm(dim=-1, keepdim=True) > self._atol
+        following = mapped.addcmul(direction, self._square / previous)
+        self.direction = torch.where(self.going, following, direction)
+
+    def _edge(self, radius: Tensor) -> Tensor:
+        """Return the step along the direction that reaches the boundary."""
+        x, d = self._x / radius, self.direction
+        room, along = (1 - _dots(x, x)).clamp(min=0), _dots(x, d)
+        edge = radius * room / (along + (along * along + _dots(d, d) * room).sqrt())
+        return torch.where(room > 0, edge, 0.0)
+
+    def run(self, max_iter: int) -> Iterator[None]:
+        """Iterate, and pause at growing gaps and at the end, for the caller to look at `going`."""
+        due = 2
+        for iteration in range(1, max_iter + 1):
+            self.advance()
+            if iteration == due < max_iter:
+                yield
+                due += 3 + iteration // 4
+        yield
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    return a.dot(b)[None] if a.dim() == 1 else (a * b).sum(-1, keepdim=True)
+
+
+def _on_device(cg: MaskedCG, max_iter: int) -> CGResult:
+    for _ in cg.run(max_iter):
+        facts = cg.going, cg.cut, cg.iterations, cg.curvature, cg.decrease, lengths(cg.direction)
+        going, cut, iterations, curvature, decrease, size = read([fact[0] for fact in facts])
+        if not going:
+            break
+    if not cut:
+        return CGResult(cg.x, decrease, iterations, "iteration limit" if going else "converged")
+    if curvature > 0:
+        return CGResult(cg.x, decrease, iterations, "boundary")
+    size = size or 1.0
+    downhill = (cg.direction / size, curvature / size**2) if cg.radius is None else None
+    return CGResult(cg.x, decrease, iterations, "negative curvature", downhill)

@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchopt2.core.scalars import Scalar, where
+
 _SPREAD = 300.0  # the most that an entry's weight differs from the common one
 _UNCERTAINTY = 0.3  # of the recent movement: a slack or a multiplier below it says nothing yet
 
@@ -19,6 +21,8 @@ class Halpern:
     """The iterate and its anchor. If not `anchored`, it is the plain over-relaxed iteration."""
 
     RELAXATION = 1.7
+    count: Scalar
+    total: Scalar
 
     def __init__(self, start: Tensor, anchored: bool = True) -> None:
         self.total, self.anchored = 0, anchored
@@ -28,14 +32,19 @@ class Halpern:
         self.point = self.anchor = point
         self.count, self._first, self._last = 0, math.inf, math.inf
 
-    def advance(self, step: Tensor) -> None:
-        """Take a step, given the map's image of `point` less `point`."""
-        if self.anchored:
-            self.skip(self.point.add(step, alpha=2).lerp_(self.anchor, 1 / (self.count + 2)), 1)
-        else:
-            self.skip(self.point.add(step, alpha=self.RELAXATION), 1)
+    def advance(self, step: Tensor, taken: Scalar = True) -> None:
+        """Take a step, given the map's image of `point` less `point`.
 
-    def skip(self, point: Tensor, steps: int) -> None:
+        If the device decides whether it is `taken`, the counts are tensors until they are read.
+        """
+        if self.anchored:
+            count = self.count.to(step) if isinstance(self.count, Tensor) else self.count
+            point = self.point.add(step, alpha=2).lerp_(self.anchor, 1 / (count + 2))
+        else:
+            point = self.point.add(step, alpha=self.RELAXATION)
+        self.skip(where(taken, point, self.point), taken)
+
+    def skip(self, point: Tensor, steps: Scalar) -> None:
         """Go on from where this many steps have led."""
         self.point, self.count, self.total = point, self.count + steps, self.total + steps
 

@@ -12,11 +12,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
-from torchopt2.core.flat import norm
+from torchopt2.core.flat import length
+from torchopt2.core.scalars import Scalar, maximum, minimum, quotient
 from torchopt2.core.vector import Array, host
-from torchopt2.linalg.cg import conjugate_gradient
+from torchopt2.linalg.cg import MaskedCG, conjugate_gradient
 from torchopt2.linalg.ldl import LDL
 from torchopt2.linalg.sparse import SparseMatrix
+
+_MOST_CG = 500
 
 
 class Direct:
@@ -28,6 +31,8 @@ class Direct:
             whose elimination adds terms of rank one to it.
         further: Their entries on the diagonal, each 1 or -1.
     """
+
+    needed, finished = 0, True
 
     def __init__(
         self,
@@ -68,6 +73,8 @@ class Indirect:
 
     Attributes:
         seconds: The nominal cost of the solves so far, in the terms of `LDL.seconds`.
+        needed: The most iterations that `solve_blindly` has had use for since `adapt`.
+        finished: Whether its last call reached the tolerance.
     """
 
     def __init__(self, A: csr_array, device: torch.device, P: csr_array | None = None) -> None:
@@ -86,6 +93,14 @@ class Indirect:
         self._diagonal = 0.0 if P is None else torch.from_numpy(P.diagonal()).to(device)
         entries = 2 * self._core.nonzeros + (0 if P is None else P.nnz) + 4 * A.shape[1]
         self.seconds, self._product_seconds = 0.0, 5e-5 + 1e-9 * entries
+        self._budget = 16
+        self.needed: Scalar = 0
+        self.finished: Scalar = True
+
+    def adapt(self, needed: int) -> None:
+        """Set the iterations of `solve_blindly`, from the value that `needed` has reached."""
+        spare = needed // 2 if needed >= self._budget else 0
+        self._budget, self.needed = min(_MOST_CG, max(needed + spare + 2, 4 * self._budget // 5)), 0
 
     def cost_of_factor(self) -> float:
         return 2.0
@@ -96,7 +111,13 @@ class Indirect:
         self._jacobi = 1 / (rho + self._diagonal + squares @ self._weights)[self._order]
         self._core_weights = self._weights[self._long]
 
-    def solve(self, b: Tensor, guess: Tensor | None = None, tol: float = 0.0) -> Tensor:
+    def solve_blindly(self, b: Tensor, guess: Tensor | None, tol: Scalar) -> Tensor:
+        """Take a set number of iterations, so that the host never waits for the device."""
+        return self.solve(b, guess, tol, blind=True)
+
+    def solve(
+        self, b: Tensor, guess: Tensor | None = None, tol: Scalar = 0.0, blind: bool = False
+    ) -> Tensor:
         """Iterate until the preconditioned residual is `tol`, and has at least halved."""
         A, core, n = self._A.tensor, self._core, self._A.shape[1]
         forward, backward = core.tensor, core.T.tensor
@@ -107,12 +128,25 @@ class Indirect:
 
         x = torch.zeros_like(b[:n]) if guess is None else guess[:n][self._order]
         residual = (b[:n] + self._A.T @ (b[n:] * self._weights))[self._order] - apply(x)
-        rtol = min(0.5, max(1e-12, tol / (norm(residual * self._jacobi.sqrt()) or 1.0)))
-        found = conjugate_gradient(
-            apply, residual, rtol=rtol, max_iter=500, precondition=self._jacobi.mul
-        )
-        self.seconds += (found.iterations + 6) * self._product_seconds
-        x = (x + found.x)[self._back]
+        rtol = minimum(0.5, maximum(1e-12, quotient(tol, length(residual * self._jacobi.sqrt()))))
+        if b.is_cpu:
+            found = conjugate_gradient(
+                apply, residual, rtol=rtol, max_iter=_MOST_CG, precondition=self._jacobi.mul
+            )
+            step, iterations = found.x, found.iterations
+        else:
+            cg, iterations = MaskedCG(apply, residual, rtol, precondition=self._jacobi.mul), 0
+            while not iterations or (not blind and iterations < _MOST_CG and cg.going):
+                for _ in range(count := self._budget * (1 if blind else 2)):
+                    cg.advance()
+                iterations += count
+            step = cg.x
+            if blind:
+                self.needed, self.finished = maximum(self.needed, cg.iterations[0]), ~cg.going[0]
+                if self._budget == _MOST_CG:
+                    self.finished = True
+        self.seconds += (iterations + 6) * self._product_seconds
+        x = (x + step)[self._back]
         return torch.cat([x, (A @ x - b[n:]) * self._weights])
 
 

@@ -2,19 +2,23 @@
 
 The duals of SQP's subproblems have this form. They are dense, often singular, and nearly the same
 from one iteration to the next, so that a warm start usually ends after a single linear solve.
-The many small pivots run on the host in float64.
+The pivots are chosen on the host in float64. A large matrix stays on its accelerator, where each
+pivot's system is solved, and only vectors travel.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.vector import Array, host
+from torchopt2.core.vector import Array, host, hosts
 
 _EPS = float(np.finfo(np.float64).eps)
 _RIDGE = 1e-12
+_TINY = 32  # rows of a matrix that is cheaper to send than to wait for at each pivot
 
 
 class BoxQP:
@@ -27,18 +31,20 @@ class BoxQP:
     """
 
     def __init__(self, Q: Tensor, lower: Tensor, upper: Tensor) -> None:
-        matrix = host(Q)
-        diagonal = np.abs(matrix.diagonal())
+        stays = not Q.is_cpu and len(Q) > _TINY and Q.dtype is torch.float64
+        sent, *self._bounds = hosts(Q.diagonal() if stays else Q, lower, upper)
+        diagonal = np.abs(sent if stays else sent.diagonal())
         # With a unit diagonal, one ridge and one tolerance serve all variables.
         self._scale = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
-        self._Q = self._scale[:, None] * (matrix + matrix.T) * (self._scale / 2)
-        self._bounds = host(lower), host(upper)
+        matrix: Any = Q if stays else sent
+        scale: Any = torch.from_numpy(self._scale).to(Q) if stays else self._scale
+        self._Q = scale[:, None] * (matrix + matrix.T) * (scale / 2)
         self._lower, self._upper = (bound / self._scale for bound in self._bounds)
         self.solves = 0
 
     def solve(self, q: Tensor, start: Tensor | None = None) -> Tensor:
-        x = np.zeros(len(q)) if start is None else host(start) / self._scale
-        x = self._pivot(host(q) * self._scale, x.clip(self._lower, self._upper))
+        costs, x = (host(q), np.zeros(len(q))) if start is None else hosts(q, start)
+        x = self._pivot(costs * self._scale, (x / self._scale).clip(self._lower, self._upper))
         unscaled = np.where(x <= self._lower, self._bounds[0], x * self._scale)
         return torch.from_numpy(np.where(x >= self._upper, self._bounds[1], unscaled)).to(q)
 
@@ -46,7 +52,7 @@ class BoxQP:
         """Move to the minimum over the free variables, then free some of the others."""
         Q, lower, upper = self._Q, self._lower, self._upper
         free, batch, refinements = (lower < x) & (x < upper), 4, 0
-        gradient = Q @ x + q
+        gradient = q + (host(Q @ Q.new_tensor(x)) if isinstance(Q, Tensor) else Q @ x)
         for _ in range(100 + 20 * len(x)):
             noise = 8 * _EPS * (np.abs(q) + np.abs(x).sum())
             if refinements >= 2 or not (np.abs(gradient[free]) > noise[free]).any():
@@ -57,8 +63,7 @@ class BoxQP:
                 free[wanted[np.argsort(-pull[wanted])[:batch]]] = True
                 batch, refinements = 2 * min(batch, len(x)), 0
             chosen = np.flatnonzero(free)
-            rows = Q[chosen]
-            step = self._newton(rows[:, chosen], gradient[chosen])
+            step, rows = self._newton(chosen, gradient[chosen])
             now = x[chosen]
             ends = np.where(step > 0, upper[chosen], lower[chosen])
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -66,7 +71,7 @@ class BoxQP:
             length = min(1.0, reach.min())
             blocked = reach <= length
             x[chosen] = np.where(blocked, ends, now + length * step)
-            gradient += (x[chosen] - now) @ rows
+            gradient += length * rows if rows.ndim == 1 else (x[chosen] - now) @ rows
             free[chosen[blocked]] = False
             if blocked.any():  # one at a time cannot cycle
                 batch, refinements = max(1, batch // 4), 0
@@ -74,12 +79,22 @@ class BoxQP:
                 refinements += 1
         return x
 
-    def _newton(self, matrix: Array, gradient: Array) -> Array:
-        """Return Newton's step. A ridge keeps it finite where the matrix is singular."""
+    def _newton(self, chosen: Any, gradient: Array) -> tuple[Array, Array]:
+        """Return Newton's step in the chosen variables, and their rows of Q, or from a device the
+        step's product with those. A ridge keeps the step finite where the matrix is singular."""
         self.solves += 1
-        ridge = _RIDGE
+        ridge, Q = _RIDGE, self._Q
         while True:
-            step = np.linalg.solve(matrix + ridge * np.eye(len(matrix)), -gradient)
+            if isinstance(Q, Tensor):
+                index, slope = Q.new_tensor(np.stack([chosen, gradient]))
+                own = Q[index.long()]
+                matrix = own[:, index.long()]
+                matrix.diagonal().add_(ridge)
+                solved = torch.linalg.solve_ex(matrix, -slope).result
+                step, rows = hosts(solved, solved @ own)
+            else:
+                rows = Q[chosen]
+                step = np.linalg.solve(rows[:, chosen] + ridge * np.eye(len(chosen)), -gradient)
             if not step @ gradient > 0:  # rounding has not made the matrix indefinite
-                return np.asarray(step, np.float64)
+                return step, rows
             ridge *= 100

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import norm
+from torchopt2.core.scalars import read
 from torchopt2.core.vector import Array, host
 
 
@@ -35,7 +36,7 @@ class Pair:
 
     @classmethod
     def of(cls, s: Tensor, y: Tensor) -> Pair | None:
-        sy, yy = float(s.dot(y)), float(y.dot(y))
+        sy, yy = read([s.dot(y), y.dot(y)])
         return cls(s, y, sy, yy) if 0 < sy < math.inf and 0 < yy < math.inf else None
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchopt2.core.precision import may_use_tf32, rounds_to_tf32
 
 # torch numbers the backward functions of its own operations, and leaves a user's without.
 _KINKS = re.compile(
@@ -63,10 +66,17 @@ def looks_smooth(outputs: Sequence[Tensor]) -> bool:
     return not any(_KINKS.search(name) for name in _operations(outputs))
 
 
-def _operations(outputs: Sequence[Tensor]) -> set[str]:
-    pending, seen = [t.grad_fn for t in outputs], set()
+def has_tf32(outputs: Sequence[Tensor], known: set[Any] | None = None) -> bool:
+    """Return whether an operation in a graph may round to TF32. `known` nodes are left out."""
+    found = _operations([t for t in outputs if may_use_tf32(t)], known)
+    return any(map(rounds_to_tf32, found))
+
+
+def _operations(outputs: Sequence[Tensor], known: set[Any] | None = None) -> set[str]:
+    pending, seen, names = [t.grad_fn for t in outputs], set() if known is None else known, set()
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
+            names.add(node.name())
             pending += [parent for parent, _ in node.next_functions]
-    return {node.name() for node in seen}
+    return names

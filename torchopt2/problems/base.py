@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,9 +15,16 @@ from torchopt2.core.budget import Budget
 from torchopt2.core.convergence import value_noise
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.layout import Layout
+from torchopt2.core.precision import users_autocast
 from torchopt2.core.result import Status, Stop
 from torchopt2.problems import differences
-from torchopt2.problems.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.problems.autodiff import (
+    NoDoubleBackward,
+    differentiate,
+    has_tf32,
+    require_differentiable,
+)
+from torchopt2.problems.domain import DomainGuard
 
 _BATCH = 32
 T = TypeVar("T")
@@ -25,10 +32,14 @@ T = TypeVar("T")
 
 @dataclass(slots=True)
 class Graph:
-    """A flat `output` with the autograd graph that leads to it from `inputs`."""
+    """A flat `output` with the autograd graph that leads to it from `inputs`.
+
+    It is known to be `finite` once a derivative through it has been.
+    """
 
     inputs: Sequence[Tensor]
     output: Tensor
+    finite: bool = False
 
 
 class BaseProblem:
@@ -41,6 +52,7 @@ class BaseProblem:
         units: What each variable of a flat vector is measured in, or None for the user's units.
         undefined_gradient: A point was met whose value is finite and whose gradient is not.
         difference_sizes: The variables' least sizes, if gradients come from differences.
+        tf32: The function may round to TF32, or None before its first call.
     """
 
     takes_units = takes_differences = False
@@ -54,6 +66,22 @@ class BaseProblem:
         self.units: Tensor | None = None
         self.undefined_gradient = False
         self.difference_sizes: Tensor | None = None
+        self.tf32: bool | None = None
+        self._guard = None if layout.device.type == "cpu" else DomainGuard()
+
+    def call(self, function: Callable[[Any], T], point: Any) -> T:
+        """Call a user's function, under their autocast and safe from an accelerator's asserts."""
+        with users_autocast(), self._guard or nullcontext():
+            returned = function(point)
+        if self._guard and not self._guard.needed:
+            self._guard = None
+        return returned
+
+    def note_precision(self, *outputs: Tensor) -> None:
+        """Take note of how coarsely the function's outputs are rounded."""
+        self.eps = max(self.eps, torch.finfo(outputs[0].dtype).eps)
+        if self.tf32 is None:
+            self.tf32 = has_tf32(outputs)
 
     def outward(self, x: Tensor) -> Tensor:
         """Return a point or a step in the user's units, or a user's gradient in ours."""
@@ -144,10 +172,11 @@ class BaseProblem:
                 return self.jacobian(self.transposed(graph), Layout(graph.output, "output")).T
         return self.jacobian(graph)
 
-    def exactly(self, compute: Callable[[], T | None]) -> T | None:
+    def exactly(self, compute: Callable[[], T | None], test: bool = True) -> T | None:
         """Return what needs a double backward pass, or None if differences must serve instead.
 
         A function that has no such pass switches `curvature` from "auto" to "differences".
+        Unless told not to `test`, a tensor that is not finite gives None too.
         """
         if self.curvature not in ("auto", "exact"):
             return None
@@ -159,7 +188,8 @@ class BaseProblem:
             self.curvature = "differences"
             return None
         # Autograd gives NaN where, say, a norm is taken at zero.
-        return None if isinstance(result, Tensor) and not math.isfinite(result.sum()) else result
+        undefined = test and isinstance(result, Tensor) and not math.isfinite(result.sum())
+        return None if undefined else result
 
     def difference_quotient(
         self, change: Callable[[Tensor], Tensor | None], x: Tensor, vector: Tensor, step: float

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import Operator, noise_like, norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
+from torchopt2.core.scalars import read
 from torchopt2.core.stopping import default_tolerance
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import BaseProblem, Graph
-from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout
+from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, leaves
 from torchopt2.problems.function import checked_loss, require_graph
 
 
@@ -57,8 +59,7 @@ class ConstrainedProblem(BaseProblem):
         self, function: Callable[[Any], Constrained], layout: Layout, bounds: Any, tol: float | None
     ) -> None:
         super().__init__(layout)
-        if layout.device.type != "mps":
-            layout.dtype = torch.float64
+        layout.dtype = widest_float(layout.device)
         self._function, self.given_tol = function, tol
         self.objective_unit, self.goal = 1.0, math.inf
         self.constraint_units: Tensor | None = None
@@ -114,8 +115,10 @@ class ConstrainedProblem(BaseProblem):
                 )
             if first:
                 self.constraints = ConstraintLayout(result, self.layout)
-                self.eps = max(self.eps, torch.finfo(loss.dtype).eps, self.constraints.eps)
+                self.eps = max(self.eps, self.constraints.eps)
             flat = self.constraints.flatten(result)
+            if first:
+                self.note_precision(loss, *leaves(result.ineq), *leaves(result.eq))
             if self.difference_sizes is not None:
                 loss, flat = self._linearized(inputs, loss, flat)
         if first:  # a constant objective asks for a feasible point, but all must not be constant
@@ -140,8 +143,10 @@ class ConstrainedProblem(BaseProblem):
         return Sample(x, value, values, violation, (loss, rows))
 
     def _violation(self, values: Tensor) -> float:
-        violation = float(self.constraints.excess(values).abs().max()) if len(values) else 0.0
-        return violation if violation == math.inf or math.isfinite(values.sum()) else math.nan
+        if not len(values):
+            return 0.0
+        violation, total = read([self.constraints.excess(values).abs().max(), values.sum()])
+        return violation if violation == math.inf or math.isfinite(total) else math.nan
 
     def as_given(self, sample: Sample) -> Sample:
         """Return a sample's values in the user's units."""
@@ -258,7 +263,7 @@ class ConstrainedProblem(BaseProblem):
 
     def _call(self, x: Tensor) -> tuple[Sequence[Tensor], Constrained]:
         inputs = [part.detach().requires_grad_() for part in self.layout.split(x)]
-        return inputs, self._function(self.layout.assemble(inputs))
+        return inputs, self.call(self._function, self.layout.assemble(inputs))
 
     def graphs(self, sample: Sample) -> tuple[Graph, Graph]:
         """Return the graphs of the objective and the constraints, evaluating anew if need be."""

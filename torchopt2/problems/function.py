@@ -77,8 +77,8 @@ class FunctionProblem(Problem):
         )
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
-        loss = checked_loss(self._function(self.layout.assemble(leaves)), leaves[0])
-        self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
+        loss = checked_loss(self.call(self._function, self.layout.assemble(leaves)), leaves[0])
+        self.note_precision(loss)
         return loss
 
 
@@ -114,13 +114,13 @@ class ResidualProblem(FunctionProblem):
         return point
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
-        given = self._function(self.layout.assemble(leaves))
+        given = self.call(self._function, self.layout.assemble(leaves))
         rows = Layout(given, "the residual")
         parts = rows.parts(given)
         if not self._residuals:  # later calls are for differences
             self._residuals.append(rows.assemble([part.detach() for part in parts]))
         residual = rows.join(parts if self.shrink is None else [*map(self.shrink, parts)])
-        self.eps = max(self.eps, torch.finfo(residual.dtype).eps)
+        self.note_precision(residual)
         return residual
 
 

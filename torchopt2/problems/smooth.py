@@ -145,7 +145,12 @@ class Problem(BaseProblem):
                 self._checked = True
             return self.average(compute(graph))
 
-        return self.exactly(attempt)
+        # Autograd's NaNs show in any product, and on an accelerator each test is a wait.
+        trusted = not point.x.is_cpu and point.graph is not None and point.graph.finite
+        result = self.exactly(attempt, test=not trusted)
+        if point.graph is not None:
+            point.graph.finite = result is not None
+        return result
 
     def _difference(self, point: Point, vector: Tensor) -> Tensor:
         def change(x: Tensor) -> Tensor | None:

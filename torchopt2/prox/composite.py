@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.core.flat import Operator, norm
+from torchopt2.core.flat import Operator, length
 from torchopt2.core.layout import Layout
+from torchopt2.core.scalars import Scalar, is_finite, unread, where
 from torchopt2.prox.base import Indicator, Regularizer, like
 from torchopt2.prox.norms import L1, ElasticNet
 from torchopt2.prox.sets import Box, Orthant
@@ -39,6 +40,13 @@ def _rescaled(part: Regularizer | None, units: Tensor) -> Regularizer | None:
     return L1(like(part.weight, units) * units) if isinstance(part, L1) else part
 
 
+def _is_uniform(part: Regularizer | None) -> bool:
+    """Return whether a regularizer treats all entries alike, whatever their tensor's shape."""
+    if part is None:
+        return True
+    return type(part) in _RESCALABLE and not any(isinstance(v, Tensor) for v in vars(part).values())
+
+
 class Composite:
     """The sum of the regularizers. With `index`, as a function of those entries alone, while the
     others are zero."""
@@ -46,6 +54,17 @@ class Composite:
     def __init__(
         self, parts: Sequence[Regularizer | None], layout: Layout, index: Tensor | None = None
     ) -> None:
+        # Neighbours with one entrywise regularizer are a single vector, which takes fewer calls.
+        joins = [
+            _is_uniform(p) and not d.is_complex for p, d in zip(parts, layout.dtypes, strict=True)
+        ]
+        starts = [
+            i
+            for i, part in enumerate(parts)
+            if not (i and joins[i] and joins[i - 1] and part is parts[i - 1])
+        ]
+        if len(starts) < len(parts):
+            parts, layout = [parts[i] for i in starts], layout.fused(starts)
         self._parts, self._layout, self._index = parts, layout, index
         self.entrywise = all(
             part is None or (part.entrywise and not dtype.is_complex)
@@ -87,13 +106,21 @@ class Composite:
 
     def value(self, x: Tensor) -> float:
         """Return the value at a point in the domain, where indicators are zero."""
+        return float(self.unread_value(x))
+
+    def unread_value(self, x: Tensor) -> Scalar:
+        """Return the `value`, on an accelerator as a tensor."""
         pairs = zip(self._parts, self._split(x), strict=True)
-        return sum(float(p.value(t)) for p, t in pairs if p and not isinstance(p, Indicator))
+        terms = [p.value(t) for p, t in pairs if p and not isinstance(p, Indicator)]
+        return sum(map(float, terms) if x.is_cpu else terms)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
-        if not math.isfinite(x.sum()):  # a decomposition would raise an error
+        """Return the proximal point, which is NaN if x is not finite."""
+        finite = is_finite(unread(x.sum()))
+        if finite is False:
             return torch.full_like(x, math.nan)
-        return self._each(lambda part, tensor: part.prox(tensor, step), x)
+        x = where(finite, x, 0.0)  # a decomposition would raise an error
+        return where(finite, self._each(lambda part, t: part.prox(t, step), x), math.nan)
 
     def jacobian(self, x: Tensor, step: float) -> Operator:
         pairs = zip(self._parts, self._split(x), strict=True)
@@ -117,10 +144,10 @@ class Composite:
             landed.append(part.prox(u, step) if part and own is None else stopped[-1])
         return self._join(landed), self._join(stopped) != self._join(self._split(end))
 
-    def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, float]:
-        """Return the proximal-gradient point, and its distance in the units of a gradient."""
+    def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, Scalar]:
+        """Return the proximal-gradient point, and its `length` away in the units of a gradient."""
         backward = self.prox(x.add(gradient, alpha=-step), step)
-        return backward, norm(x - backward) / step
+        return backward, length(x - backward) / step
 
     def optimality(self, x: Tensor, gradient: Tensor) -> float:
         """Return the largest entry of x - prox(x - gradient)."""

@@ -14,7 +14,6 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import torchopt2 as to2
 from experiments.tasks.composite.sparse_data import generate
-from tests.helpers import DEVICES
 from tests.prox.test_regularizers import CASES
 from torchopt2 import prox
 
@@ -123,7 +122,6 @@ def test_finds_a_planted_optimum(h, shape, dtype, seed):
     assert result.fun == pytest.approx((fun(optimum) + h(optimum)).item(), abs=1e-10)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_stated_residual_holds(variant, dtype, device):

@@ -11,7 +11,6 @@ from torch.nn.functional import cross_entropy
 import torchopt2 as to2
 from tests.constrained import HS71, HS71_OPTIMUM, METHODS, each_method, planted
 from tests.helpers import (
-    DEVICES,
     accuracy,
     assert_same,
     batch,
@@ -102,7 +101,6 @@ def test_resumes_bit_for_bit_and_survives_failures(method, options):
 
 
 @both_classes
-@pytest.mark.parametrize("device", DEVICES)
 def test_trains_a_float32_network_within_its_constraints(kind, device):
     model = mlp().to(device)
     opt = kind(model.parameters())

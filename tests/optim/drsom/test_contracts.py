@@ -13,7 +13,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchopt2 as to2
 from tests.helpers import (
-    DEVICES,
     accuracy,
     assert_same,
     batch,
@@ -272,7 +271,6 @@ def test_a_state_that_does_not_fit_is_refused(make):
         assert_same(snapshot(model, opt), before)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_device_and_dtype_follow_the_data(make, device, dtype):
     model = noisy_net().to(device, dtype)

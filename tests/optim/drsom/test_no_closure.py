@@ -14,7 +14,6 @@ from torch.nn.functional import cross_entropy, mse_loss
 
 import torchopt2 as to2
 from tests.helpers import (
-    DEVICES,
     accuracy,
     assert_same,
     batch,
@@ -51,7 +50,6 @@ def on_a_sphere(seed=0):
     return model
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("total_steps", [200, None])
 def test_it_trains(device, dtype, total_steps):

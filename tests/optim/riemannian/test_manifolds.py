@@ -9,7 +9,7 @@ import torch
 
 import torchopt2 as to2
 from experiments.tasks.smooth.quantum import KohnSham
-from tests.helpers import DEVICES, run_python
+from tests.helpers import run_python
 from tests.manifolds.test_charts import MANIFOLDS, SPD, geoopt, point
 from torchopt2.manifolds import ComplexStiefel, FixedRank, Grassmann, atlas
 
@@ -43,7 +43,6 @@ def test_finds_the_nearest_point(name, method, options):
     torch.testing.assert_close(result.x, target, atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("manifold", [geoopt.Stiefel(), Grassmann(), ComplexStiefel()], ids=str)
 @each_method
 def test_eigenvalues_match_eigh(manifold, method, options, device):

@@ -11,13 +11,15 @@ monotone but not linear, and τ is the root of a quadratic equation (O'Donoghue,
 
 from __future__ import annotations
 
-import math
 from importlib.util import find_spec
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchopt2.conic.referee import Referee
+from torchopt2.core.flat import length
+from torchopt2.core.scalars import Scalar, hypot, maximum, quotient, unread, where
 from torchopt2.linalg.halpern import Halpern
 from torchopt2.linalg.kkt import Direct, Indirect
 from torchopt2.linalg.sparse import SparseMatrix
@@ -32,6 +34,7 @@ class Embedding:
     Attributes:
         first: Where the rows in the cone begin.
         R: The metric. x and the equalities are free, and weigh next to nothing in it.
+        last_weight: Its entry for τ.
         tol: The tolerance of an indirect solve.
     """
 
@@ -46,7 +49,7 @@ class Embedding:
         self._fusible = data.cone.linear and data.P is None and find_spec("numba") is not None
         self._guess: Tensor | None = None
         self._ray = torch.zeros_like(self._h)
-        self.tol = 0.0
+        self.tol: Scalar = 0.0
 
     def set_metric(self, weight: float, rows: Tensor, last: float) -> None:
         """Set R to `weight` times `rows` on the rows in the cone, and at least `last` for τ."""
@@ -57,15 +60,15 @@ class Embedding:
         self._system.factor(free / weight, R[n:-1])
         self.R = R
         self._signed = torch.cat([R[:n], -R[n:-1]])
-        self._ray = self._system.solve(
-            torch.cat([self._h[:n], -self._h[n:]]), self._ray, 0.01 * self.tol
-        )
+        costs = torch.cat([self._h[:n], -self._h[n:]])
+        self._ray = self._system.solve(costs, self._ray, 0.01 * self.tol)
         self._pivot = float(self._h.dot(self._ray))
         if self._P is not None:
             self._bent = self._P @ self._ray[:n]
             self._pivot = max(0.0, self._pivot - float(self._bent.dot(self._ray[:n])))
         # With less, the first reflection would wipe τ out.
-        R[-1] = self._last = max(last, self._pivot, 1e-300)
+        self.last_weight = max(last, self._pivot, 1e-300)
+        R[-1].fill_(self.last_weight)
 
     @property
     def cost_of_metric(self) -> float:
@@ -74,30 +77,34 @@ class Embedding:
 
     def iterate(self, w: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return u and the step u - ũ."""
-        first, last = self.first, float(w[-1])
-        p = self._guess = self._system.solve(self._signed * w[:-1], self._guess, self.tol)
+        first, last = self.first, unread(w[-1])
+        solve = self._system.solve if w.is_cpu else cast(Indirect, self._system).solve_blindly
+        p = self._guess = solve(self._signed * w[:-1], self._guess, self.tol)
         tau = self._tau(p, last)
         linear = torch.empty_like(w)
-        torch.add(p, self._ray, alpha=-tau, out=linear[:-1])
+        if w.is_cpu:
+            torch.add(p, self._ray, alpha=-tau, out=linear[:-1])
+        else:
+            torch.addcmul(p, self._ray, tau, value=-1, out=linear[:-1])
         linear[-1] = tau
         u = w.lerp(linear, 2.0)
         weight = mu / (self.R[first:-1] if self._cone.linear else self.R[-2])
         u[first:-1] = self._cone.dual_prox(weight, u[first:-1])
-        reflected, soft = 2 * tau - last, mu / self._last
-        u[-1] = max(reflected, 0) + 2 * soft / (
-            math.hypot(reflected, 2 * soft**0.5) + abs(reflected)
+        reflected, soft = 2 * tau - last, mu / self.last_weight
+        u[-1] = maximum(reflected, 0) + 2 * soft / (
+            hypot(reflected, 2 * soft**0.5) + abs(reflected)
         )
         return u, torch.sub(u, linear, out=linear)
 
-    def _tau(self, p: Tensor, last: float) -> float:
+    def _tau(self, p: Tensor, last: Scalar) -> Scalar:
         """Return the τ of ũ, whose other entries are p less τ times the ray."""
-        a, b = self._last + self._pivot, self._last * last + float(self._h.dot(p))
+        a, b = self.last_weight + self._pivot, self.last_weight * last + unread(self._h.dot(p))
         if self._P is None:
             return b / a
         x = p[: self._n]
-        b, c = b - 2 * float(self._bent.dot(x)), max(0.0, float(x.dot(self._P @ x)))
-        root = math.hypot(b, 2 * math.sqrt(a * c))
-        return (b + root) / (2 * a) if b >= 0 else 2 * c / (root - b)
+        b, c = b - 2 * unread(self._bent.dot(x)), maximum(0.0, unread(x.dot(self._P @ x)))
+        root = hypot(b, 2 * (a * c) ** 0.5)
+        return where(b >= 0, (b + root) / (2 * a), quotient(2 * c, root - b))
 
     def run(self, halpern: Halpern, mu: float, times: int) -> None:
         """Take `times` steps at a fixed μ, in the compiled loop where that applies."""
@@ -112,11 +119,24 @@ class Embedding:
                 self._h.numpy(),
                 self._ray.numpy(),
             )
-            numbers = self._last, self._pivot, halpern.RELAXATION
+            numbers = self.last_weight, self._pivot, halpern.RELAXATION
             arrays = w.numpy(), halpern.anchor.numpy()
             fused.iterate(*arrays, count, times, ldl.arrays(), vectors, numbers, self.first)
             halpern.skip(w, times)
             return
         for _ in range(times):
             self._referee.check_time()
-            halpern.advance(self.iterate(halpern.point, mu)[1])
+            self.advance(halpern, self.iterate(halpern.point, mu)[1], measure=ldl is None)
+
+    def advance(self, halpern: Halpern, step: Tensor, measure: bool = True) -> Scalar:
+        """Take a step. Return its length in the metric, which sets the next solve's tolerance.
+
+        A step whose CG was cut short would set the method back. It is left out, and the next
+        iteration goes on with that solve.
+        """
+        halpern.advance(step, finished := self._system.finished)
+        if not measure:
+            return None
+        residual = length(step * self.R.sqrt())
+        self.tol = where(finished, 0.2 * residual / (1 + halpern.count), self.tol)
+        return residual

@@ -18,7 +18,8 @@ from torch import Tensor
 
 from torchopt2.conic.abip.embedding import Embedding
 from torchopt2.conic.referee import Referee
-from torchopt2.core.flat import norm
+from torchopt2.core.flat import length
+from torchopt2.core.scalars import read
 from torchopt2.core.vector import host
 from torchopt2.linalg.halpern import Halpern, reweigh
 from torchopt2.linalg.kkt import Direct, Indirect
@@ -35,6 +36,9 @@ class ABIPOptions:
 class ABIP:
     def __init__(self, referee: Referee, system: Direct | Indirect, options: ABIPOptions) -> None:
         self._referee, self._options, self._direct = referee, options, isinstance(system, Direct)
+        # The host leaves these alone for several iterations at a time.
+        self._unwatched = self._direct or referee.device.type != "cpu"
+        self._system = system
         self._embedding = Embedding(referee, system)
         self._first, self._weight = self._embedding.first, 1.0
         self._mu = 1 / (1 + referee.data.cone.degree) ** 2
@@ -53,24 +57,41 @@ class ABIP:
         while goes_on(halpern.total):
             w = halpern.point
             u, step = embedding.iterate(w, self._mu)
-            halpern.advance(step)
+            residual = embedding.advance(halpern, step)
+            v, system = embedding.R * (w - u + 2 * step), self._system
+            residual, tau, kappa, needed, finished, halpern.count, halpern.total = read(
+                [
+                    residual,
+                    u[-1],
+                    v[-1],
+                    system.needed,
+                    system.finished,
+                    halpern.count,
+                    halpern.total,
+                ]
+            )
             referee.iterations = before + halpern.total
-            v, residual = embedding.R * (w - u + 2 * step), norm(step * embedding.R.sqrt())
+            if isinstance(system, Indirect):
+                system.adapt(needed)
+            if not finished:
+                referee.check_time()
+                continue
             if not residual < 1e100:
                 return
             if halpern.total >= due or referee.remaining() <= 0:
-                error = referee.observe(u[:n], u[n:-1], float(u[-1]), float(v[-1]))
-                due = halpern.total + (10 if self._direct else 2) + halpern.total // 20
+                error = referee.observe(u[:n], u[n:-1], tau, kappa)
+                due = halpern.total + (10 if self._unwatched else 2) + halpern.total // 20
                 end = self._expected_end(halpern.total, error)
                 due = min(due, end)
             referee.check_time()
-            embedding.tol = 0.2 * residual / (1 + halpern.count)
             self._lower_mu(residual**2)
             if halpern.is_due(residual):
-                self._balance(u, v)
+                self._balance(u, v, tau, kappa)
                 halpern.restart(u + v / embedding.R)
-            elif self._direct:
-                times = min(10 + halpern.count // 10, 200, referee.remaining() - 1)
+            elif self._unwatched:
+                # Iterations by CG cost too much to put off a restart for long.
+                times = (10 if self._direct else 4) + halpern.count // 10
+                times = min(times, 200, referee.remaining() - 1)
                 embedding.run(halpern, self._mu, int(min(times, max(0, end - halpern.total - 1))))
 
     def _expected_end(self, count: int, error: float) -> float:
@@ -89,8 +110,10 @@ class ABIP:
         if start is not None:
             slack = tensor(data.b - data.A @ host(start[0]))[data.cone.zeros :]
             v[self._first : -1] = data.cone.project(slack)
-            self._weight, self._mu = self._ratio(u, v) or 1.0, 1e-12 * self._mu
-        self._embedding.set_metric(self._weight, self._rows, max(1.0, self._size(u, v)))
+            self._weight, self._mu = _ratio(*self._norms((u, v))) or 1.0, 1e-12 * self._mu
+        self._embedding.set_metric(
+            self._weight, self._rows, max(1.0, self._size(*self._norms((u, v))))
+        )
         return u + v / self._embedding.R
 
     def _lower_mu(self, square: float) -> None:
@@ -102,12 +125,12 @@ class ABIP:
             mu = min(0.2 * mu, mu**1.5) if mu > 1e-12 else 1e-5 * square
         self._mu = max(mu, 1e-40)
 
-    def _balance(self, u: Tensor, v: Tensor) -> None:
+    def _balance(self, u: Tensor, v: Tensor, tau: float, kappa: float) -> None:
         """Update the metric from how far s and y have moved since the last restart."""
-        tau, anchor, first = float(u[-1]), self._anchor, self._first
+        anchor, first, weight = self._anchor, self._first, self._embedding.last_weight
         if self._referee.iterations < self._balanced + 3 * self._embedding.cost_of_metric:
             return
-        if not float(self._embedding.R[-1]) * tau > float(v[-1]):  # it looks like a certificate
+        if not weight * tau > kappa:  # it looks like a certificate
             self._anchor = None
             return
         u, v = self._anchor = u / tau, v / tau
@@ -118,27 +141,27 @@ class ABIP:
         n, cone = len(self._referee.data.c), self._referee.data.cone
         y = torch.cat([moves[0][n:first], cone.project(moves[0][first:-1], dual=True)])
         self._referee.observe(moves[0][:n], y, 0.0, 1.0)
-        if ratio := self._ratio(*moves):
+        *moved, s, y_size = self._norms(moves, (u, v))
+        if ratio := _ratio(*moved):
             factor = min(max(ratio / self._weight, 1e-2), 1e2) ** 0.5
             self._weight = min(max(self._weight * factor, 1e-8), 1e8)
         if self._referee.data.cone.linear and len(self._rows):
             # A row that is clearly slack should hold x back little, and one that is tight a lot.
             root = self._weight**0.5
             pair = v[first:-1] / root, u[first:-1] * root
-            self._rows = reweigh(self._rows, *pair, self._size(*moves))
-        last = min(0.1 * self._size(u, v), 100 * float(self._embedding.R[-1]))
+            self._rows = reweigh(self._rows, *pair, self._size(*moved))
+        last = min(0.1 * self._size(s, y_size), 100 * weight)
         self._embedding.set_metric(self._weight, self._rows, last)
         self._balanced = self._referee.iterations
 
-    def _norms(self, u: Tensor, v: Tensor) -> tuple[float, float]:
-        """Return the norms of s and of y in the rows' weights."""
-        roots = self._rows.sqrt()
-        return norm(v[self._first : -1] / roots), norm(u[self._first : -1] * roots)
+    def _norms(self, *points: tuple[Tensor, Tensor]) -> list[float]:
+        """Return the norms of s and of y in the rows' weights, for each pair (u, v)."""
+        roots, rows = self._rows.sqrt(), slice(self._first, -1)
+        return read([length(own) for u, v in points for own in (v[rows] / roots, u[rows] * roots)])
 
-    def _ratio(self, u: Tensor, v: Tensor) -> float | None:
-        s, y = self._norms(u, v)
-        return s / y if min(s, y) > 1e-14 else None
-
-    def _size(self, u: Tensor, v: Tensor) -> float:
-        s, y = self._norms(u, v)
+    def _size(self, s: float, y: float) -> float:
         return s * s / self._weight + y * y * self._weight
+
+
+def _ratio(s: float, y: float) -> float | None:
+    return s / y if min(s, y) > 1e-14 else None

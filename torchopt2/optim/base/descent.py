@@ -86,6 +86,10 @@ class Descent(Driver[Point]):
         self._best.forgive()
         return True
 
+    def coarsen(self) -> None:
+        self._endgame.convergence.allow_for(self.problem.eps)
+        self._stalled = True
+
     def result(self, status: Status, message: str) -> Result:
         point = self._best.point
         if not self.monitor.history:

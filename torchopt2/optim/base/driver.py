@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.budget import Limits
+from torchopt2.core.precision import TF32_EPS, without_autocast
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Monitor
 from torchopt2.optim.base.rule import Method
@@ -18,6 +19,10 @@ from torchopt2.problems.smooth import Point
 from torchopt2.problems.units import NUDGES
 
 P = TypeVar("P", Point, Sample)
+_TF32 = (
+    " TF32 limits the accuracy. For more, set torch.backends.cudnn.allow_tf32 and "
+    "torch.backends.cuda.matmul.allow_tf32 to False."
+)
 
 
 class Driver(ABC, Generic[P]):
@@ -44,12 +49,16 @@ class Driver(ABC, Generic[P]):
         self.second_order = rule.second_order if second_order is None else second_order
 
     @torch.no_grad()
+    @without_autocast
     def solve(self, x0: Tensor) -> Result:
         """Run from a flat start to the end, and return the best point found."""
         if not bool(x0.isfinite().all()):
             raise ValueError("x0 must be finite")
         self.restart(self.evaluate(x0.clone()))
-        return self.result(*self.monitor.run(self._loop))
+        status, message = self.monitor.run(self._loop)
+        if self.problem.tf32 and (status is Status.stalled or self.problem.eps == TF32_EPS):
+            message += _TF32
+        return self.result(status, message)
 
     def _loop(self) -> None:
         problem = self.problem
@@ -62,8 +71,20 @@ class Driver(ABC, Generic[P]):
                 blocked = problem.undefined_gradient and stop.status in self.curable
                 if blocked and problem.use_differences(self.point.x):
                     self.restart(self.evaluate(self.point.x))
-                elif not (stop.status is Status.stalled and self.retry()):
+                elif not (stop.status is Status.stalled and (self.retry() or self._blame_tf32())):
                     raise
+
+    def _blame_tf32(self) -> bool:
+        """Allow for TF32 once a solve has stalled, and so has all the digits that it can get."""
+        if not self.problem.tf32 or self.problem.eps >= TF32_EPS or self.limits.tol is not None:
+            return False
+        self.problem.eps = TF32_EPS
+        self.coarsen()
+        return True
+
+    def coarsen(self) -> None:
+        """Go on with the problem's new, larger rounding unit."""
+        self.restart(self.evaluate(self.point.x))
 
     def _usable_start(self) -> P:
         """Return the start with finite gradients, by a nudge or else by differences."""

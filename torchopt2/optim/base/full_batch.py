@@ -146,8 +146,11 @@ class RuleOptimizer(ClosureOptimizer):
                 f"state_dict is for {state['size']} variables, not {size}: "
                 "it belongs to another model"
             )
+        # The small matrices of L-BFGS live on the host, in a dtype that the device may lack.
         return {
-            key: value.to(param.device, copy=True) if isinstance(value, Tensor) else value
+            key: value.to("cpu" if key == "small" else param.device, copy=True)
+            if isinstance(value, Tensor)
+            else value
             for key, value in state.items()
         }
 

@@ -19,6 +19,7 @@ from torchopt2.closures.calls import Closure
 from torchopt2.closures.context import Context
 from torchopt2.closures.objective import Objective
 from torchopt2.core import checks
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.vector import Space, Vector, working_dtype
 from torchopt2.core.versions import Migrations, migrated
 
@@ -134,6 +135,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
     # Dynamo must not trace it. The public decorator would import Dynamo, which takes seconds.
     @torch._disable_dynamo
     @torch.no_grad()
+    @without_autocast
     def _run(self, closure: Closure | None) -> Any:
         if scaled := "found_inf" in vars(self):
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
@@ -168,7 +170,8 @@ class ClosureOptimizer(torch.optim.Optimizer):
         with kind(closure, list(groups), self._context, self._will_probe()) as objective:
             if objective.params:
                 self._step(objective, [groups[p] for p in objective.params])
-                self._count_skip(objective)
+                if not objective.is_unread:
+                    self._note_skips(0 if objective.finite else self._context.skipped + 1)
             elif objective.returned is not None:
                 raise ValueError("the closure's loss does not depend on any tensor in params")
             elif not any(self.state.values()):  # later on, None skips a batch
@@ -192,9 +195,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
         if "lightning" not in getattr(getattr(closure, "func", None), "__module__", ""):
             raise TypeError("closure must return the loss, got None")
 
-    def _count_skip(self, objective: Objective) -> None:
-        self._context.skipped = 0 if objective.finite else self._context.skipped + 1
-        if self._context.skipped == 20:
+    def _note_skips(self, in_a_row: int) -> None:
+        before, self._context.skipped = self._context.skipped, in_a_row
+        if before < 20 <= in_a_row:
             warnings.warn(
                 f"{type(self).__name__} has skipped 20 steps in a row, because the loss or its "
                 "gradient was not finite.",

@@ -20,6 +20,7 @@ from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.stopping import Monitor
 from torchopt2.linalg.cg import conjugate_gradient
@@ -107,6 +108,7 @@ def _first_step(f: Composite, h: Composite, x0: Tensor) -> float:
 
 
 @torch.no_grad()
+@without_autocast
 def douglas_rachford(
     f: Regularizer,
     parts: Sequence[Regularizer | None],

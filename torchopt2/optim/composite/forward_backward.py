@@ -13,11 +13,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchopt2.core.flat import Operator, noise_like, norm
+from torchopt2.core.flat import Operator, length, noise_like
+from torchopt2.core.scalars import Scalar, is_finite, minimum, quotient, read, unread, where
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.problems.smooth import Curvature
 from torchopt2.prox.composite import Composite
@@ -31,8 +33,8 @@ class ProximalPoint:
 
     x: Tensor
     gradient: Tensor
-    value: float
-    penalty: float
+    value: Scalar
+    penalty: Scalar
 
 
 class ProximalModel:
@@ -59,13 +61,13 @@ class ProximalModel:
     ) -> ProximalPoint:
         """Take up to `rounds` Newton steps, of up to `solves` linear systems each, until the
         model's residual has fallen to `rtol` of its size."""
-        here, first = ProximalPoint(x, gradient, 0.0, self._h.value(x)), None
+        here, first = ProximalPoint(x, gradient, 0.0, self._h.unread_value(x)), None
         for _ in range(rounds):
-            forward, backward = self._gradient_step(here)
-            residual = norm(backward.x - here.x) / self.step
+            forward, backward, distance = self._gradient_step(here)
+            residual = distance / self.step
             first = first or residual
             if not residual > rtol * first:
-                return backward if math.isfinite(residual) else here
+                return backward if math.isfinite(residual) else _read(here)[0]
             here = self._newton(here, forward, backward, rtol * first * self.step, solves)
         return here
 
@@ -74,24 +76,27 @@ class ProximalModel:
         return self._curvature.product(v).add(v, alpha=self.shift)
 
     def _visit(self, start: ProximalPoint, x: Tensor) -> ProximalPoint:
-        move, penalty = x - start.x, self._h.value(x)
+        move, penalty = x - start.x, self._h.unread_value(x)
         product = self._product(move)
-        change = float(move.dot(start.gradient + product / 2)) + (penalty - start.penalty)
+        change = unread(move.dot(start.gradient + product / 2)) + (penalty - start.penalty)
         return ProximalPoint(x, start.gradient + product, start.value + change, penalty)
 
-    def _gradient_step(self, here: ProximalPoint) -> tuple[Tensor, ProximalPoint]:
-        """Return u and the model at p, with a step t that is short enough to descend."""
+    def _gradient_step(self, here: ProximalPoint) -> tuple[Tensor, ProximalPoint, float]:
+        """Return u, the model at p and the distance to p, with a t that is sure to descend."""
         for _ in range(30):
             forward = here.x.add(here.gradient, alpha=-self.step)
             backward = self._visit(here, self._h.prox(forward, self.step))
             move = backward.x - here.x
-            length = norm(move) or 1.0
-            curvature = float((move / length).dot(backward.gradient - here.gradient)) / length
+            distance = length(move)
+            size = where(distance == 0, 1.0, distance)
+            slope = (move / size).dot(backward.gradient - here.gradient)
+            backward, distance, slope = _read(backward, distance, slope)
+            curvature = slope / (distance or 1.0)
             self.suggested_step = 1 / max(curvature, 0.25 / self.step)
             if not self.step * curvature > 1.5:
                 break
             self.step = 1 / curvature
-        return forward, backward
+        return forward, backward, distance
 
     def _newton(
         self, here: ProximalPoint, forward: Tensor, base: ProximalPoint, tol: float, solves: int
@@ -111,18 +116,22 @@ class ProximalModel:
             y = y + self._solve(D, diagonal, free, pending, tol)
             first = y if first is None else first
             x, stopped = h.land(base.x, torch.where(free, base.x + D(y), end.x), forward + y, t)
-            if not math.isfinite(x.sum()):
+            finite = is_finite(unread(x.sum()))
+            if finite is False:
                 break
-            end = self._visit(base, x)
+            end = self._visit(base, where(finite, x, base.x))
+            end, finite, any_stopped = _read(end, finite, stopped.any())
+            if not finite:
+                break
             best = end if end.value <= best.value + noise else best
-            if not stopped.any() or (best is end and not self._dense):
+            if not any_stopped or (best is end and not self._dense):
                 break
             free = free & ~stopped
         if best is not base or first is None:
             return best
         for cuts in range(1, 12):
             y = first * 0.3**cuts
-            end = self._visit(base, h.land(base.x, base.x + D(y), forward + y, t)[0])
+            end = _read(self._visit(base, h.land(base.x, base.x + D(y), forward + y, t)[0]))[0]
             if end.value < base.value:
                 return end
         return best
@@ -150,10 +159,17 @@ class ProximalModel:
         if diagonal is not None and curvature.diagonal is not None:
             sizes = diagonal * (1 - diagonal + t * diagonal * (curvature.diagonal + self.shift))
             precondition = torch.where(free & (sizes > 0), 1 / sizes, 0).mul
-        rtol = min(0.5, tol / (norm(b) or 1.0))
+        size = length(b)
+        rtol = minimum(0.5, quotient(tol, size))
         return conjugate_gradient(
             apply, b, rtol=rtol, max_iter=self._cg_iterations, precondition=precondition
         ).x
+
+
+def _read(point: ProximalPoint, *more: Scalar) -> tuple[Any, ...]:
+    """Return the point with its numbers on the host, and further scalars, after a single wait."""
+    value, penalty, *rest = read([point.value, point.penalty, *more])
+    return ProximalPoint(point.x, point.gradient, value, penalty), *rest
 
 
 def _convexifying(matrix: Tensor, shift: float) -> float:
@@ -174,10 +190,11 @@ def working_set(h: Composite, x: Tensor, backward: Tensor) -> Tensor | None:
     """
     resting = h.may_rest() & (x == 0)
     departure = (backward.abs() * resting).nan_to_num()
-    chosen, count = ~resting, int(departure.count_nonzero())
-    room = max(_FIRST_ENTRIES, int(chosen.sum()))
+    chosen = ~resting
+    count, moving = read([departure.count_nonzero(), chosen.sum()])
+    room = max(_FIRST_ENTRIES, moving)
     if count > room:
-        chosen[departure.topk(room, sorted=False).indices] = True
+        chosen.index_fill_(0, departure.topk(room, sorted=False).indices, True)
     else:
         chosen |= departure > 0
-    return None if chosen.all() else chosen.nonzero()[:, 0]
+    return None if moving + min(count, room) == len(x) else chosen.nonzero()[:, 0]

@@ -14,8 +14,9 @@ from torchopt2.closures.calls import Closure
 from torchopt2.closures.objective import Objective
 from torchopt2.closures.problem import ClosureProblem
 from torchopt2.core import checks
-from torchopt2.core.flat import norm
+from torchopt2.core.flat import length, norm
 from torchopt2.core.records import State
+from torchopt2.core.scalars import read
 from torchopt2.optim.base import schedules
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.optimizer import lr_factors
@@ -156,14 +157,15 @@ class SemismoothNewton(RuleOptimizer):
             if abs(distance - memory.length) > 1e-3 * memory.length:
                 memory.restart()
         x: Tensor | None = h.enter(here.x) if memory.phase is S4NPhase.START else here.x
-        if x is not None and x.equal(here.x):
+        if x is not None and (x is here.x or x.equal(here.x)):
             settings = self.options["variance_reduction"], rule.cg_iterations or 10, max(factors)
             x = StochasticStep(problem, h, curvature, memory, self._whole, *settings).take(here)
-        if x is None or not bool(x.isfinite().all()):
+        if x is None:
             return None
         x = problem.layout.between(here.x, x, [factor / max(factors) for factor in factors])
-        memory.length = 0.0 if memory.phase is S4NPhase.START else norm(x - memory.previous_x)
-        return x
+        moved = 0.0 if memory.phase is S4NPhase.START else length(x - memory.previous_x)
+        finite, memory.length = read([x.isfinite().all(), moved])
+        return x if finite else None
 
     def state_dict(self) -> dict[str, Any]:
         def encode(_: object, state: dict[str, Any]) -> None:

@@ -185,7 +185,8 @@ class _ProximalIteration:
     def newton(self, cg_iterations: int) -> Point | None:
         """Return a regularized Newton point, or a proximal-gradient step if that is refused."""
         problem, h, point, state = self.problem, self.total.h, self.point, self.state
-        backward, residual = h.residual(point.x, point.gradient, state.step)
+        backward, distance = h.residual(point.x, point.gradient, state.step)
+        residual = float(distance)
         values = state.recent_values = [*state.recent_values[1 - WINDOW :], point.value]
         if not 0 < residual < math.inf:
             return None
@@ -213,7 +214,7 @@ class _ProximalIteration:
             verdict = None if reached.value <= max(values) + noise else False
             if fall > noise and ratio > 1e-2:
                 verdict = True
-            left = h.residual(x, reached.gradient, state.step)[1]
+            left = float(h.residual(x, reached.gradient, state.step)[1])
             return NewtonTrial(reached, left, ratio, verdict)
 
         return semismooth_step(residual, trial, lambda: self.gradient_step(point), state.saved)

@@ -22,7 +22,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchopt2.core.flat import norm
+from torchopt2.core.flat import length, norm
+from torchopt2.core.scalars import read
 from torchopt2.linalg.semismooth import WINDOW
 from torchopt2.optim.composite.forward_backward import ProximalModel, working_set
 from torchopt2.optim.composite.state import S4NPhase, S4NState
@@ -110,15 +111,16 @@ class StochasticStep:
         if not self.variance_reduction:
             return here.gradient, norm(here.gradient - state.gradient) ** 2 / 2
         change, innovation = here.gradient - before.gradient, before.gradient - state.gradient
-        square = norm(innovation) ** 2
-        variance = min(state.variance, square / 2)
-        state.batch_variance = (square - variance + (state.batch_variance or square - variance)) / 2
         # What the Hessian batch did not foresee of the change stands for the noise in it.
         index = slice(None) if state.working_set is None else state.working_set
-        unforeseen = min(norm(change[index]), norm(change[index] - state.expected_change))
+        parts = innovation, innovation[index], change[index], change[index] - state.expected_change
+        whole, covered, *misses = read([length(part) for part in parts])
+        square, unforeseen = whole**2, min(misses)
+        variance = min(state.variance, square / 2)
+        state.batch_variance = (square - variance + (state.batch_variance or square - variance)) / 2
         # Against the shortened step, or σ would fall until it had undone the multiplier.
         state.added_noise = unforeseen / (self.multiplier * state.residuals[-1] or 1.0)
-        variance += square * min(1e3, unforeseen / (norm(innovation[index]) or 1.0)) ** 2
+        variance += square * min(1e3, unforeseen / (covered or 1.0)) ** 2
         gain = variance / (variance + state.batch_variance or 1.0)
         return (state.gradient + change).lerp(here.gradient, gain), gain * state.batch_variance
 
@@ -128,17 +130,23 @@ class StochasticStep:
         They are (G.1) and (G.2) of Milzarek, Xiao, Cen, Wen and Ulbrich.
         """
         state, h, move = self.state, self.h, here.x - before.x
+        known = self.whole or self.variance_reduction
+        slope, own_slope, penalty, residual, distance = read(
+            [
+                state.gradient.dot(move),
+                (before if known else here).gradient.dot(move),
+                h.unread_value(here.x) - h.unread_value(before.x),
+                h.residual(here.x, gradient, state.step)[1],
+                length(move),
+            ]
+        )
         # The batch gives only the curvature along the step. The slope is the estimate's.
-        curvature = float(here.gradient.dot(move)) - (here.value - before.value)
-        if self.whole or self.variance_reduction:
-            curvature = here.value - before.value - float(before.gradient.dot(move))
-        penalty = h.value(here.x) - h.value(before.x)
-        rise = float(state.gradient.dot(move)) + curvature + penalty
-        rounding = self.problem.noise(before.value)
-        theta, residual = max(state.residuals), h.residual(here.x, gradient, state.step)[1]
+        curvature = (here.value - before.value - own_slope) * (1 if known else -1)
+        rise = slope + curvature + penalty
+        rounding, theta = self.problem.noise(before.value), max(state.residuals)
         slack = 2 * math.sqrt(variance + min(state.variance, 1e3 * variance))
         first = residual <= (_ETA + _NU / state.count**1.1) * theta + slack
-        second = rise <= _BETA * norm(move) * math.sqrt(theta * residual) + rounding
+        second = rise <= _BETA * distance * math.sqrt(theta * residual) + rounding
         self._adapt_allowed_variance(here.value - before.value + penalty)
         if state.phase is S4NPhase.FALLBACK:
             return second
@@ -188,7 +196,8 @@ class StochasticStep:
         state.previous_x, state.gradient = x, gradient
         state.exact_value, state.working_set = here.value if self.whole else None, index
         state.expected_change = change - shift * move
-        state.expected_curvature, state.expected_rise = float(change.dot(move)), end.value
+        state.expected_curvature, residual = read([change.dot(move), residual])
+        state.expected_rise = end.value
         state.step = model.suggested_step / m
         state.residuals = [*state.residuals[1 - WINDOW :], residual]
         state.took_newton_step = True

@@ -20,6 +20,7 @@ from torchopt2.closures.constrained import (
 from torchopt2.closures.objective import Objective
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.records import State
 from torchopt2.core.result import Status, Stop
 from torchopt2.optim.base.full_batch import RuleOptimizer
@@ -82,6 +83,7 @@ class ConstrainedOptimizer(RuleOptimizer):
         return self._shapes.multipliers(final["multipliers"], final.get("of_bounds"))
 
     @torch.no_grad()
+    @without_autocast
     def restore(self, which: str = "best") -> None:
         """Set the parameters to the "best" iterate, which is the lowest feasible one if there is
         any, or to the "most_feasible" one."""

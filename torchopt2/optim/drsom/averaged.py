@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.interrupts import uninterrupted
+from torchopt2.core.scalars import Scalar, maximum, minimum, quotient, to_device, where
 from torchopt2.core.vector import Vector
 from torchopt2.optim.base import schedules
 from torchopt2.optim.base.optimizer import state_vector
@@ -31,7 +32,7 @@ from torchopt2.optim.drsom import subspace
 from torchopt2.optim.drsom.memory import FIRST_MEASUREMENTS
 from torchopt2.optim.drsom.momentum import Momentum, Weights
 from torchopt2.optim.drsom.pieces import Piece, Pieces
-from torchopt2.optim.drsom.rate import Trend
+from torchopt2.optim.drsom.rate import Trend, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo, SubspaceModel
 from torchopt2.optim.drsom.update import Update
 
@@ -60,13 +61,16 @@ class AveragedStep:
 
     def __init__(self, update: Update, options: dict[str, Any], pieces: Pieces) -> None:
         self.objective, self.options, self.update = update.objective, options, update
+        self.earlier = pieces.last_of(update.states) if update.on_device else []
         self.pieces, self.momentum = pieces, Momentum(update, options, pieces)
         self.memory, self.size = self.momentum.memory, self.momentum.size
+        if update.on_device:
+            self.memory.boost = to_device(self.memory.boost, self.objective.space.device)
 
     def take(self) -> StepInfo:
         objective, memory, update = self.objective, self.memory, self.update
         method, share = None, 1.0
-        if objective.gradient_norm > 0 and memory.is_due(update.step, self.options):
+        if memory.is_due(update.step, self.options) and objective.gradient_norm > 0:
             outcome = self._measure()
             objective.release()
             if outcome is None:
@@ -74,18 +78,22 @@ class AveragedStep:
             method, share = outcome
 
         trend = None if memory.classic else Trend.of(memory, objective)
-        rate, weights = memory.boost * memory.rate, self._weights(memory.boost).scaled(share)
+        rate, weights = memory.boost * memory.rate, self._weights(memory.boost)
+        if share != 1:
+            weights = weights.scaled(share)
         with update.commit(memory):
             steps = list(self.momentum.advance(weights))
             *slopes, length = self.momentum.read()
             cut = self._cut(length / share)
             self._move(steps, cut, rate)
-            if trend and rate and objective.gradient_norm > 0 and math.isfinite(sum(slopes)):
-                self._follow(trend, trend.follow(slopes, rate, weights, update, self.options))
-                memory.trend = vars(trend)
+            if trend and memory.rate and (telling := are_telling(slopes, update)) is not False:
+                wanted = trend.follow(slopes, rate, weights, update, self.options)
+                boost = self._boost(self._settled(trend, wanted))
+                memory.boost = where(telling, boost, memory.boost)
+                memory.trend = trend.saved_if(telling, memory.trend)
         tested = objective.has_closure and memory.measurements > 0
         return StepInfo(
-            accepted=True,
+            accepted=update.valid,
             step_sizes=weights.scaled(cut).step_sizes,
             multiplier=update.multiplier,
             length=cut * length,
@@ -98,26 +106,25 @@ class AveragedStep:
     def _previous(self) -> Vector:
         return state_vector(self.objective.space, self.update.states, "direction")
 
-    def _follow(self, trend: Trend, wanted: float) -> None:
-        """Settle the rate between the model's and the one that the trend has `wanted`."""
-        memory = self.memory
-        if trend.has_overshot:  # so the curvature that the model sees is real
-            release = BOOST_RELEASE if trend.overshoots else 1.0
-            wanted = min(wanted, memory.rate * max(1.0, release * memory.boost))
-        if trend.descends:  # later batches bear the model out, however little the loss has fallen
-            wanted = max(wanted, memory.rate)
-        elif not trend.overshoots:
-            wanted = max(wanted, min(memory.rate, 2 * trend.noise_limit))
-        self._boost(wanted)
+    def _settled(self, trend: Trend, wanted: Scalar) -> Scalar:
+        """Return a rate between the model's and the one that the trend has `wanted`."""
+        rate, boost = self.memory.rate, self.memory.boost
+        # After an overshoot the curvature that the model sees is real.
+        most = rate * maximum(1.0, where(trend.overshoots, BOOST_RELEASE * boost, boost))
+        wanted = where(trend.has_overshot, minimum(wanted, most), wanted)
+        # While later batches bear the model out, it stands, however little the loss has fallen.
+        least = where(trend.overshoots, 0.0, minimum(rate, 2 * trend.noise_limit))
+        return maximum(wanted, where(trend.descends, rate, least))
 
-    def _boost(self, rate: float) -> None:
-        """Bring the rate in force as near to `rate` as the model allows."""
-        self.memory.boost = min(max(BOOSTS[0], rate / self.memory.rate), BOOSTS[1])
+    def _boost(self, rate: Scalar) -> Scalar:
+        """Return the boost that comes as near to `rate` as the model allows."""
+        return minimum(maximum(BOOSTS[0], rate / self.memory.rate), BOOSTS[1])
 
-    def _move(self, steps: list[tuple[Piece, Tensor]], cut: float, rate: float) -> None:
-        if cut < 1:
-            tensors = [t for piece, step in steps for t in (piece.direction, step)]
-            torch._foreach_mul_(tensors, cut)
+    def _move(self, steps: list[tuple[Piece, Tensor]], cut: Scalar, rate: Scalar) -> None:
+        if self.update.on_device or cut < 1:
+            for piece, step in steps:
+                piece.direction.mul_(cut)
+                step.mul_(cut)
         if self.memory.classic:  # the step is d itself, which a manifold then transports
             self.update.move(self._previous(), rate)
             return
@@ -125,9 +132,12 @@ class AveragedStep:
             for piece, step in steps:
                 piece.add_to(target, step, self.update.factors[piece.members[0]])
         if self.size <= KEPT_ENTRIES:
+            for (piece, step), (same, earlier) in zip(steps, self.earlier, strict=False):
+                if piece is same:  # a skipped step leaves the one before it as the last
+                    torch.where(self.update.valid, step, earlier, out=step)
             self.pieces.last = steps
 
-    def _weights(self, boost: float = 1.0) -> Weights:
+    def _weights(self, boost: Scalar = 1.0) -> Weights:
         beta, rate = self.options["momentum"], self.memory.rate
         a1, a2 = self.memory.model_step
         if 0 <= rate < a1:  # held back, as in the warmup: so is the rest of the model's step
@@ -136,20 +146,20 @@ class AveragedStep:
         if self.memory.classic:
             return Weights((1 - beta) * rate, max(0.0, beta + (1 - beta) * adjustment))
         weights = self.momentum.weights(boost * rate)
-        if not self.memory.trend.get("downhill"):  # more inertia would only add noise
-            adjustment = min(0.0, adjustment)
+        if adjustment > 0:  # unless the steps go downhill, more inertia would only add noise
+            adjustment = where(self.memory.trend.get("downhill", False), adjustment, 0.0)
         inertia = weights.inertia + (1 - weights.inertia) * adjustment
-        return weights._replace(inertia=max(0.0, inertia))
+        return weights._replace(inertia=maximum(0.0, inertia))
 
-    def _cut(self, length: float) -> float:
+    def _cut(self, length: Scalar) -> Scalar:
         """Return the factor that keeps a step within its limit."""
         # The length at which momentum settles on noise goes as √((1 - β)/(1 + β)).
         beta = self.options["momentum"]
         warmup = max(1, self.options["warmup"])
         share = float(np.interp(self.update.step, (warmup, 2 * warmup), STEP_SHARES))
         limit = share * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
-        limit *= self.memory.boost
-        return limit / length if length > limit else 1.0
+        limit = limit * self.memory.boost
+        return where(length > limit, quotient(limit, length), 1.0)
 
     def _measure(self) -> tuple[str, float] | None:
         """Measure and test the model. Returns the method, and the share of the step to take."""
@@ -222,8 +232,8 @@ class AveragedStep:
         in_force = memory.boost * memory.rate
         memory.rate = max(memory.rate, factor * memory.model_step[0])
         if in_force and not memory.classic:  # the trend has its say before a higher rate is used
-            descends = Trend(**memory.trend).descends
-            self._boost(max(in_force, memory.rate) if descends else in_force)
+            least = memory.rate if Trend(**memory.trend).descends else 0.0
+            memory.boost = self._boost(max(in_force, least))
         memory.reach = max(memory.reach, factor * best.length)
 
     def _overrelaxation(self) -> float:

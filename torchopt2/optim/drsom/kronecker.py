@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.ranks import is_sharded
+from torchopt2.core.scalars import Scalar, where
 from torchopt2.optim.base.optimizer import is_curved
 
 METRICS = ("auto", "diagonal", "kronecker")
@@ -87,19 +88,27 @@ class Side:
     def rotate_back_(self, flat: Tensor) -> None:
         self._multiply_(flat, self._inverse)
 
-    def learn(self, gradient: Tensor, squares: Tensor, count: int) -> None:
-        """Take in the gradient of step `count`, and at times move the basis, with the `squares`."""
+    def learn(self, gradient: Tensor, squares: Tensor, count: int, valid: Scalar) -> None:
+        """Take in the gradient of step `count`, and at times move the basis, with the `squares`.
+
+        A step that is not `valid` has a gradient of zero, and changes nothing.
+        """
         # Statistics settle as they grow older, so both things are done ever more rarely.
         interval = min(REFRESH_MOST, 1 << (count // REFRESH_SHARE).bit_length())
         gap = max(1, min(SAMPLE_MOST, interval // 2))
         if count % gap == 0:
             g, weight = self._matrices(gradient), 1 - DECAY**gap
-            self.statistics.baddbmm_(g.mT, g, beta=1 - weight, alpha=weight)
+            kept = where(valid, 1 - weight, 1.0)
+            if valid is not True:
+                self.statistics.mul_(kept)
+            self.statistics.baddbmm_(g.mT, g, beta=kept if valid is True else 1, alpha=weight)
         if count % interval == 0:
             basis = self._next_basis()
             change = torch.empty_like(basis).baddbmm_(self._inverse, basis, beta=0)
-            self._multiply_(squares, change.square_())
-            self.basis.copy_(basis)
+            own = self._matrices(squares)
+            moved = torch.empty_like(own).baddbmm_(own, change.square_(), beta=0)
+            own.copy_(where(valid, moved, own))
+            self.basis.copy_(where(valid, basis, self.basis))
 
     def _next_basis(self) -> Tensor:
         """Return the basis after one orthogonal iteration, or as it is where that fails."""

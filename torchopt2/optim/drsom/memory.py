@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchopt2.core.scalars import Scalar
+
 FIRST_MEASUREMENTS = 10
 
 
@@ -23,13 +25,13 @@ class Memory:
     slope_error: float = 0.0
     model_step: list[float] = field(default_factory=lambda: [0.0] * 2)
     model_length: float = 0.0
-    rate: float = 0.0
+    rate: Scalar = 0.0
     reach: float = 0.0
     """The running peak of κ times the length of the model's step."""
-    mean_square: float = 0.0
+    mean_square: Scalar = 0.0
     cautious_until: int = 0
     """Up to this step, after a non-finite trial, every step is measured and tried first."""
-    boost: float = 1.0
+    boost: Scalar = 1.0
     """What the slopes on later batches have multiplied the model's rate by."""
     trend: dict[str, Any] = field(default_factory=dict)
     """The fields of the `Trend`, once there is one."""

@@ -10,13 +10,13 @@ gradients at such a point, and switch to the average itself for testing. Here no
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchopt2.core.scalars import Scalar, add_scaled_, maximum, minimum, to_device, where
 from torchopt2.core.vector import Vector, dot, real_size
 from torchopt2.optim.drsom.memory import Memory
 from torchopt2.optim.drsom.metric import update_epsilon
@@ -29,17 +29,17 @@ AVERAGING = 3.0  # the average reaches back over about one part in this many of 
 class Weights(NamedTuple):
     """d ← inertia·d + descent·u, and the step is then carry·d + instant·u."""
 
-    descent: float
-    inertia: float
-    instant: float = 0.0
-    carry: float = 1.0
+    descent: Scalar
+    inertia: Scalar
+    instant: Scalar = 0.0
+    carry: Scalar = 1.0
 
     @property
-    def step_sizes(self) -> tuple[float, float]:
+    def step_sizes(self) -> tuple[Scalar, Scalar]:
         """The factors of u and of the previous d in the step."""
         return self.instant + self.carry * self.descent, self.carry * self.inertia
 
-    def scaled(self, factor: float) -> Weights:
+    def scaled(self, factor: Scalar) -> Weights:
         """Return the weights that make both the step and the new d so many times as long."""
         descent, inertia, instant, carry = self
         return Weights(factor * descent, factor * inertia, factor * instant, carry)
@@ -52,7 +52,12 @@ class Momentum:
         self._update, self._options, objective = update, options, update.objective
         self.memory = memory = Memory(**options["memory"])
         self.size = real_size(objective.params)
-        entry = objective.gradient_norm**2 / max(1, self.size)
+        if update.on_device:  # all of it, so that a resumed run rounds as the unbroken one does
+            device = objective.space.device
+            memory.mean_square = to_device(memory.mean_square, device)
+            memory.trend = {key: to_device(value, device) for key, value in memory.trend.items()}
+        entry = update.gradient_norm**2 / max(1, self.size)
+        entry = where(update.valid, entry, memory.mean_square)
         memory.mean_square, self._epsilon = update_epsilon(memory.mean_square, entry, update.step)
         # A parameter that has missed steps averages its squares with a weight of its own.
         pairs = zip(update.states, update.groups, strict=True)
@@ -60,12 +65,12 @@ class Momentum:
         self._pieces = pieces.of(objective.params, update.states, kinds, options["metric"])
         self._sums: list[Tensor] = []
 
-    def weights(self, rate: float) -> Weights:
+    def weights(self, rate: Scalar) -> Weights:
         """Return the weights of this step at a rate."""
         beta = self._options["momentum"]
         share = 1 - beta
         if averages(self._options):
-            share = min(share, AVERAGING / max(1, self.memory.trend.get("level_steps", 0)))
+            share = minimum(share, AVERAGING / maximum(1, self.memory.trend.get("level_steps", 0)))
         return Weights(share * rate, 1 - share, (1 - beta) * rate, beta)
 
     def descent(self) -> Vector:
@@ -79,13 +84,17 @@ class Momentum:
 
     def advance(self, weights: Weights) -> Iterator[tuple[Piece, Tensor]]:
         """Update the metric and d, piece by piece, and yield each piece with its step."""
-        objective = self._update.objective
+        objective, valid = self._update.objective, self._update.valid
+        if valid is not True:  # the gradient is zeroed, so the other weights do not matter
+            inertia, carry = where(valid, weights.inertia, 1.0), where(valid, weights.carry, 0.0)
+            weights = weights._replace(inertia=inertia, carry=carry)
         for piece in self._pieces:
-            i, g, d = piece.members[0], piece.gather(objective.gradient), piece.direction
+            i, d = piece.members[0], piece.direction
+            g = where(valid, piece.gather(objective.gradient), 0.0)
             ascent, share = self._ascent(piece, g), self._update.shares[i]
             slopes = dot(g, ascent), dot(g, d)
-            d.mul_(weights.inertia).add_(ascent, alpha=-weights.descent * share)
-            step = ascent.mul_(-weights.instant * share).add_(d, alpha=weights.carry)
+            add_scaled_(d.mul_(weights.inertia), ascent, weights.descent * -share)
+            step = add_scaled_(ascent.mul_(weights.instant * -share), d, weights.carry)
             sums = torch.stack([*slopes, dot(step, step)])
             if share != 1:
                 sums[0] *= share
@@ -93,15 +102,16 @@ class Momentum:
             self._sums.append((sums if shards == 1 else sums * shards).to(objective.space.device))
             yield piece, step
 
-    def read(self) -> tuple[float, float, float]:
+    def read(self) -> tuple[Scalar, Scalar, Scalar]:
         """Return |g·u|, the slope along the previous d, and the length of the step."""
         sums = self._sums[0] if len(self._sums) == 1 else torch.stack(self._sums).sum(0)
-        descent_slope, inertia_slope, square = self._update.objective.space.ranks.mean(sums)
-        return descent_slope, inertia_slope, math.sqrt(square)
+        descent_slope, inertia_slope, square = self._update.read(sums)
+        return descent_slope, inertia_slope, square**0.5
 
     def _ascent(self, piece: Piece, gradient: Tensor, learn: bool = True) -> Tensor:
         count = self._update.states[piece.members[0]]["step"] + 1
-        return piece.ascent(gradient, count, self._epsilon, self.memory.classic, learn)
+        valid = self._update.valid
+        return piece.ascent(gradient, count, self._epsilon, self.memory.classic, learn, valid)
 
 
 def averages(options: dict[str, Any]) -> bool:

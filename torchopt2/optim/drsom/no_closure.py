@@ -6,31 +6,36 @@ rate.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
+from torchopt2.core.scalars import to_device, where
 from torchopt2.optim.drsom.momentum import Momentum
 from torchopt2.optim.drsom.pieces import Pieces
-from torchopt2.optim.drsom.rate import Trend
+from torchopt2.optim.drsom.rate import Trend, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo
 from torchopt2.optim.drsom.update import Update
 
 
 def gradient_step(update: Update, options: dict[str, Any], pieces: Pieces) -> StepInfo:
-    """Take one step along the gradients that the parameters hold, which must be finite."""
+    """Take one step along the gradients that the parameters hold."""
     objective, momentum = update.objective, Momentum(update, options, pieces)
     memory = momentum.memory
     trend = Trend.of(memory, objective)
     # A closure, should one come, starts a new model from this rate.
-    memory.rate = rate = memory.rate * memory.boost or trend.first_rate
+    rate = memory.rate * memory.boost
+    memory.rate = rate = where(rate != 0, rate, trend.first_rate)
     memory.measurements, memory.boost = 0, 1.0
+    if update.on_device:
+        rate = to_device(rate, objective.space.device)
     weights = momentum.weights(rate)
 
     with update.commit(memory), update.moving(rate) as target:
         for piece, step in momentum.advance(weights):
             piece.add_to(target, step, update.factors[piece.members[0]])
         *slopes, length = momentum.read()
-        if objective.gradient_norm > 0 and math.isfinite(sum(slopes)):
-            memory.rate = trend.follow(slopes, rate, weights, update, options)
-        memory.trend = vars(trend)
-    return StepInfo(True, weights.step_sizes, update.multiplier, length, rate=rate)
+        memory.trend = vars(trend).copy()
+        if (telling := are_telling(slopes, update)) is not False:
+            wanted = trend.follow(slopes, rate, weights, update, options)
+            memory.rate = where(telling, wanted, rate)
+            memory.trend = trend.saved_if(telling, memory.trend)
+    return StepInfo(update.valid, weights.step_sizes, update.multiplier, length, rate=rate)

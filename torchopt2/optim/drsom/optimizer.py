@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.closures.calls import Closure
+from torchopt2.closures.context import distributed
 from torchopt2.closures.objective import Objective
 from torchopt2.core import checks
 from torchopt2.core.ranks import is_sharded
@@ -26,6 +27,7 @@ from torchopt2.optim.drsom.no_closure import gradient_step
 from torchopt2.optim.drsom.pieces import Pieces
 from torchopt2.optim.drsom.plain import DRSOMRule
 from torchopt2.optim.drsom.subspace import StepInfo
+from torchopt2.optim.drsom.unread import MOST_UNREAD, Unread, read_memory
 from torchopt2.optim.drsom.update import Update
 
 
@@ -76,9 +78,6 @@ class DRSOM(RuleOptimizer):
         process_group: The processes that train this model together, or None for this one
             alone. "auto" takes them from DDP or FSDP2.
 
-    Attributes:
-        last_step: The step sizes, ratio and radius of the last step, as a `StepInfo`.
-
     After Zhang, Ge, Jiang and Ye, "DRSOM: A Dimension Reduced Second-Order Method". The
     averaged variant and the step without a closure are this library's own.
     """
@@ -88,7 +87,8 @@ class DRSOM(RuleOptimizer):
     rule = DRSOMRule
     group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
-    last_step = StepInfo()
+    _last_step = StepInfo()
+    _unread: Unread | None = None
     _rate_checked = False
 
     def __init__(
@@ -180,9 +180,28 @@ class DRSOM(RuleOptimizer):
                 stacklevel=2,
             )
 
+    @property
+    def last_step(self) -> StepInfo:
+        """The step sizes, ratio and radius of the last step. Reading it waits for the device."""
+        self._last_step = self._last_step.on_host()
+        return self._last_step
+
+    @last_step.setter
+    def last_step(self, info: StepInfo) -> None:
+        self._last_step = info
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle()
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # `load_state_dict` ends here too
+        self._unread = None
+
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the options. It loads with `weights_only=True`."""
         self._show_metric()
+        self._settle()
         state = super().state_dict()
         if self._averaged and called_by("torch.distributed.checkpoint"):
             self._hide_metric()
@@ -236,9 +255,37 @@ class DRSOM(RuleOptimizer):
         return {"step": 0, "direction": new_buffer(param), "square_avg": new_buffer(param)}
 
     def _begin(self, closure: Closure | None) -> Closure | None:
-        self.last_step = DRSOM.last_step
+        self.last_step = DRSOM._last_step
         self._show_metric()
+        if self._unread is not None:
+            measures = self.options["memory"]["measurements"] and self._will_probe()
+            if measures or self.options["step"] % MOST_UNREAD == 0:
+                self._settle(in_step=True)
         return closure
+
+    def _settle(self, in_step: bool = False) -> None:
+        """Read what the device has decided since the last read."""
+        if self._unread is None:
+            return
+        # Ranks must count alike, and may not save alike. So there a skipped step stays counted.
+        if in_step or not distributed():
+            self._note_skips(self._unread.settle(self.options, recount=not distributed()))
+            self._unread = None
+        else:
+            self.options["memory"] = read_memory(self.options["memory"])
+
+    def _stays_on_device(self, objective: Objective, states: list[dict[str, Any]]) -> bool:
+        """Return whether this is an ordinary step, which the device can take on its own."""
+        if not objective.is_unread or type(objective) is not Objective or self._context.skipped:
+            return False
+        memory, has_model = self.options["memory"], objective.has_closure or objective.has_graph
+        if has_model != bool(memory["measurements"]) or (has_model and self._will_probe()):
+            return False
+        if self._unread is not None:
+            return self._unread.covers(states)
+        together = all(p.device == objective.space.device for p in objective.params)
+        begun = memory["trend"].get("weight_size") and all(state["step"] for state in states)
+        return bool(together and begun)
 
     def _will_probe(self) -> bool:
         options = self.options
@@ -264,15 +311,21 @@ class DRSOM(RuleOptimizer):
             )
         if not taken and not self._rate_checked:
             self._check_rate()
-        multiplier = self._multiplier(taken + 1)
         if not self._averaged:
+            multiplier = self._multiplier(taken + 1)
             factors = lr_factors(groups, multiplier)
             state = self._iterate(objective, factors) if objective.finite else None
             self.last_step = self._plain_info(state, multiplier)
             return
         states = [self._state_of(p) for p in objective.params]
-        if objective.finite:
-            update = Update(self, objective, groups, states, multiplier)
+        if not (on_device := self._stays_on_device(objective, states)):
+            self._settle(in_step=True)
+            taken = options["step"]
+        if on_device or objective.finite:
+            update = Update(self, objective, groups, states, self._multiplier(taken + 1), on_device)
+            if on_device:
+                self._unread = self._unread or Unread(states)
+                self._unread.add(update.valid)
             if objective.has_closure or objective.has_graph:
                 self.last_step = averaged.AveragedStep(update, options, self._pieces).take()
             else:

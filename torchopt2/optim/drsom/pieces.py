@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.ranks import is_sharded
+from torchopt2.core.scalars import Scalar, where
 from torchopt2.core.vector import Vector, real_view
 from torchopt2.optim.drsom import kronecker
 from torchopt2.optim.drsom.metric import average_weight, scaled
@@ -59,19 +60,28 @@ class Piece:
         torch._foreach_add_(tensors, parts, alpha=factor)
 
     def ascent(
-        self, gradient: Tensor, count: int, epsilon: float, classic: bool, learn: bool = True
+        self,
+        gradient: Tensor,
+        count: int,
+        epsilon: Scalar,
+        classic: bool,
+        learn: bool = True,
+        valid: Scalar = True,
     ) -> Tensor:
-        """Return the gradient of step `count` in the metric, which keeps it unless told not to."""
+        """Return the gradient of step `count` in the metric, which keeps it unless told not to.
+
+        The gradient of a step that is not `valid` must be zero.
+        """
         rotated, weight = gradient.clone() if self.sides else gradient, average_weight(count)
         for side in self.sides:
             side.rotate_(rotated)
         squares = self.squares if learn else self.squares.clone()
-        squares.mul_(1 - weight).addcmul_(rotated, rotated, value=weight)
+        squares.mul_(where(valid, 1 - weight, 1.0)).addcmul_(rotated, rotated, value=weight)
         ascent = scaled(rotated, squares, epsilon, classic)
         for side in self.sides:
             side.rotate_back_(ascent)
             if learn:
-                side.learn(gradient, squares, count)
+                side.learn(gradient, squares, count, valid)
         return ascent
 
 

@@ -18,7 +18,18 @@ import numpy as np
 import torch
 
 from torchopt2.closures.objective import Objective
-from torchopt2.core.vector import working_dtype
+from torchopt2.core.devices import widest_float
+from torchopt2.core.scalars import (
+    Scalar,
+    constant,
+    is_finite,
+    maximum,
+    minimum,
+    negated,
+    quotient,
+    where,
+)
+from torchopt2.core.vector import norms
 from torchopt2.optim.drsom.memory import Memory
 from torchopt2.optim.drsom.momentum import Weights, averages
 from torchopt2.optim.drsom.update import Update
@@ -39,7 +50,7 @@ UNKNOWN_STEPS = 500  # a run with the decay for an unknown length walks as far a
 
 @dataclass
 class Trend:
-    """What the slopes have shown so far.
+    """What the slopes have shown so far. Between reads from an accelerator all are tensors.
 
     Attributes:
         descent_slope, inertia_slope: Running means of |g·u| and of g·d.
@@ -51,33 +62,46 @@ class Trend:
         has_overshot: The first long descent is over.
     """
 
-    descent_slope: float = 0.0
-    inertia_slope: float = 0.0
-    fall: float = 0.0
-    largest_fall: float = 0.0
-    weight_size: float = 0.0
-    first_rate: float = 0.0
-    steps: int = 0
-    level_steps: int = 0
-    normalized: bool = False
-    downhill: bool = False
-    overshoots: bool = False
-    has_overshot: bool = False
+    descent_slope: Scalar = 0.0
+    inertia_slope: Scalar = 0.0
+    fall: Scalar = 0.0
+    largest_fall: Scalar = 0.0
+    weight_size: Scalar = 0.0
+    first_rate: Scalar = 0.0
+    steps: Scalar = 0
+    level_steps: Scalar = 0
+    normalized: Scalar = False
+    downhill: Scalar = False
+    overshoots: Scalar = False
+    has_overshot: Scalar = False
 
     @classmethod
     def of(cls, memory: Memory, objective: Objective) -> Trend:
         """Return a copy of the saved trend. A new one begins at a nonzero gradient."""
         trend = cls(**memory.trend)
-        if not trend.weight_size and objective.gradient_norm > 0:
+        if trend.is_new and objective.gradient_norm > 0:
             trend._begin(objective)
         return trend
+
+    @property
+    def is_new(self) -> bool:
+        return not isinstance(self.weight_size, torch.Tensor) and not self.weight_size
+
+    def saved_if(self, condition: Scalar, other: dict[str, Any]) -> dict[str, Any]:
+        """Return the fields if the condition holds, and otherwise the `other` ones."""
+        if condition is True:
+            return vars(self)
+        return {
+            key: value if value is other[key] else where(condition, value, other[key])
+            for key, value in vars(self).items()
+        }
 
     def _begin(self, objective: Objective) -> None:
         """Take the first rate from the weights, and see whether they are normalized."""
         params = objective.params
         sizes = np.array([p.numel() for p in params])
         fan_in = np.average([math.log(max(1, math.prod(p.shape[1:]))) for p in params], 0, sizes)
-        self.weight_size = _weight_size(objective) or USUAL_SIZE
+        self.weight_size = float(_weight_size(objective)) or USUAL_SIZE
         self.first_rate = FIRST_RATE * self.weight_size / math.exp(fan_in / 2)
         # If the scale of a row does not matter, the terms of its product with its gradient cancel.
         sums = []
@@ -90,90 +114,89 @@ class Trend:
         self.normalized = bool(sizes[whole < 0.1 * apart].sum() > sizes[apart > 0].sum() / 2)
 
     @property
-    def descends(self) -> bool:
+    def descends(self) -> Scalar:
         """Whether the first long descent is still going on."""
-        return self.downhill and not self.has_overshot
+        return self.downhill & negated(self.has_overshot)
 
     @property
-    def noise_limit(self) -> float:
+    def noise_limit(self) -> Scalar:
         """The rate at which noise would be out of proportion to the fall."""
-        share = NORMALIZED_NOISE_SHARE if self.normalized else NOISE_SHARE
-        return share * self.largest_fall / (self.descent_slope or math.inf)
+        share = where(self.normalized, NORMALIZED_NOISE_SHARE, NOISE_SHARE)
+        return quotient(share * self.largest_fall, self.descent_slope)
 
     def follow(
         self,
-        slopes: Sequence[float],
-        rate: float,
+        slopes: Sequence[Scalar],
+        rate: Scalar,
         weights: Weights,
         update: Update,
         options: dict[str, Any],
-    ) -> float:
+    ) -> Scalar:
         """Add the slopes |g·u| and g·d of a step that was taken, and return the next rate."""
-        self.steps += 1
-        factor, weight = max(update.factors), max(SLOPE_WEIGHT, 1 / self.steps)
-        self.descent_slope += weight * (slopes[0] - self.descent_slope)
-        self.inertia_slope += weight * (slopes[1] - self.inertia_slope)
-        self.fall -= factor * slopes[1]
-        self.largest_fall = max(self.largest_fall, self.fall)
-        share = weights.descent / rate if rate else 0.0
-        return self._next_rate(rate, share, factor, update.objective, options)
+        # No field changes in place: the tensors are shared with the saved trend.
+        self.steps = self.steps + 1
+        factor, weight = max(update.factors), maximum(SLOPE_WEIGHT, 1 / self.steps)
+        self.descent_slope = self.descent_slope + weight * (slopes[0] - self.descent_slope)
+        self.inertia_slope = self.inertia_slope + weight * (slopes[1] - self.inertia_slope)
+        self.fall = self.fall - factor * slopes[1]
+        self.largest_fall = maximum(self.largest_fall, self.fall)
+        return self._next_rate(rate, quotient(weights.descent, rate), factor, update, options)
 
     def _next_rate(
-        self,
-        rate: float,
-        share: float,
-        factor: float,
-        objective: Objective,
-        options: dict[str, Any],
-    ) -> float:
+        self, rate: Scalar, share: Scalar, factor: float, update: Update, options: dict[str, Any]
+    ) -> Scalar:
         """Return the rate, raised or lowered by a bounded factor towards what the limits allow."""
         full = rate * self.descent_slope  # the slope along d, if all gradients were alike
         self.overshoots = overshoots = self.inertia_slope > OVERSHOOT * share * factor * full
-        self.has_overshot = self.has_overshot or (overshoots and self.steps > 1 / SLOPE_WEIGHT)
+        self.has_overshot = self.has_overshot | (overshoots & (self.steps > 1 / SLOPE_WEIGHT))
         # Weights that grew by noise must not raise the limit on noise, so only descent counts.
         self.downhill = self.inertia_slope < DESCENT * factor * full
-        self.level_steps += not self.downhill
-        if self.descends and self.steps % 5 == 0:
-            self.weight_size = max(self.weight_size, _weight_size(objective))
+        self.level_steps = self.level_steps + negated(self.downhill)
+        descends = self.descends
+        if update.step % 5 == 0 and descends is not False:
+            size = _weight_size(update.objective)
+            size = maximum(self.weight_size, size if update.on_device else float(size))
+            self.weight_size = where(descends, size, self.weight_size)
 
         # At this rate, noise alone would move the weights by their size in the course of the run.
-        warm = min(1.0, (options["step"] + 1) / max(1, options["warmup"]))
-        walk = warm * self.weight_size / math.sqrt(options["total_steps"] or UNKNOWN_STEPS)
+        warm = min(1.0, update.step / max(1, options["warmup"]))
+        walk = warm / math.sqrt(options["total_steps"] or UNKNOWN_STEPS)
         # The changes that one step makes to the layers add up, which bounds it in a short run.
-        layers = max(1, sum(p.dim() > 1 for p in objective.params))
-        ceiling = min(WALK * walk, DEPTH_SHARE * warm * self.weight_size / layers)
-        straight = self.descends and self.inertia_slope < STRAIGHT * full
-        if straight and warm == 1 and factor > 0.1 and rate > 0.9 * ceiling:
-            self.weight_size *= 1.05  # the minimum is so far that the weights' size says nothing
+        layers = max(1, sum(p.dim() > 1 for p in update.objective.params))
+        ceiling = min(WALK * walk, DEPTH_SHARE * warm / layers) * self.weight_size
+        allowed = minimum(ceiling, self.noise_limit)
+        # Noise cannot blow a normalized network up.
+        allowed = maximum(allowed, NORMALIZED_WALK * walk * self.weight_size * self.normalized)
+        if warm == 1 and factor > 0.1:
+            # The minimum may be so far that the weights' size says nothing.
+            far = descends & (self.inertia_slope < STRAIGHT * full) & (rate > 0.9 * ceiling)
+            self.weight_size = where(far, 1.05 * self.weight_size, self.weight_size)
 
-        allowed = min(ceiling, self.noise_limit)
-        if self.normalized:  # noise cannot blow such a network up
-            allowed = max(allowed, NORMALIZED_WALK * walk)
-        if rate > 2 * allowed:
-            return rate * RELEASE if overshoots or rate > self.first_rate else rate
-        if overshoots and averages(options):  # no final decay will end the oscillation
-            return rate * (1 - EASING / max(100, self.steps))
-        return rate if overshoots else max(rate, min(allowed, GROWTH * rate))
+        held = rate
+        if averages(options):  # no final decay will end the oscillation
+            held = rate * (1 - EASING / maximum(100, self.steps))
+        usual = where(overshoots, held, maximum(rate, minimum(allowed, GROWTH * rate)))
+        lowered = where(overshoots | (rate > self.first_rate), rate * RELEASE, rate)
+        return where(rate > 2 * allowed, lowered, usual)
 
 
-def _weight_size(objective: Objective) -> float:
+def are_telling(slopes: Sequence[Scalar], update: Update) -> Scalar:
+    """Return whether the slopes of a step say anything about the rate."""
+    return update.valid & (update.gradient_norm > 0) & is_finite(slopes[0] + slopes[1])
+
+
+def _weight_size(objective: Objective) -> torch.Tensor:
     """Return a typical root mean square of a tensor, or 0 if all are zero.
 
     That is the geometric mean over all entries, but no more than the median over the matrices,
     since one table of embeddings may hold most entries and be far larger than the rest.
     """
-    space, sizes = objective.space, np.array([p.numel() for p in objective.params])
-    norms = [
-        torch.linalg.vector_norm(x, dtype=working_dtype(x.dtype)) for x in objective.point.tensors
-    ]
-    squares = (
-        np.array(space.ranks.mean(torch.stack([n.to(space.device) for n in norms]) ** 2))
-        * space.shards
-    )
-    known = (squares > 0) & np.isfinite(squares)
-    if not known.any():
-        return 0.0
-    logs = np.log(squares[known] / sizes[known]) / 2
-    matrices = logs[np.array([p.dim() > 1 for p in objective.params])[known]]
-    mean = np.average(logs, 0, sizes[known])
-    return math.exp(min(mean, np.median(matrices)) if len(matrices) else mean)
+    space, params = objective.space, objective.params
+    facts = tuple(p.numel() for p in params), space.shards, tuple(p.dim() > 1 for p in params)
+    sizes, shards, is_matrix = constant(facts, space.device, widest_float(space.device))
+    squares = space.ranks.average(norms(objective.point.tensors, space.device) ** 2) * shards
+    logs = (squares / sizes).log().nan_to_num(math.nan, math.nan, math.nan) / 2
+    mean = (logs * sizes).nansum() / (sizes * (logs == logs)).sum()
+    among = logs.where(is_matrix > 0, math.nan)
+    median = (among.nanmedian(0).values - (-among).nanmedian(0).values) / 2
+    return torch.fmin(mean, median).exp().nan_to_num(0.0)

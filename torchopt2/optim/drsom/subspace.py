@@ -11,6 +11,7 @@ import torch
 
 from torchopt2.closures import curvature
 from torchopt2.closures.objective import Objective
+from torchopt2.core.scalars import read
 from torchopt2.core.vector import Array, Vector, gram, inner
 from torchopt2.linalg.trust_region import ModelMinimizer, Subproblem
 
@@ -39,6 +40,16 @@ class StepInfo:
     radius: float = math.nan
     curvature: str | None = None
     rate: float = math.nan
+
+    def on_host(self) -> StepInfo:
+        """Return this with plain values, where a step has left some on its device."""
+        if not isinstance(self.accepted, torch.Tensor):
+            return self
+        accepted, a, b, length, rate = read(
+            [self.accepted, *self.step_sizes, self.length, self.rate]
+        )
+        known = replace(self, accepted=True, step_sizes=(a, b), length=length, rate=rate)
+        return known if accepted else StepInfo()
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ def measure(
     `auto` interpolates, the cheapest way, unless rounding would swamp the differences of values.
     Returns None if no finite model can be had.
     """
-    G, c = gram(directions), inner(directions, objective.true_gradient)
+    G, c = gram(directions, objective.true_gradient)
     if not (np.isfinite(G).all() and np.isfinite(c).all()):
         return None
     live = [i for i in range(len(G)) if G[i, i] > 0]

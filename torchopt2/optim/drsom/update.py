@@ -7,10 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchopt2.closures.objective import Objective
+from torchopt2.core.devices import widest_float
 from torchopt2.core.interrupts import uninterrupted
-from torchopt2.core.vector import Vector
+from torchopt2.core.scalars import Scalar, is_finite, maximum, where
+from torchopt2.core.vector import Vector, working_dtype
 from torchopt2.optim.base.optimizer import ClosureOptimizer, is_curved, lr_factors
 
 
@@ -24,6 +27,9 @@ class Update:
             A group that is slowed down must count for less in the model too, or its curvature
             would hold back the other groups.
         factors: For each parameter, the rest of `lr`, times the multiplier.
+        on_device: The step reads nothing, so its scalars are tensors.
+        gradient_norm: The gradient's norm.
+        valid: The loss and the gradient are finite. If not, the step must change nothing.
     """
 
     def __init__(
@@ -33,6 +39,7 @@ class Update:
         groups: Sequence[dict[str, Any]],
         states: Sequence[dict[str, Any]],
         multiplier: float,
+        on_device: bool = False,
     ) -> None:
         self._optimizer, self.objective = optimizer, objective
         self.groups, self.states = groups, states
@@ -42,6 +49,16 @@ class Update:
         self.shares = _shares(groups, self._full_factors)
         pairs = zip(self._full_factors, self.shares, strict=True)
         self.factors = [factor / share if share else 0.0 for factor, share in pairs]
+        self.on_device = on_device
+        value, self.gradient_norm = objective.scalars(read=not on_device)
+        self.valid: Scalar = is_finite(value + self.gradient_norm) if on_device else True
+
+    def read(self, numbers: Tensor) -> Sequence[Scalar]:
+        """Return the entries of a small vector, averaged over the ranks."""
+        numbers = self.objective.space.ranks.average(numbers)
+        if self.on_device:
+            return numbers.to(widest_float(numbers.device)).unbind()
+        return numbers.tolist()
 
     @contextmanager
     def commit(self, memory: Any) -> Iterator[None]:
@@ -60,26 +77,31 @@ class Update:
         torch.clear_autocast_cache()
 
     @contextmanager
-    def moving(self, rate: float) -> Iterator[Vector]:
+    def moving(self, rate: Scalar) -> Iterator[Vector]:
         """Decay the weights as `move` does, and yield the vector to add the move to."""
         self._decay_weights(rate)
         with self.objective.moving() as target:
             yield target
         torch.clear_autocast_cache()
 
-    def _decay_weights(self, rate: float) -> None:
+    def _decay_weights(self, rate: Scalar) -> None:
         if not any(group["weight_decay"] for group in self._optimizer.param_groups):
             return
+        rate = where(self.valid, rate, 0.0)
+        alike: dict[tuple[float, float, torch.dtype], list[Tensor]] = {}
         point = self.objective.point
-        decays = [
-            (tensor, max(0.0, 1 - factor * rate * float(group["weight_decay"])))
-            for p, tensor, factor, group in zip(
-                self.objective.params, point.tensors, self._full_factors, self.groups, strict=True
-            )
-            if group["weight_decay"] and not is_curved(p)
-        ]
-        if decays:
-            torch._foreach_mul_([t for t, _ in decays], [kept for _, kept in decays])
+        for p, tensor, factor, group in zip(
+            self.objective.params, point.tensors, self._full_factors, self.groups, strict=True
+        ):
+            if group["weight_decay"] and not is_curved(p):
+                key = factor, float(group["weight_decay"]), tensor.dtype
+                alike.setdefault(key, []).append(tensor)
+        for (factor, decay, dtype), tensors in alike.items():
+            kept = maximum(0.0, 1 - factor * rate * decay)
+            if self.on_device:
+                torch._foreach_mul_(tensors, kept.to(working_dtype(dtype)))
+            else:
+                torch._foreach_mul_(tensors, [kept] * len(tensors))
 
 
 def _shares(groups: Sequence[dict[str, Any]], factors: Sequence[float]) -> list[float]:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import Operator, noise_like, norm
+from torchopt2.core.scalars import read
 from torchopt2.optim.pdal.newton import (
     Derivatives,
     factorized_direction,
@@ -229,12 +230,13 @@ class LagrangianModel:
         edge = float(reach.min())
         most = edge if self.dense else min(edge, (2 * radius - norm(p)) / (norm(d) or 1.0))
         curved, image = hessian(d), self.derivatives.image(d)
-        first, second = float(slope.dot(d)), float(curved.dot(d))
+        first, second = read([slope.dot(d), curved.dot(d)])
 
         def along(t: float) -> tuple[float, float]:
             multipliers, slack = self.penalty.split(u.add(image, alpha=t))
-            curvature = float(self.penalty.curvature(multipliers, slack).dot(image * image))
-            rate, curvature = first + t * second + float(multipliers.dot(image)), second + curvature
+            weights = self.penalty.curvature(multipliers, slack)
+            rate, curvature = read([multipliers.dot(image), weights.dot(image * image)])
+            rate, curvature = first + t * second + rate, second + curvature
             if self.barrier.weight:
                 barrier_slope, barrier_curvature = self.barrier.derivatives(p.add(d, alpha=t))
                 rate, curvature = (

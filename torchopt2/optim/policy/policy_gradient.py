@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.ranks import widest_float
+from torchopt2.core.devices import widest_float
 
 
 def policy_gradient_loss(

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import norm
+from torchopt2.core.scalars import read
 from torchopt2.linalg.qp import BoxQP
 from torchopt2.linalg.quasi_newton import Limited, Pair, learn_dense
 from torchopt2.optim.sqp.rows import Rows
@@ -99,7 +100,7 @@ class PenaltyQP:
         y = self.lagrangian(state.previous_weights) - state.previous_gradient
         if self.rows.masks_bounds:
             y = y * (s != 0)
-        sy, expected = float(s.dot(y)), float(s.dot(state.expected_change))
+        sy, expected = read([s.dot(y), s.dot(state.expected_change)])
         if sy < 0.2 * expected and expected > 0 and not (state.met_wolfe and sy > 0):
             y = torch.lerp(state.expected_change, y, 0.8 * expected / (expected - sy))
         if (pair := Pair.of(s, y)) is None:
