@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from torchopt2 import families
@@ -12,7 +13,7 @@ from torchopt2.core.budget import Limits
 from torchopt2.core.result import Iterate, Result
 from torchopt2.dfo import solve as dfo
 from torchopt2.families import CONSTRAINED, METHODS, RIEMANNIAN, choose
-from torchopt2.front import fitting, scipy_words
+from torchopt2.front import batches, fitting, gradients, live, scipy_words
 from torchopt2.front.bounds import lower_and_upper
 from torchopt2.front.foreign import Function
 from torchopt2.front.starts import Call, Start
@@ -46,6 +47,8 @@ def minimize(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     second_order: bool | None = None,
+    batched: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a function written with torch or with NumPy.
@@ -81,6 +84,10 @@ def minimize(
         second_order: Stop only where no negative curvature is found, and otherwise follow it. On
             by default for the methods that use curvature, and for the default method on up to 100
             variables.
+        batched: Solve many smooth problems at once, with or without bounds. `fun` is written for
+            one, and `x0` and the tensors in `args` have the problems as their first dimension.
+        differentiable: Give `result.x` gradients to `args`, to the bounds, to a regularizer's
+            weights, and to any other tensor that the functions use.
         options: Those of the method's Optimizer class. For "solnp": `vectorized`, `executor`,
             `log` and `scale`. Also SciPy's `jac`, `hess`, `hessp`, `constraints` and `options`.
 
@@ -94,8 +101,16 @@ def minimize(
     limits, options = _limits(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
-    start, given = Start(x0), scipy_words.Arguments.taken(options, fun, args)
-    bounds = lower_and_upper(bounds, start.layout)
+    checks.flag("differentiable", differentiable)
+    if checks.flag("batched", batched):
+        given_too = {"ineq": ineq, "eq": eq, "regularizer": regularizer, "manifold": manifold}
+        batches.refuse(
+            {"method": None if method == batches.METHOD else method, **given_too, **options}
+        )
+        return batches.Batch("fun", fun, x0, args, bounds).solve(limits, differentiable)
+    start = Start(live.tensor_start(x0, args) if differentiable else x0)
+    given = scipy_words.Arguments.taken(options, fun, args)
+    bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, False)
     if given.has_derivatives and method == "solnp":
         raise ValueError("jac and hess cannot be honoured by method='solnp', which has only values")
     black_box: bool | None = method == "solnp"
@@ -127,6 +142,8 @@ def minimize(
             given.with_hessian(options, call.way.arrays),
             call.budget,
         )
+        if differentiable:
+            return gradients.run(request, call.way.autograd)
         return families.run(request)
 
     return start.solve(run, [*functions, *(own.function for own in constraints)], bounds, black_box)
@@ -148,6 +165,8 @@ def least_squares(
     time_limit: float | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
+    batched: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Result:
     """Minimize half the squared norm of `residual(x)` by `LevenbergMarquardt`.
@@ -156,6 +175,7 @@ def least_squares(
         residual: Maps a point to a real or complex tensor or array, or a list or dict of them.
         x0, args, bounds, tol, max_iter, max_evals, time_limit, callback, progress: As for
             `minimize`.
+        batched, differentiable: As for `minimize`.
         loss: "soft_l1", "huber", "cauchy" or "arctan" make outliers count for less, as in SciPy.
         f_scale: The size of residual from which on they do so.
         jacobian: Give the result the residual's Jacobian, with a column for each variable.
@@ -171,13 +191,28 @@ def least_squares(
     wanted = checks.flag("jacobian", jacobian) | checks.flag("covariance", covariance)
     if "method" in options:
         raise TypeError("least_squares has one method, which also takes bounds: leave method out")
+    checks.flag("differentiable", differentiable)
+    shrink = fitting.shrinking(loss, f_scale)
+    if checks.flag("batched", batched):
+        batches.refuse(options)
+        fit = batches.Fit(shrink, jacobian, covariance)
+        return batches.Batch("residual", residual, x0, args, bounds, fit).solve(
+            limits, differentiable
+        )
     function = scipy_words.differentiable("residual", residual, options.pop("jac", None), args)
-    start, shrink = Start(x0), fitting.shrinking(loss, f_scale)
-    bounds = lower_and_upper(bounds, start.layout, fitting=True)
+    start = Start(live.tensor_start(x0, args) if differentiable else x0)
+    bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)
     kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
     rule = kind.build("least_squares", options)
 
     def run(call: Call) -> Result:
+        if not differentiable:
+            return fitted(call)
+        gradients.require_autograd(call.way.autograd)
+        cost = partial(fitting.cost, call.functions[0], shrink)
+        return gradients.with_gradient(fitted(call), cost, call.x0, bounds)
+
+    def fitted(call: Call) -> Result:
         (own,), layout = call.functions, call.layout
         problem = (
             ResidualProblem(own, layout)

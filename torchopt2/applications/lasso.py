@@ -18,22 +18,26 @@ from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
+from torchopt2.implicit.problems import Functional, attach
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
+from torchopt2.prox import L1
+from torchopt2.prox.composite import Composite
+from torchopt2.prox.tracking import tracked
 
 
-@torch.no_grad()
 @without_autocast
 def lasso(
     A: Any,
     b: Any,
-    lam: float,
+    lam: float | Tensor,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Result:
     """Minimize |Ax - b|²/2 + lam·|x|₁. Zeros in x are exact.
 
@@ -41,6 +45,7 @@ def lasso(
         A: Dense or sparse, from torch, NumPy or SciPy.
         b, lam: A target for each row of A, and the positive weight of the penalty.
         tol: Bounds the duality gap, relative to the objective. The others are as for `minimize`.
+        differentiable: Give `result.x` gradients to `b`, to `lam` and to a dense `A`.
 
     Returns:
         A `Result` whose `dual` is the residual b - Ax, scaled to be feasible for the dual problem.
@@ -48,11 +53,29 @@ def lasso(
     Reference: Deng et al., "An Enhanced ADMM-based Interior Point Method for Linear and Conic
     Optimization". Unlike there, no embedding is used, and the restarts are Halpern's.
     """
-    loss, lam = SquaredLoss(A, b), checks.number("lam", lam, positive=True)
+    one = isinstance(lam, Tensor) and lam.numel() == 1
+    loss, weight = (
+        SquaredLoss(A, b),
+        checks.number("lam", lam.item() if one else lam, positive=True),
+    )  # type: ignore[union-attr]
     loss.check_finite()
     limits = Limits(tol, max_iter, None, time_limit, callback, progress)
-    layout = Layout(loss.features.T @ loss.targets, "A")
-    return solve_separable(partial(_lasso, lam), loss.features, loss.targets, layout, limits)
+    live = checks.flag("differentiable", differentiable) and loss.drops_gradient
+    if live and isinstance(loss.features, SparseMatrix):
+        raise ValueError("differentiable=True gives no gradient to a sparse A: make it dense")
+    with torch.no_grad():
+        targets = loss.targets.detach()
+        layout = Layout(loss.features.T @ targets, "A")
+        result = solve_separable(partial(_lasso, weight), loss.features, targets, layout, limits)
+    if not differentiable:
+        return result
+    features, penalty = A if live else loss.features, L1(lam.reshape(()) if one else weight)  # type: ignore[union-attr]
+
+    def squares(x: Tensor) -> tuple[Tensor, Tensor]:
+        return (features @ x[0] - loss.targets).square().sum()[None, None] / 2, x[:, :0]
+
+    problem = Functional(squares, layout.dtype, regularizer=Composite([tracked(penalty)], layout))
+    return attach(result, problem, layout, result.x)
 
 
 def _lasso(lam: float, A: Tensor | SparseMatrix, b: Tensor) -> SeparableQP:

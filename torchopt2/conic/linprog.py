@@ -3,47 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
 
+from torchopt2.conic.dense import results as dense
+from torchopt2.conic.dense.arguments import NAMES, Batch, is_batch
+from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
 from torchopt2.conic.solve import solve
-from torchopt2.core.result import Result
+from torchopt2.core import checks
+from torchopt2.core.precision import without_autocast
 from torchopt2.core.vector import host
 from torchopt2.problems.constraints import Multipliers
-
-
-class Sensitivity(NamedTuple):
-    """How far some constraints are from their bounds, and the objective's derivative by those."""
-
-    residual: Tensor
-    marginals: Tensor
-
-
-@dataclass(frozen=True, repr=False, kw_only=True)
-class LinearResult(Result):
-    """A `Result` that also has what SciPy's `linprog` gives, under its names."""
-
-    ineqlin: Sensitivity
-    eqlin: Sensitivity
-    lower: Sensitivity
-    upper: Sensitivity
-
-    @property
-    def slack(self) -> Tensor:
-        """b_ub - A_ub x."""
-        return self.ineqlin.residual
-
-    @property
-    def con(self) -> Tensor:
-        """b_eq - A_eq x."""
-        return self.eqlin.residual
 
 
 def linprog(
@@ -54,6 +30,9 @@ def linprog(
     b_eq: Any = None,
     bounds: Any = (0, None),
     method: str = "auto",
+    *,
+    batched: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> LinearResult:
     """Minimize c·x, where A_ub x <= b_ub and A_eq x = b_eq.
@@ -64,6 +43,9 @@ def linprog(
         bounds: One pair (lower, upper) for all variables, or a pair for each. None in a pair is no
             bound. As in SciPy, `bounds=None` means x >= 0.
         method, options: As for `solve`, which also gives the references.
+        batched: Data with a leading dimension is a batch in any case. This makes it so even if
+            that dimension is 1.
+        differentiable: Give `result.x` gradients to the data. A leading 1 is then a batch too.
 
     Returns:
         A `Result` whose `dual` holds SciPy's marginals, for the inequalities and then the
@@ -71,7 +53,8 @@ def linprog(
         also has SciPy's `slack`, `con`, `ineqlin`, `eqlin`, `lower` and `upper`.
     """
     bounds = (0, None) if bounds is None else bounds
-    return _solved(None, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
+    given = dict(zip(NAMES, (None, c, A_ub, b_ub, A_eq, b_eq, bounds), strict=True))
+    return _routed(given, method, batched, differentiable, options)
 
 
 def quadprog(
@@ -83,13 +66,16 @@ def quadprog(
     b_eq: Any = None,
     bounds: Any = (None, None),
     method: str = "auto",
+    *,
+    batched: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> LinearResult:
     """Minimize x·Px/2 + c·x, where A_ub x <= b_ub and A_eq x = b_eq.
 
     Args:
         P: Symmetric and positive semidefinite. Dense or sparse, from torch, NumPy or SciPy.
-        c, A_ub, b_ub, A_eq, b_eq, method, options: As for `linprog`.
+        c, A_ub, b_ub, A_eq, b_eq, method, batched, differentiable, options: As for `linprog`.
         bounds: As for `linprog`, but by default there are none.
 
     Returns:
@@ -97,14 +83,26 @@ def quadprog(
     """
     bounds = (None, None) if bounds is None else bounds
     P = [[P]] if isinstance(P, Real) else P
-    c = np.full(np.shape(P)[:1], c) if isinstance(c, Real) else c
-    return _solved(P, c, (A_ub, b_ub, A_eq, b_eq), bounds, method, options)
+    c = np.full(np.shape(P)[-1:], c) if isinstance(c, Real) else c
+    given = dict(zip(NAMES, (P, c, A_ub, b_ub, A_eq, b_eq, bounds), strict=True))
+    return _routed(given, method, batched, differentiable, options)
 
 
-def _solved(
-    P: Any, c: Any, rows: tuple[Any, ...], bounds: Any, method: str, options: dict[str, Any]
+@without_autocast
+def _routed(
+    given: dict[str, Any], method: str, batched: bool, differentiable: bool, options: dict[str, Any]
 ) -> LinearResult:
-    A_ub, b_ub, A_eq, b_eq = rows
+    strict = checks.flag("batched", batched) | checks.flag("differentiable", differentiable)
+    if batched or is_batch(given, strict):
+        return dense.batch_result(Batch.of(given), method, differentiable, options)
+    if not differentiable:
+        return _solved(given, method, options)
+    batch = Batch.of(given)
+    return dense.with_gradient(_solved(batch.first(), method, options), batch)
+
+
+def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> LinearResult:
+    P, c, A_ub, b_ub, A_eq, b_eq, bounds = (given[name] for name in NAMES)
     c = tensor("c", c).squeeze()
     c, blocks, sides = c if c.dim() else c[None], [], []
     for kind, A, b, allowed in (("ub", A_ub, b_ub, math.inf), ("eq", A_eq, b_eq, None)):

@@ -34,14 +34,14 @@ from torchopt2.core.vector import Array, host
 from torchopt2.linalg.equilibrate import geometric_factors
 
 Mask = NDArray[np.bool_]
-_FAR = 1e3
+FAR = 1e3
 """Terms count in a scale up to this many times the constant and the floor, since a huge x that
 cancels could hide any violation. A bound this many times its row's terms is loose."""
-_ROUNDING = 1e-5
+ROUNDING_WEIGHT = 1e-5
 """The weight of terms beyond that, which leaves room for their rounding errors."""
-_SLACKNESS = 1e-2
+SLACKNESS_WEIGHT = 1e-2
 """The weight of complementary slackness, which needs far fewer digits than the residuals."""
-_VANISHING = 1e-4
+VANISHING = 1e-4
 """A gradient Px counts as zero below this share of what it would be at the size of the rows."""
 
 
@@ -108,8 +108,10 @@ class _Floors:
         """Return the scales, given the sums of the variable terms. So much of those is `certain`
         not to cancel."""
         floors = level * self.units
-        counted = np.minimum(terms, _FAR * (self._all + certain + floors) + _ROUNDING * terms)
-        floors[self._anchors] *= _ROUNDING  # enough for a constant that is itself a rounding error
+        counted = np.minimum(terms, FAR * (self._all + certain + floors) + ROUNDING_WEIGHT * terms)
+        floors[self._anchors] *= (
+            ROUNDING_WEIGHT  # enough for a constant that is itself a rounding error
+        )
         return np.maximum(self._all + counted, floors)
 
 
@@ -151,7 +153,7 @@ class Measure:
         rows, columns = self._rows, self._columns
         self._curvature = _small(curvatures[curvatures > 0]) or 1.0
         if not columns.anchored:
-            columns.least = _VANISHING * self._curvature * rows.least
+            columns.least = VANISHING * self._curvature * rows.least
         elif (reach := columns.least / self._curvature) < rows.least or not rows.anchored:
             rows.least = reach
 
@@ -159,7 +161,7 @@ class Measure:
         """Return the slack and the scale of each row at x."""
         slack, terms = self.b - self.A @ x, self.sizes @ np.abs(x)
         level = (near := self._rows.level(terms)) or self._rows.least
-        far = self._linear & (self.b > _FAR * np.maximum(terms, level * self._rows.units))
+        far = self._linear & (self.b > FAR * np.maximum(terms, level * self._rows.units))
         return RowScales(slack, self.spread(self._rows.scales(terms, level)), level, near > 0, far)
 
     def _column_scales(self, x: Array, pull: Array, terms: Array, rows: RowScales) -> Any:
@@ -171,8 +173,8 @@ class Measure:
         terms, pull = terms + self.quadratic_sizes @ np.abs(x), np.abs(pull)
         level = columns.level(terms) or columns.least
         if rows.pressed:
-            least, sizes = _VANISHING * self._curvature * rows.level, pull * columns.own
-            level = max(level, least, _VANISHING * _small(sizes[sizes > least]))
+            least, sizes = VANISHING * self._curvature * rows.level, pull * columns.own
+            level = max(level, least, VANISHING * _small(sizes[sizes > least]))
         return columns.scales(terms, level, pull), level
 
     def errors(self, x: Array, y: Array, rows: RowScales) -> Errors:
@@ -191,7 +193,7 @@ class Measure:
         scale = min(abs(value) + abs(bound), abs(value + constant) + abs(bound + constant))
         scale = max(scale, rows.level * level, 1e-3 * float(np.abs(self.c) @ np.abs(x)))
         weights = np.minimum(sizes * (self.sizes @ (1 / columns)), 1)
-        slackness = _SLACKNESS * largest((weights * rows.slack / rows.scales)[self._linear])
+        slackness = SLACKNESS_WEIGHT * largest((weights * rows.slack / rows.scales)[self._linear])
         relative = {
             "primal": largest(primal),
             "dual": largest(dual / columns),

@@ -144,7 +144,7 @@ class Convergence(Progress):
 def floored(rates: Tensor, sizes: Tensor, counted: Any = True, share: float = 1e-6) -> Tensor:
     """Return the rates, raised for the variables that have less than a `share` of the effect
     on the objective that the `counted` ones have."""
-    level = (rates * sizes * counted).max()
+    level = (rates * sizes * counted).amax(-1, keepdim=True)
     return rates + share * level / torch.where(sizes > 0, sizes, math.inf)
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import torch
+
 
 class Status(StrEnum):
     """Why a solver stopped. Only `converged` says that the point is a solution."""
@@ -64,6 +66,10 @@ class Result:
         dimacs: The six DIMACS errors, if it has a semidefinite block.
         violated_row: The index of its row with that `violation`, or None if no row has any.
         certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
+        has_gradient: With `differentiable=True`: whether x can be differentiated.
+
+    For a batch, `status` is a list, and the numbers and `success` are tensors with an entry for
+    each problem.
     """
 
     x: Any
@@ -89,14 +95,26 @@ class Result:
     residual: Any = None
     jacobian: Any = None
     covariance: Any = None
+    has_gradient: Any = None
 
     @property
-    def success(self) -> bool:
+    def success(self) -> Any:
+        if isinstance(self.status, list):
+            solved = [status is Status.converged for status in self.status]
+            return torch.tensor(solved, device=self.fun.device)
         return self.status is Status.converged
 
     def __repr__(self) -> str:
         """Return a summary of a few lines, however large the problem is."""
-        shown = {
+        shown = self._of_a_batch() if isinstance(self.status, list) else self._of_one()
+        return "\n".join(f"{name:>10}  {text}" for name, text in shown.items())
+
+    def _of_a_batch(self: Any) -> dict[str, str]:
+        shown = {"status": self.message, "fun": _abridged(self.fun), "x": _abridged(self.x)}
+        return shown | {"method": f"{self.method}, up to {int(self.nit.max()):,} iterations"}
+
+    def _of_one(self) -> dict[str, str]:
+        return {
             "status": f"{self.status}: {self.message}",
             "fun": f"{self.fun:.10g}",
             "x": _abridged(self.x),
@@ -105,7 +123,6 @@ class Result:
             "method": f"{self.method}, {self.nit:,} iterations"
             + (f", {self.nfev:,} evaluations" if self.nfev else ""),
         }
-        return "\n".join(f"{name:>10}  {text}" for name, text in shown.items())
 
 
 def _abridged(value: Any) -> str:

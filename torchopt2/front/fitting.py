@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.problems.function import ResidualProblem
+from torchopt2.problems.function import ResidualProblem, flat_residual
 
 
 def _over_z(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -36,6 +36,12 @@ def shrinking(loss: str, f_scale: float) -> Callable[[Tensor], Tensor] | None:
     return lambda r: r * _LOSSES[loss]((r / scale).abs().square()).sqrt()
 
 
+def cost(
+    residual: Callable[[Any], Any], shrink: Callable[[Tensor], Tensor] | None, x: Any
+) -> Tensor:
+    return flat_residual(residual(x), shrink).square().sum() / 2
+
+
 def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
     """Return the Jacobian of the residual at a user's point, and that of the shrunk residual."""
     problem.units, problem.budget.max_evaluations, problem.budget.deadline = (
@@ -51,23 +57,21 @@ def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
     return found[-1], found[0]
 
 
-def covariance(jacobian: Tensor, cost: float, eps: float) -> Tensor:
+def covariance(jacobian: Tensor, cost: float | Tensor, eps: float) -> Tensor:
     """Return s²(JᵀJ)⁻¹, where s² is twice the cost over the degrees of freedom.
 
     Parameters that the data do not determine get infinite entries, as all do without such degrees.
+    A stack of Jacobians takes a column of costs.
     """
-    m, n = jacobian.shape
-    if m <= n or not bool(jacobian.isfinite().all()):
-        return jacobian.new_full((n, n), math.inf)
-    tops = jacobian.abs().amax(0)
+    *rows, m, n = jacobian.shape
+    if m <= n:
+        return jacobian.new_full((*rows, n, n), math.inf)
+    jacobian = jacobian.where(jacobian.isfinite().flatten(-2).all(-1)[..., None, None], 0.0)
+    tops = jacobian.abs().amax(-2, keepdim=True)
     tops = torch.where(tops > 0, tops, 1.0)
     _, values, right = torch.linalg.svd(jacobian / tops, full_matrices=False)
-    known = values > 16 * eps * values[0]
-    root = (
-        right[known].T
-        / values[known]
-        / tops[:, None]
-        * math.sqrt(2 * cost / (m - int(known.sum())))
-    )
-    unknown = right[~known].norm(dim=0) > eps**0.25
-    return (root @ root.T).masked_fill(unknown | unknown[:, None], math.inf)
+    known = values > 16 * eps * values[..., :1]
+    noise = (2 * cost / (m - known.sum(-1, keepdim=True)).to(values)).sqrt()
+    root = right / tops * (noise / values).where(known, 0.0)[..., None]
+    unknown = (right * ~known[..., None]).norm(dim=-2, keepdim=True) > eps**0.25
+    return (root.mT @ root).masked_fill(unknown | unknown.mT, math.inf)

@@ -69,14 +69,15 @@ class Start:
 
     Attributes:
         plain: It is made of numbers, lists or NumPy arrays.
+        x0: The start, with floats for any integers in its tensors.
         layout: Describes it.
     """
 
     def __init__(self, x0: Any) -> None:
         x0 = x0.to_numpy() if hasattr(x0, "to_numpy") else x0
         self.plain = ArrayLayout.takes(x0)
-        self._x0 = x0 if self.plain else _floating(x0)
-        self.layout = (ArrayLayout if self.plain else Layout)(self._x0, "x0")
+        self.x0 = x0 if self.plain else _floating(x0)
+        self.layout = (ArrayLayout if self.plain else Layout)(self.x0, "x0")
 
     def solve(
         self,
@@ -91,7 +92,7 @@ class Start:
             black_box: The method takes values only. None if it may, should they be NumPy's.
         """
         errors: list[BaseException] = []
-        shapes = [self._x0, [self._x0]] if isinstance(self._x0, Number) else [self._x0]
+        shapes = [self.x0, [self.x0]] if isinstance(self.x0, Number) else [self.x0]
         ways = [(x0, way) for x0 in shapes for way in self._ways(functions, black_box)]
         for x0, way in ways:
             try:
@@ -125,10 +126,9 @@ class Start:
     ) -> Call:
         if guarded:
             functions = [own and _guarded(own, way, self.plain) for own in functions]
-        if way.values_only or (way.autograd and not self.plain):
-            layout = ArrayLayout(x0, "x0") if self.plain else self.layout
-            return Call(x0, layout, [own and own.call for own in functions], way, lambda same: same)
         given = ArrayLayout(x0, "x0") if self.plain else self.layout
+        if way.values_only or (way.autograd and not self.plain):
+            return Call(x0, given, [own and own.call for own in functions], way, lambda same: same)
         parts = [part if way.dtype is None else part.to(way.dtype) for part in given.parts(x0)]
         x0 = Layout.assemble(given, parts)
         call = Call(x0, Layout(x0, "x0"), [], way, as_arrays if self.plain else lambda same: same)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import Operator, lengths, norm
 from torchopt2.core.scalars import Scalar, read
+from torchopt2.linalg.stacks import dots
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class MaskedCG:
         b: Tensor,
         rtol: Scalar,
         atol: Scalar = None,
-        radius: float = math.inf,
+        radius: float | Tensor = math.inf,
         precondition: Operator | None = None,
     ) -> None:
         self._apply, self._precondition = apply, precondition or (lambda v: v)
@@ -115,10 +116,10 @@ class MaskedCG:
         self.going, self.cut = scale > 0, torch.zeros_like(scale, dtype=torch.bool)
         self._b = self._residual = torch.where(self.going, b / scale, 0.0)
         self._x, self.direction = torch.zeros_like(b), self._precondition(self._residual)
-        self._square = self.curvature = _dots(self._residual, self.direction)
+        self._square = self.curvature = dots(self._residual, self.direction)
         self._target = rtol * rtol * self._square
         self._atol = atol / scale if atol else None
-        self.radius = None if radius == math.inf else radius / scale
+        self.radius = None if isinstance(radius, float) and radius == math.inf else radius / scale
         self.iterations = torch.zeros_like(scale, dtype=torch.long)
 
     @property
@@ -127,13 +128,13 @@ class MaskedCG:
 
     @property
     def decrease(self) -> Tensor:
-        return _dots(self._b + self._residual, self._x) / 2 * self._scale * self._scale
+        return dots(self._b + self._residual, self._x) / 2 * self._scale * self._scale
 
     def advance(self) -> None:
         """Take one iteration."""
         direction, going = self.direction, self.going
         product = self._apply(direction)
-        self.curvature = _dots(direction, product)
+        self.curvature = dots(direction, product)
         step, goes_on = self._square / self.curvature, self.curvature > 0
         if self.radius is None:
             moves = goes_on = going & goes_on
@@ -147,7 +148,7 @@ class MaskedCG:
         residual = self._residual.addcmul(product, step, value=-1)
         self._residual = residual = torch.where(moves, residual, self._residual)
         mapped = self._precondition(residual)
-        previous, self._square = self._square, _dots(residual, mapped)
+        previous, self._square = self._square, dots(residual, mapped)
         self.going = goes_on & (self._square > self._target)
         if self._atol is not None:
             self.going &= residual.norm(dim=-1, keepdim=True) > self._atol
@@ -157,8 +158,8 @@ class MaskedCG:
     def _edge(self, radius: Tensor) -> Tensor:
         """Return the step along the direction that reaches the boundary."""
         x, d = self._x / radius, self.direction
-        room, along = (1 - _dots(x, x)).clamp(min=0), _dots(x, d)
-        edge = radius * room / (along + (along * along + _dots(d, d) * room).sqrt())
+        room, along = (1 - dots(x, x)).clamp(min=0), dots(x, d)
+        edge = radius * room / (along + (along * along + dots(d, d) * room).sqrt())
         return torch.where(room > 0, edge, 0.0)
 
     def run(self, max_iter: int) -> Iterator[None]:
@@ -170,10 +171,6 @@ class MaskedCG:
                 yield
                 due += 3 + iteration // 4
         yield
-
-
-def _dots(a: Tensor, b: Tensor) -> Tensor:
-    return a.dot(b)[None] if a.dim() == 1 else (a * b).sum(-1, keepdim=True)
 
 
 def _on_device(cg: MaskedCG, max_iter: int) -> CGResult:

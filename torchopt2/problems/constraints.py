@@ -135,13 +135,9 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, bounds: Any, layout: Layout) -> Bounds:
         """Read `(lower, upper)`. Each is None, a number, or tensors that broadcast to x's."""
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
-        if any(dtype.is_complex for dtype in layout.dtypes):
-            raise TypeError("bounds need real variables: constrain complex ones with ineq")
         lower, upper = (
             spread(side, layout, sign * math.inf, "bounds")
-            for side, sign in zip(bounds, (-1, 1), strict=True)
+            for side, sign in zip(checked_sides(bounds, layout), (-1, 1), strict=True)
         )
         if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
             raise ValueError("bounds must have lower <= upper everywhere, and no NaN")
@@ -152,7 +148,15 @@ class Bounds(NamedTuple):
         return torch.where(slope > 0, x - self.lower, self.upper - x)
 
 
-def spread(given: Any, layout: Layout, absent: float, name: str) -> Tensor:
+def checked_sides(bounds: Any, layout: Layout) -> Any:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
+    if any(dtype.is_complex for dtype in layout.dtypes):
+        raise TypeError("bounds need real variables: constrain complex ones with ineq")
+    return bounds
+
+
+def spread(given: Any, layout: Layout, absent: float, name: str, detach: bool = True) -> Tensor:
     """Return a flat vector with a number for each variable, broadcast from what was given."""
     numbers = isinstance(given, list | tuple) and (layout.single or layout.keys is not None)
     sides = [given] * len(layout.shapes) if numbers else layout.each(name, given)
@@ -163,7 +167,8 @@ def spread(given: Any, layout: Layout, absent: float, name: str) -> Tensor:
             form = "(lower, upper) with " * (name == "bounds")
             raise TypeError(f"{name} must be {form}numbers or tensors, got {value!r:.80} for one")
         # In the variable's own dtype, so that a point on a bound is not rounded off it.
-        tensor = torch.as_tensor(value, dtype=dtype, device=layout.device).detach()
+        tensor = torch.as_tensor(value, dtype=dtype, device=layout.device)
+        tensor = tensor.detach() if detach else tensor
         try:
             parts.append(tensor.expand(shape))
         except RuntimeError:

@@ -115,11 +115,10 @@ class ResidualProblem(FunctionProblem):
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
         given = self.call(self._function, self.layout.assemble(leaves))
-        rows = Layout(given, "the residual")
-        parts = rows.parts(given)
         if not self._residuals:  # later calls are for differences
-            self._residuals.append(rows.assemble([part.detach() for part in parts]))
-        residual = rows.join(parts if self.shrink is None else [*map(self.shrink, parts)])
+            rows = Layout(given, "the residual")
+            self._residuals.append(rows.assemble([part.detach() for part in rows.parts(given)]))
+        residual = flat_residual(given, self.shrink)
         self.note_precision(residual)
         return residual
 
@@ -129,6 +128,14 @@ def checked_loss(loss: Any, like: Tensor, *, constant: bool = False) -> Tensor:
     # `return math.inf` off the domain
     if isinstance(loss, int | float) and (not math.isfinite(loss) or (constant and loss == 0)):
         return like.new_full((), loss).real
+    loss = one_number(loss)
+    if not (constant and loss.item() == 0):
+        require_graph("fun", loss)
+    return loss
+
+
+def one_number(loss: Any) -> Tensor:
+    """Return what `fun` gave, after checking that it is one real number in a tensor."""
     if not isinstance(loss, Tensor) or not loss.is_floating_point():
         kind = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
         raise TypeError(f"fun must return a real floating-point tensor, got {kind}")
@@ -137,13 +144,13 @@ def checked_loss(loss: Any, like: Tensor, *, constant: bool = False) -> Tensor:
             f"fun must return one number, got shape {tuple(loss.shape)}: "
             "reduce it with .sum(), or use least_squares"
         )
-    if not (constant and loss.item() == 0):
-        require_graph("fun", loss)
     return loss
 
 
-def flat_residual(residual: Any) -> Tensor:
-    return Layout(residual, "the residual").flatten(residual)
+def flat_residual(residual: Any, shrink: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """Return a user's residual as one real vector, with each tensor shrunk for a robust loss."""
+    rows = Layout(residual, "the residual")
+    return rows.join([part if shrink is None else shrink(part) for part in rows.parts(residual)])
 
 
 def require_graph(name: str, result: Tensor) -> None:

@@ -21,8 +21,13 @@ _BLOCK_ENTRIES = 1 << 17
 class LinearLoss:
     """The mean over samples of a loss of `features @ weight + bias`. See `SquaredLoss`."""
 
+    drops_gradient = False
+
     def __init__(self, features: Any, targets: Any) -> None:
-        self.features = _matrix(features)
+        self.features, self.drops_gradient = (
+            _matrix(features),
+            getattr(features, "requires_grad", False),
+        )
         targets = torch.as_tensor(
             targets if isinstance(targets, Tensor) else np.asarray(targets),
             device=self.features.device,

@@ -12,6 +12,7 @@ from torch.nn.functional import softshrink
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator
 from torchopt2.prox.base import Regularizer, check_dim, check_fit, inner, like, weights
+from torchopt2.prox.tracking import track
 
 
 class _SumOfNorms(Regularizer):
@@ -50,7 +51,9 @@ class _SumOfNorms(Regularizer):
 
     def _kept(self, norms: Tensor, step: float) -> Tensor:
         threshold = step * like(self.weight, norms) + torch.zeros_like(norms)
-        return (1 - threshold / norms).clamp(min=0).masked_fill(threshold == 0, 1)
+        zero = norms == 0  # or the gradient by the weight would be NaN
+        kept = (1 - threshold / norms.masked_fill(zero, 1)).clamp(min=0).masked_fill(zero, 0)
+        return kept.masked_fill(zero & (threshold == 0), 1)
 
 
 class L1(_SumOfNorms):
@@ -63,7 +66,7 @@ class L1(_SumOfNorms):
     entrywise = True
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
-        self.weight = weights("weight", weight)
+        self.weight = track(self, "weight", weight, weights)
 
     def check(self, x: Tensor) -> None:
         check_fit("weight", self.weight, x.shape)
@@ -92,7 +95,7 @@ class ElasticNet(L1):
 
     def __init__(self, weight: float | Tensor, ridge: float | Tensor) -> None:
         super().__init__(weight)
-        self.ridge = weights("ridge", ridge)
+        self.ridge = track(self, "ridge", ridge, weights)
 
     def check(self, x: Tensor) -> None:
         super().check(x)
@@ -127,7 +130,7 @@ class GroupLasso(_SumOfNorms):
         dim: int = 0,
         groups: Tensor | Sequence[int] | None = None,
     ) -> None:
-        self.weight = weights("weight", weight)
+        self.weight = track(self, "weight", weight, weights)
         self.dim = checks.count("dim", dim, minimum=-64)
         self.groups = None if groups is None else _labels(groups)
         self._count = None if self.groups is None else int(self.groups.max()) + 1

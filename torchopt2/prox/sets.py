@@ -12,6 +12,7 @@ from torch import Tensor
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator
 from torchopt2.prox.base import Indicator, check_dim, check_fit, check_real, inner, like
+from torchopt2.prox.tracking import track
 
 
 class Box(Indicator):
@@ -22,7 +23,8 @@ class Box(Indicator):
     def __init__(
         self, lower: float | Tensor | None = None, upper: float | Tensor | None = None
     ) -> None:
-        self.lower, self.upper = _side("lower", lower, -math.inf), _side("upper", upper, math.inf)
+        self.lower = track(self, "lower", lower, _side)
+        self.upper = track(self, "upper", upper, _side)
         valid = (self.lower <= self.upper) & (self.lower < math.inf) & (self.upper > -math.inf)
         if not (valid.all() if isinstance(valid, Tensor) else valid):
             raise ValueError("Box needs lower <= upper everywhere, and no NaN")
@@ -112,7 +114,8 @@ class Simplex(_Slices):
         return lambda v: free * (v - self._sum(free * v) / count)
 
 
-def _side(name: str, value: Any, absent: float) -> float | Tensor:
+def _side(name: str, value: Any) -> float | Tensor:
+    absent = -math.inf if name == "lower" else math.inf
     if isinstance(value, Tensor) and not value.is_complex():
         return value.detach()
     if value is None or isinstance(value, Real):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -117,6 +117,15 @@ def _by_linprog(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits:
     return to2.linprog(c, A[1:], b[1:], A[:1], b[:1], (None, None), method, **limits)
 
 
+def _in_a_batch(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
+    batch: Any = _by_linprog(c, A, b, cones, method, batched=True, **limits)
+    proof = {"infeasible": "rows", "unbounded": "variables"}.get(status := batch.status[0])
+    certificate = proof and batch.certificate[proof][0]
+    return replace(
+        batch, status=status, x=batch.x[0], fun=float(batch.fun), certificate=certificate
+    )
+
+
 def _by_cvxpy(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
     import cvxpy as cp
 
@@ -142,13 +151,14 @@ def case(kind: str, solver: Callable[..., to2.Result], method: str, seed: int) -
         return outcome(result.status, p.status, False)
     vector = (result.x if result.certificate is None else result.certificate).numpy()
     if p.status == "infeasible" and solver is not _by_solve:
-        vector = -np.roll(vector, solver is _by_linprog)  # a linear program has its own sign
+        vector = -np.roll(vector, solver is not _by_cvxpy)  # a linear program has its own sign
     vector = vector * (rows if p.status == "infeasible" else columns)
     return outcome(result.status, p.status, _is_right(p, vector, result.fun / scale))
 
 
 CASES: dict[str, Callable[[int], Outcome]] = {
     **{f"linprog {m}": partial(case, "lp", _by_linprog, m) for m in ("auto", "newton", "abip")},
+    "linprog batched": partial(case, "lp", _in_a_batch, "auto"),
     "cvxpy auto": partial(case, "lp", _by_cvxpy, "auto"),
     **{
         f"{kind} {method}": partial(case, kind, _by_solve, method)

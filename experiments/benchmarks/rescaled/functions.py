@@ -62,6 +62,8 @@ def _minimize(d: Draws, fun: Callable[[Tensor], Any], method: str | None, **more
             return value._replace(loss=d.scale * value.loss)
         return d.scale * value
 
+    if method == "batched":
+        return _first(d, to2.minimize(scaled, d.start[None], batched=True, **more))
     if method is None or method.islower():
         result = to2.minimize(scaled, d.start, method, max_iter=MAX_ITER, **more)
         return d.judge(result.status, result.x / d.units)
@@ -75,6 +77,10 @@ def _minimize(d: Draws, fun: Callable[[Tensor], Any], method: str | None, **more
     found = d.judge(getattr(opt, "status", None) or "converged", x.detach() / d.units)
     # Without a status nothing has been claimed.
     return Outcome.unsolved if found is Outcome.false and not getattr(opt, "status", 0) else found
+
+
+def _first(d: Draws, batch: Any) -> Outcome:
+    return d.judge(batch.status[0], batch.x[0] / d.units)
 
 
 def smooth(method: str | None, seed: int, **options: Any) -> Outcome:
@@ -91,9 +97,14 @@ def fit(method: str, seed: int, **options: Any) -> Outcome:
     def residual(z: Tensor) -> Tensor:
         return (A @ (z - d.best)).sinh() + noise
 
+    def scaled(x: Tensor) -> Tensor:
+        return d.scale * residual(x / d.units)
+
+    if method == "batched":
+        return _first(d, to2.least_squares(scaled, d.start[None], batched=True))
     if method != "lm":
         return _minimize(d, residual, method, **options)
-    result = to2.least_squares(lambda x: d.scale * residual(x / d.units), d.start, **options)
+    result = to2.least_squares(scaled, d.start, **options)
     return d.judge(result.status, result.x / d.units)
 
 
@@ -203,6 +214,9 @@ CASES: dict[str, Callable[[int], Outcome]] = {
         for method in (*_SMOOTH, *_CLASSES, "CubicNewton", "BlockCoordinateDescent", "solnp")
     },
     "smooth DRSOM": partial(smooth, "DRSOM", full_batch=True),
+    "smooth batched": partial(smooth, "batched"),
+    "bounds batched": partial(regularized, "box", "batched"),
+    "fit batched": partial(fit, "batched"),
     "fit lm": partial(fit, "lm"),
     "fit lm cg": partial(fit, "lm", solver="cg"),
     "fit LevenbergMarquardt": partial(fit, "LevenbergMarquardt"),

@@ -1,0 +1,1 @@
+"""Many small problems in one call, beside loops over other solvers."""

@@ -1,0 +1,1 @@
+"""Many problems at once, as tensor work with a leading dimension."""

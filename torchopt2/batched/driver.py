@@ -1,0 +1,121 @@
+"""Running a batch: in chunks that fit in memory, and without the problems that have ended."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.core import memory
+from torchopt2.core.budget import Limits
+from torchopt2.core.result import Result, Status
+
+Rows = dict[str, Tensor]
+"""Tensors by name, each with a row for every problem."""
+
+STATUSES = list(Status)
+RUNNING = -1
+CODES = {status: code for code, status in enumerate(STATUSES)}
+_CPU_BYTES = 1 << 27  # larger chunks only fall out of the cache
+
+
+def chunks(count: int, numbers: float, device: torch.device) -> Iterator[slice]:
+    """Cut a batch into parts of about equal size, given the `numbers` that one problem needs."""
+    room = memory.usable_bytes() // 4
+    if device.type == "cuda":
+        room = torch.cuda.mem_get_info(device)[0] // 2
+    if 8 * numbers > 2 * room:
+        raise ValueError("one problem of the batch is too large for the memory: solve each apart")
+    room = min(room, _CPU_BYTES) if device.type == "cpu" else room
+    size = math.ceil(count / math.ceil(count / max(1, room // (8 * numbers))))
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+
+
+def mark(codes: Tensor, condition: Tensor, status: Status) -> Tensor:
+    """Return the codes, with this status for the running problems that meet the condition."""
+    return codes.masked_fill((codes == RUNNING) & condition.reshape(codes.shape), CODES[status])
+
+
+class Driver:
+    """Iterates on chunk after chunk, under one set of limits.
+
+    Args:
+        default_max_iter: Is far below that of a single solve, since one straggler holds up all.
+    """
+
+    def __init__(self, limits: Limits, default_max_iter: int) -> None:
+        for name in ("callback", "progress"):
+            if getattr(limits, name):
+                raise ValueError(f"{name} cannot be honoured in a batch")
+        self.tol = limits.tol
+        most = default_max_iter if limits.max_iter is None else limits.max_iter
+        self._max_iter = min(most, (limits.max_evals or math.inf) - 1)
+        allowed = math.inf if limits.time_limit is None else limits.time_limit
+        self._deadline, self._interrupted = time.perf_counter() + allowed, False
+
+    def run(
+        self,
+        state: Rows,
+        judge: Callable[[Rows], Tensor],
+        advance: Callable[[Rows], Rows],
+        wanted: Sequence[str],
+    ) -> Rows:
+        """Return the `wanted` tensors of each problem's last state, with its "code" and "nit".
+
+        Args:
+            judge: Gives each problem's code, and may add to the state.
+            advance: Gives the state after an iteration, as a new dict.
+        """
+        codes = judge(state)
+        places = torch.arange(len(codes), device=codes.device)
+        ended: list[Rows] = []
+        nit = 0
+        while True:
+            if limit := self._limit(nit):
+                codes = codes.masked_fill(codes == RUNNING, CODES[limit])
+            done = (codes != RUNNING).nonzero()[:, 0]
+            if len(done):
+                last = {key: state[key] for key in wanted} | {"code": codes, "place": places}
+                ended.append(_among(last, done) | {"nit": torch.full_like(done, nit)})
+                if len(done) == len(codes):
+                    break
+                going = (codes == RUNNING).nonzero()[:, 0]
+                state, places, codes = _among(state, going), places[going], codes[going]
+            try:
+                following = advance(state)
+                state, codes, nit = following, judge(following), nit + 1
+            except KeyboardInterrupt:
+                self._interrupted = True
+        found = joined(ended)
+        return _among(found, found.pop("place").argsort())
+
+    def _limit(self, nit: int) -> Status | None:
+        if self._interrupted:
+            return Status.interrupted
+        if nit >= self._max_iter:
+            return Status.iteration_limit
+        return Status.time_limit if time.perf_counter() > self._deadline else None
+
+
+def _among(rows: Rows, index: Tensor) -> Rows:
+    return {key: tensor.index_select(0, index) for key, tensor in rows.items()}
+
+
+def result(found: Rows, x: Any, method: str, **more: Any) -> Result:
+    """Return the result of a batch, from the codes, "nit", "fun" and "optimality" of all."""
+    statuses = [STATUSES[code] for code in found["code"].tolist()]
+    counts = ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+    figures: dict[str, Any] = {key: found[key] for key in ("fun", "nit", "optimality")}
+    figures |= {"status": statuses, "nfev": 0, "violation": torch.zeros_like(found["fun"])}
+    message = f"Of {len(statuses):,} in the batch: {counts}."
+    return replace(Result(x=x, message=message, method=method, **figures), **more)

@@ -1,0 +1,1 @@
+"""Batches of dense linear and quadratic programs."""

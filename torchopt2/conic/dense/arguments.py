@@ -1,0 +1,211 @@
+"""The arguments of `linprog` and `quadprog` as a batch of dense programs, with their graphs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchopt2.conic.dense.data import Programs
+from torchopt2.core import memory
+from torchopt2.core.devices import widest_float
+from torchopt2.linalg.sparse import SparseMatrix
+
+NAMES = ("P", "c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds")
+_MATRICES = ("P", "A_ub", "A_eq")
+_SIDES = {"b_ub": "A_ub", "b_eq": "A_eq"}
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    try:
+        return tuple(np.shape(value))
+    except (ValueError, RuntimeError, TypeError):  # ragged, or a list of tensors
+        return ()
+
+
+def is_batch(given: dict[str, Any], strict: bool) -> bool:
+    """Return whether some of the data has a leading dimension.
+
+    Unless `strict`, one row or one column of the right length is a plain vector.
+    """
+    shapes = {name: _shape(value) for name, value in given.items()}
+    if any(len(shapes[name]) == 3 for name in _MATRICES):
+        return True
+    widths = [shapes[name][1] for name in _MATRICES if len(shapes[name]) == 2]
+    lengths = {"c": widths[0] if widths else None}
+    lengths |= {side: (shapes[name] or (None,))[0] for side, name in _SIDES.items()}
+    for name, length in lengths.items():
+        shape = shapes[name]
+        plain = 1 in shape and length in (None, math.prod(shape))
+        if len(shape) == 2 and length in (None, shape[1]) and (strict or not plain):
+            return True
+    bounds = given["bounds"]
+    return len(shapes["bounds"]) == 3 or (
+        _are_sides(bounds) and any(len(_shape(s)) == 2 for s in bounds)
+    )
+
+
+def _are_sides(bounds: Any) -> bool:
+    """Return whether bounds are (lower, upper) with tensors or arrays, and not pairs."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return False
+    pairs = all(_shape(side) == (2,) for side in bounds)
+    return not pairs and any(isinstance(side, Tensor | np.ndarray) for side in bounds)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The data by name, each with a leading dimension of `size` or of one.
+
+    Attributes:
+        dtype: That of the results.
+        bounded: The variables that have a lower bound in some problem, and those with an upper.
+    """
+
+    data: dict[str, Tensor]
+    size: int
+    dtype: torch.dtype
+    bounded: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Batch:
+        bounds = given["bounds"]
+        own = [
+            v
+            for v in (*given.values(), *(bounds if _are_sides(bounds) else ()))
+            if isinstance(v, Tensor)
+        ]
+        device = next((t.device for t in own if not t.is_cpu), torch.device("cpu"))
+        floats = [t.dtype for t in own if t.is_floating_point()] or [widest_float(device)]
+        for side, name in _SIDES.items():
+            if (given[name] is None) != (given[side] is None):
+                raise ValueError(f"{name} and {side} go together: give both or neither")
+        data = {
+            k: _dense(k, v, device) for k, v in given.items() if v is not None and k != "bounds"
+        }
+        data["lower"], data["upper"] = _sides(bounds, device)
+        widths = [
+            data[name].shape[-1] for name in ("c", *_MATRICES) if name in data and data[name].dim()
+        ]
+        n, like = widths[0] if widths else 1, data["c"]
+        shapes = {"P": (n, n), "c": (n,), "lower": (n,), "upper": (n,)}
+        for side, name in _SIDES.items():
+            rows = data[name].shape[-2] if name in data and data[name].dim() > 1 else 0
+            shapes |= {name: (rows, n), side: (rows,)}
+        for name, shape in shapes.items():
+            data[name] = _with_rows(name, data.get(name, like.new_zeros(()).expand(shape)), shape)
+        sizes = {name: len(own) for name, own in data.items() if len(own) != 1}
+        if len(set(sizes.values())) > 1 or 0 in sizes.values():
+            raise ValueError(f"the leading dimensions must agree and not be empty, got {sizes}")
+        bounded = (data["lower"] != -math.inf).any(0), (data["upper"] != math.inf).any(0)
+        places = bounded[0].nonzero()[:, 0], bounded[1].nonzero()[:, 0]
+        return cls(
+            data, max(sizes.values(), default=1), reduce(torch.promote_types, floats), places
+        )
+
+    @property
+    def blocks(self) -> list[int]:
+        """The numbers of rows: inequalities, lower bounds, upper bounds and equalities."""
+        return [self.data["b_ub"].shape[1], *map(len, self.bounded), self.data["b_eq"].shape[1]]
+
+    def first(self) -> dict[str, Any]:
+        """Return the first problem as the arguments of a single solve."""
+        own = {name: rows[0].detach() for name, rows in self.data.items()}
+        bounds = torch.stack([own.pop("lower").cpu(), own.pop("upper").cpu()], 1)
+        return own | {"c": own["c"].to(self.dtype), "bounds": bounds}
+
+    def part(self, name: str, chosen: slice) -> Tensor:
+        own = self.data[name]
+        return own.expand(self.size, *own.shape[1:])[chosen]
+
+    def programs(self, chosen: slice) -> tuple[Programs, Tensor]:
+        """Return some of the programs, with the bounds as rows, and which have unusable data."""
+        P, c, A_ub, b_ub, A_eq, b_eq, lower, upper = (
+            self.part(name, chosen).to(widest_float(self.data["c"].device))
+            for name in ("P", "c", "A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper")
+        )
+        (low, high), eye = self.bounded, torch.eye(c.shape[1], dtype=c.dtype, device=c.device)
+        units = torch.cat([-eye[low], eye[high]]).expand(len(c), -1, -1)
+        limits = torch.cat([b_ub, -lower[:, low], upper[:, high]], 1)
+        absent = limits == math.inf
+        A = torch.cat([A_ub, units], 1).masked_fill(absent[..., None], 0.0)
+        A, b = torch.cat([A, A_eq], 1), torch.cat([limits.masked_fill(absent, 1.0), b_eq], 1)
+        sums = sum(part.detach().flatten(1).sum(1) for part in (P, c, A, b))
+        broken = ~torch.as_tensor(sums).isfinite()
+        P, c, A, b = (
+            part.masked_fill(broken.reshape(-1, *[1] * (part.dim() - 1)), 0.0)
+            for part in (P, c, A, b)
+        )
+        return Programs(P, c, A, b, limits.shape[1]), broken
+
+
+def _dense(name: str, value: Any, device: torch.device) -> Tensor:
+    value = value.tensor if isinstance(value, SparseMatrix) else value
+    sparse = scipy.sparse.issparse(value) or getattr(value, "layout", None) not in (
+        None,
+        torch.strided,
+    )
+    if sparse and not memory.fits(20 * math.prod(value.shape)):
+        raise ValueError(f"{name} is too large to be made dense, as a batch and a gradient need")
+    if not isinstance(value, Tensor):
+        try:
+            array = np.array(value.toarray() if sparse else value, float)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(
+                f"{name} must be real numbers in a regular array or one tensor"
+            ) from None
+        value = torch.from_numpy(array).to(widest_float(device))
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    value = value.to_dense().to(device)
+    return value if value.is_floating_point() else value.to(widest_float(device))
+
+
+def _sides(bounds: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    if hasattr(bounds, "lb"):
+        bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+    if _are_sides(bounds):
+        filled = (
+            far if own is None else own
+            for own, far in zip(bounds, (-math.inf, math.inf), strict=True)
+        )
+        lower, upper = (_dense("bounds", own, device) for own in filled)
+        return lower, upper
+    if (
+        isinstance(bounds, tuple | list)
+        and len(bounds) == 2
+        and all(isinstance(own, Tensor) for own in bounds)
+    ):
+        raise ValueError(
+            "bounds of two tensors with two entries could be (lower, upper) or a pair for each "
+            "variable: pass the pairs as one tensor, torch.stack([lower, upper], -1)"
+        )
+    pairs = _dense("bounds", bounds, device)
+    if pairs.shape[-1:] != (2,):
+        raise ValueError(
+            f"bounds must be (lower, upper), or a pair for each variable, got {bounds!r:.60}"
+        )
+    lower, upper = pairs.unbind(-1)
+    return lower.masked_fill(lower.isnan(), -math.inf), upper.masked_fill(upper.isnan(), math.inf)
+
+
+def _with_rows(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return a tensor of this shape after a leading dimension. A number stands for a vector."""
+    own = value.reshape(*[1] * (len(shape) + 1 - value.dim()), *value.shape)
+    loose = (
+        len(shape) == 1
+        and own.shape[1:] == (1,)
+        and (name in ("lower", "upper") or not value.dim())
+    )
+    if own.shape[1:] != shape and not loose:
+        raise ValueError(
+            f"{name} must have shape {shape}, or that after a leading dimension for the problems, "
+            f"got {tuple(value.shape)}"
+        )
+    return own.expand(-1, *shape)

@@ -1,0 +1,82 @@
+"""A batch of dense programs, and its rescaling."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt2.linalg.stacks import diagonal, most, times
+
+_SWEEPS = 8
+_LOOSE = 1e2
+
+
+class Programs(NamedTuple):
+    """Minimize x·Px/2 + c·x, where Ax <= b in the first `count` rows and Ax = b in the others."""
+
+    P: Tensor
+    c: Tensor
+    A: Tensor
+    b: Tensor
+    inequalities: int
+
+
+class Scaling(NamedTuple):
+    """The user's x is `columns` times ours, and their multipliers are `rows`·`cost` times ours."""
+
+    rows: Tensor
+    columns: Tensor
+    cost: Tensor
+
+
+def typical(values: Tensor, counted: Tensor, share: float) -> Tensor:
+    """Return the value that a share of the counted ones are below, or 0 if none counts."""
+    if not values.shape[1]:
+        return values.new_zeros((len(values), 1))
+    count = counted.sum(1, keepdim=True)
+    ordered = values.masked_fill(~counted, torch.inf).sort().values
+    return ordered.gather(1, (count * share).long()).where(count > 0, 0.0)
+
+
+def rescaled(data: Programs) -> tuple[Programs, Scaling]:
+    """Return the programs in units in which their entries are near one, whatever the user's are.
+
+    The factors make the logarithms of the entries small, of A with b as one more column, and with c
+    and the roots of P's diagonal as two more rows.
+    """
+    P, c, A, b, count = data
+    costs = torch.stack([c, diagonal(P).abs().sqrt()], 1)
+    costs = torch.cat([costs, costs.new_zeros((len(c), 2, 1))], 2)
+    sizes = torch.cat([torch.cat([A, b[..., None]], 2), costs], 1).abs()
+    present = sizes.sign()
+    logs = (sizes + (1 - present)).log()
+    sums, counts = (logs.sum(2), logs.sum(1)), (present.sum(2), present.sum(1))
+    columns = torch.zeros_like(sums[1])
+    for _ in range(_SWEEPS):
+        rows = -(sums[0] + times(present, columns)) / counts[0].clamp(min=1)
+        columns = -(sums[1] + times(present.mT, rows)) / counts[1].clamp(min=1)
+    columns = columns[:, :-1].exp()
+    rows = _inverse(most((A * columns[:, None]).abs())[..., 0], b)
+
+    # The size of x: that of the constants, or where the objective has its minimum if that is less.
+    curvature, slope = most(diagonal(P) * columns**2), most((c * columns).abs())
+    size = typical((rows * b).abs(), b != 0, 0.5)
+    forced = most(torch.cat([-(rows * b)[:, :count], (rows * b)[:, count:].abs()], 1))
+    reach = (slope / curvature).nan_to_num(0.0, 0.0).maximum(forced).where(curvature > 0, 0.0)
+    size = torch.where((reach > 0) & ((reach < size) | (size == 0)), reach, size)
+    size = torch.where(size > 0, size, 1.0)
+    columns, rows = columns * size, rows / size
+    rows = rows / ((rows * b).abs() / _LOOSE).clamp(min=1)
+    cost = torch.maximum(curvature * size * size, slope * size)
+    cost = torch.where(cost > 0, cost, 1.0)
+    P = P * (columns / cost)[:, None] * columns[..., None]
+    A = A * columns[:, None] * rows[..., None]
+    return Programs(P, c * columns / cost, A, b * rows, count), Scaling(rows, columns, cost)
+
+
+def _inverse(sizes: Tensor, b: Tensor) -> Tensor:
+    """Return the inverse of each row's size. An empty row is measured by its constant."""
+    sizes = torch.where(sizes > 0, sizes, b.abs())
+    return torch.where(sizes > 0, 1 / sizes, 1.0)

@@ -1,0 +1,161 @@
+"""Mehrotra's predictor-corrector method on the homogeneous embedding, for a batch of programs.
+
+With slacks s, multipliers y, and τ and κ at least zero, the embedding asks for
+
+    Px + Aᵀy + τc = 0,    Ax + s = τb,    κ + c·x + b·y + x·Px/τ = 0.
+
+Then x/τ is a solution if τ > 0, and otherwise x or y is a certificate (Andersen and Ye, 1999).
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched.driver import RUNNING, Driver, Rows, mark
+from torchopt2.conic.dense import verdicts
+from torchopt2.conic.dense.data import Programs
+from torchopt2.core.result import Status
+from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
+
+_PATIENCE = 8
+_MARGIN = 0.01  # of the tolerance: the last digits cost one iteration
+
+
+class NewtonSystem:
+    """Solves P·dx + Aᵀ·dy = r and A·dx - dy/w = q. The rows beyond the weights w are equalities."""
+
+    def __init__(self, data: Programs, weights: Tensor) -> None:
+        self._data, self._count = data, data.inequalities
+        A, eps = data.A, torch.finfo(weights.dtype).eps
+        # Adding the equalities' squares changes no solution, and makes the matrix definite.
+        self._weights = torch.cat([weights, torch.ones_like(data.b[:, self._count :])], 1)
+        matrix = torch.baddbmm(data.P, A.mT, A * self._weights[..., None])
+        self._factor = Cholesky(shifted(matrix, 20 * eps * diagonal(matrix) + eps**0.75))
+        if self._factor.failed.any():
+            ridge = torch.where(self._factor.failed, eps**0.6, 20 * eps)
+            self._factor = Cholesky(shifted(matrix, ridge * diagonal(matrix) + eps**0.75))
+        self._schur = None
+        if A.shape[1] > self._count:
+            half = self._factor.half(A[:, self._count :].mT)
+            schur = half.mT @ half
+            self._schur = Cholesky(shifted(schur, 1e3 * eps * diagonal(schur) + eps**2))
+
+    def solve(self, r: Tensor, q: Tensor, refine: bool) -> tuple[Tensor, Tensor]:
+        dx, dy = self._solve(r, q)
+        if not refine:
+            return dx, dy
+        P, _, A, _, count = self._data
+        left = q - times(A, dx)
+        left[:, :count] += dy[:, :count] / self._weights[:, :count]
+        more = self._solve(r - times(P, dx) - times(A.mT, dy), left)
+        return dx + more[0], dy + more[1]
+
+    def _solve(self, r: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        A, count = self._data.A, self._count
+        dx = self._factor.solve(r + times(A.mT, self._weights * q))
+        if self._schur is None:
+            return dx, self._weights * (times(A, dx) - q)
+        equal = self._schur.solve(times(A[:, count:], dx) - q[:, count:])
+        dx = dx - self._factor.solve(times(A[:, count:].mT, equal))
+        return dx, torch.cat([(self._weights * (times(A, dx) - q))[:, :count], equal], 1)
+
+
+class InteriorPoint:
+    """Solves chunks of a batch of rescaled programs, to the relative errors `tol`."""
+
+    def __init__(self, driver: Driver, tol: float) -> None:
+        self._driver, self._tol = driver, tol
+
+    def solve(self, data: Programs, broken: Tensor) -> Rows:
+        """Return each problem's best "x" and "y" with their "errors", its certificates "ray" and
+        "proof", and its "code" and "nit". The `broken` ones end at once."""
+        self._count = count = data.inequalities
+        ones = data.c.new_ones((len(data.c), 1))
+        s = dict(zip("PcAb", data[:4], strict=True)) | {"broken": broken, "idle": 0 * ones}
+        x, y = NewtonSystem(data, ones.expand(-1, count)).solve(-data.c, data.b, False)
+        # The last column holds τ among the multipliers, and κ among the slacks.
+        s |= {
+            "u": x,
+            "equal": y[:, count:],
+            "z": _interior(y[:, :count]),
+            "s": _interior(-y[:, :count]),
+        }
+        s |= {"x": x, "y": y, "errors": math.inf * ones.expand(-1, 3), "ray": 0 * x, "proof": 0 * y}
+        s["least"] = math.inf * ones
+        return self._driver.run(s, self._judge, self._advance, ("x", "y", "errors", "ray", "proof"))
+
+    def _data(self, s: Rows) -> Programs:
+        return Programs(s["P"], s["c"], s["A"], s["b"], self._count)
+
+    def _judge(self, s: Rows) -> Tensor:
+        data, tau, kappa = self._data(s), s["z"][:, -1:], s["s"][:, -1:]
+        y = torch.cat([s["z"][:, :-1], s["equal"]], 1)
+        mu = (s["z"] * s["s"]).mean(1, keepdim=True)
+        s["idle"] = (s["idle"] + 1) * ~(mu < 0.9 * s["least"])
+        s["least"] = s["least"].fmin(mu)
+        codes = torch.full_like(mu[:, 0], RUNNING, dtype=torch.long)
+        codes = mark(codes, s["broken"], Status.numerical_error)
+        ended = (s["idle"] > _PATIENCE) | ~(mu > torch.finfo(mu.dtype).eps ** 2)
+
+        # The errors cost as much as half an iteration, and cannot be small before μ is.
+        due = (mu < 100 * self._tol * tau * tau) | ended
+        x, dual = s["u"] / tau, y / tau
+        found = verdicts.errors(data, x, dual) if due.any() else math.inf + s["errors"]
+        better = (most(found) <= most(s["errors"])) & x.sum(1, keepdim=True).isfinite()
+        was_solved = most(s["errors"]) <= self._tol
+        for key, new in (("x", x), ("y", dual), ("errors", found)):
+            s[key] = torch.where(better, new, s[key])
+        codes = mark(
+            codes, was_solved | (most(s["errors"]) <= _MARGIN * self._tol), Status.converged
+        )
+        if (tau < 1e-4 * kappa).any():
+            s["proof"], holds = verdicts.infeasibility(data, y)
+            codes = mark(codes, holds, Status.infeasible)
+            s["ray"], holds = verdicts.unboundedness(data, s["u"])
+            codes = mark(codes, holds, Status.unbounded)
+        codes = mark(codes, ended & (most(s["errors"]) <= self._tol), Status.converged)
+        return mark(codes, ended, Status.stalled)
+
+    def _advance(self, state: Rows) -> Rows:
+        data, x, z, s = self._data(state), state["u"], state["z"], state["s"]
+        (P, c, A, b, count), tau, kappa = data, z[:, -1:], s[:, -1:]
+        y, pull = torch.cat([z[:, :-1], state["equal"]], 1), times(P, x)
+        mu, curved = (z * s).mean(1, keepdim=True), dots(x, pull) / tau
+        dual, primal = pull + times(A.mT, y) + tau * c, times(A, x) - tau * b
+        primal[:, :count] += s[:, :-1]
+        gap, slope = kappa + dots(c, x) + dots(b, y) + curved, c + 2 * pull / tau
+        system = NewtonSystem(data, (z / s)[:, :-1])
+        refine = bool((mu < 1e-7).any())
+        ray_x, ray_y = system.solve(-c, b, refine)
+        # This is κ/τ + x·Px/τ² - slope·dx - b·dy along the ray, written as a sum of squares.
+        apart = ray_x - x / tau
+        pivot = kappa / tau + dots(apart, times(P, apart))
+        pivot = pivot + dots(ray_y[:, :count].square(), (s / z)[:, :-1])
+        pivot = pivot.maximum(kappa / tau + curved / tau - dots(slope, ray_x) - dots(b, ray_y))
+
+        def direction(share: Tensor | float, products: Tensor, refine: bool) -> tuple[Tensor, ...]:
+            """Return the step that takes a share off the residuals, and `products` off z·s."""
+            q = -share * primal
+            q[:, :count] += (products / z)[:, :-1]
+            dx, dy = system.solve(-share * dual, q, refine)
+            dtau = (share * gap - products[:, -1:] / tau + dots(slope, dx) + dots(b, dy)) / pivot
+            dx, dy = dx.addcmul(ray_x, dtau), dy.addcmul(ray_y, dtau)
+            dz = torch.cat([dy[:, :count], dtau], 1)
+            ds = -products.addcmul(s, dz) / z
+            return dx, dy[:, count:], dz, ds, most(-torch.minimum(dz / z, ds / s))
+
+        *_, dz, ds, steepest = direction(1.0, z * s, False)
+        centring = (1 - 1 / steepest.clamp(min=1)) ** 3
+        dx, dy, dz, ds, steepest = direction(1 - centring, z * s + dz * ds - centring * mu, refine)
+        length = (1 - centring.clamp(1e-3, 1e-2)) / steepest.clamp(min=1)
+        moves = {"u": dx, "equal": dy, "z": dz, "s": ds}
+        return state | {key: state[key].addcmul(move, length) for key, move in moves.items()}
+
+
+def _interior(values: Tensor) -> Tensor:
+    """Return the rows shifted to be at least one, with a last column of ones."""
+    values = values + (1 + most(-values)).clamp(min=0)
+    return torch.cat([values, values.new_ones((len(values), 1))], 1)

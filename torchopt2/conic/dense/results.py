@@ -1,0 +1,80 @@
+"""What `linprog` and `quadprog` return for a batch, and for a solution with gradients."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched import driver
+from torchopt2.conic.dense import solve
+from torchopt2.conic.dense.arguments import Batch
+from torchopt2.conic.linear_result import LinearResult, Sensitivity
+from torchopt2.core.budget import Limits
+from torchopt2.linalg.stacks import times
+from torchopt2.problems.constraints import Multipliers
+
+_OPTIONS = {own.name for own in fields(Limits)} - {"max_evals"}
+
+
+def batch_result(
+    batch: Batch, method: str, differentiable: bool, options: dict[str, Any]
+) -> LinearResult:
+    """Solve a batch."""
+    if method not in ("auto", "newton"):
+        raise ValueError(f"method={method!r} cannot be honoured in a batch, which takes 'newton'")
+    for name in sorted(options.keys() - _OPTIONS):
+        raise ValueError(f"{name} cannot be honoured in a batch")
+    found = solve.solve(batch, Limits(**options), differentiable)
+    found = {
+        key: own.to(batch.dtype) if own.is_floating_point() else own for key, own in found.items()
+    }
+    data = {name: batch.part(name, slice(None)).detach().to(batch.dtype) for name in batch.data}
+    x = found["x"].detach().clamp(data["lower"], data["upper"])
+    ineq, low, high, eq = _blocks(batch, found["y"])
+    proof = _blocks(batch, found["proof"])
+    result = driver.result(
+        found,
+        found["x"] + (x - found["x"].detach()),
+        "newton",
+        violation=found["violation"],
+        multipliers=Multipliers(ineq, eq, high - low),
+        dual=-torch.cat([ineq, eq], 1),
+        errors=dict(zip(("primal", "dual", "gap"), found["errors"].unbind(1), strict=True)),
+        certificate={"rows": -torch.cat([proof[0], proof[3]], 1), "variables": found["ray"]},
+        has_gradient=found.get("has_gradient"),
+    )
+    return LinearResult(
+        **vars(result),
+        ineqlin=Sensitivity(data["b_ub"] - _products(batch, "A_ub", x), -ineq),
+        eqlin=Sensitivity(data["b_eq"] - _products(batch, "A_eq", x), -eq),
+        lower=Sensitivity(x - data["lower"], low),
+        upper=Sensitivity(data["upper"] - x, -high),
+    )
+
+
+def _products(batch: Batch, name: str, x: Tensor) -> Tensor:
+    matrices = batch.data[name].detach().to(x)
+    return x @ matrices[0].T if len(matrices) == 1 else times(matrices, x)
+
+
+def _blocks(batch: Batch, y: Tensor) -> list[Tensor]:
+    """Split a number for each row, and give those of the bounds their variables' places."""
+    ineq, *sides, eq = y.split(batch.blocks, 1)
+    zeros = y.new_zeros((len(y), batch.data["c"].shape[1]))
+    pairs = zip(batch.bounded, sides, strict=True)
+    return [ineq, *(zeros.index_copy(1, places, side) for places, side in pairs), eq]
+
+
+def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
+    """Return the result of a single solve, with an x that has a gradient by the batch's data."""
+    data, _ = batch.programs(slice(None))
+    low, high = batch.bounded
+    bounds = result.lower.marginals[low], -result.upper.marginals[high]
+    y = torch.cat([result.multipliers.ineq, *bounds, result.multipliers.eq]).to(data.c)[None]
+    solved = torch.full((1,), result.success, device=y.device)
+    eps = torch.finfo(batch.dtype).eps
+    x, regular = solve.with_gradient(data, result.x.to(y)[None], y, solved, eps)
+    return replace(result, x=x[0].to(result.x), has_gradient=bool(regular))

@@ -1,0 +1,106 @@
+"""Solving a batch of dense programs, and giving solutions their gradients."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
+from torchopt2.conic.dense import verdicts
+from torchopt2.conic.dense.arguments import Batch
+from torchopt2.conic.dense.data import Programs, rescaled
+from torchopt2.conic.dense.interior import InteriorPoint
+from torchopt2.core.budget import Limits
+from torchopt2.core.result import Status
+from torchopt2.core.stopping import default_tolerance
+from torchopt2.implicit.problems import Quadratic
+from torchopt2.implicit.solution import differentiable, joined_to
+from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
+
+_MOST_ITERATIONS = 200
+
+
+def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
+    """Return what was found for each problem, in the user's units, with the bounds as rows."""
+    driver, eps = Driver(limits, _MOST_ITERATIONS), torch.finfo(batch.dtype).eps
+    tol = default_tolerance(eps) if limits.tol is None else limits.tol
+    n, m, parts = batch.data["c"].shape[1], sum(batch.blocks), []
+    for chosen in chunks(batch.size, 8 * (n + 2) * (n + m + 8), batch.data["c"].device):
+        with torch.set_grad_enabled(with_gradients and torch.is_grad_enabled()):
+            data, broken = batch.programs(chosen)
+        with torch.no_grad():
+            require_convex(data.P, eps, chosen.start)
+            symmetric = data._replace(P=(data.P + data.P.mT) / 2)
+            found = _solved(symmetric, broken, InteriorPoint(driver, tol), tol)
+        if with_gradients:
+            solved = found["code"] == CODES[Status.converged]
+            found["x"], found["has_gradient"] = with_gradient(
+                data, found["x"], found["y"], solved, eps, chosen.start
+            )
+            x = found["x"].where(solved[:, None], 0.0)
+            value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
+            found["fun"] = joined_to(found["fun"], value, found["x"], solved)
+        parts.append(found)
+    return joined(parts)
+
+
+def _solved(data: Programs, broken: Tensor, method: InteriorPoint, tol: float) -> Rows:
+    own, (rows, columns, cost) = rescaled(data)
+    found = method.solve(own, broken)
+    if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
+        # A ray is of no use without a point to start from.
+        P, c, A, b = (part[rays] for part in own[:4])
+        check = method.solve(Programs(0 * P, 0 * c, A, b, own.inequalities), broken[rays])
+        feasible = check["code"] == CODES[Status.converged]
+        found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
+        found["x"][rays], found["proof"][rays] = check["x"], check["proof"]
+    codes = found["code"]
+    if not found["errors"].isfinite().all():  # a limit came before they were first measured
+        found["errors"] = verdicts.errors(own, found["x"], found["y"])
+    x = found["x"] = (found["x"] * columns).masked_fill(broken[:, None], math.nan)
+    found["y"] = found["y"] * rows * cost
+    value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
+    infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
+    found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)
+    found["proof"] = (found["proof"] * rows).where(infeasible[:, None], 0.0)
+    found["ray"] = (found["ray"] * columns / cost).where(unbounded[:, None], 0.0)
+    found["optimality"] = most(found["errors"])[:, 0].masked_fill(broken, math.nan)
+    found["violation"] = most(verdicts.excess(data.b - times(data.A, x), data.inequalities))[:, 0]
+    return found
+
+
+def require_convex(P: Tensor, eps: float, first: int) -> None:
+    """Refuse a P that is not symmetric and positive semidefinite, but for rounding."""
+    roots = diagonal(P).abs().sqrt()
+    roots = torch.where(roots > 0, roots, 1e-30 * most(roots)).clamp(
+        min=torch.finfo(P.dtype).tiny ** 0.5
+    )
+    unit = P / roots[:, None] / roots[..., None]
+    allowance = max(1e-9, eps) * most(unit.abs().sum(-1)).clamp(min=1)
+    faults = {
+        "symmetric, with both triangles": most((unit - unit.mT).abs().flatten(1)) > eps**0.25,
+        "positive semidefinite": Cholesky(shifted((unit + unit.mT) / 2, allowance)).failed,
+    }
+    for what, failed in faults.items():
+        if failed.any():
+            number = first + int(failed.nonzero()[0, 0])
+            raise ValueError(f"P must be {what}, and that of problem {number} is not")
+
+
+def with_gradient(
+    data: Programs, x: Tensor, y: Tensor, solved: Tensor, eps: float, first: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Return the solutions with their gradients by the data, and which of them have one."""
+    data = data._replace(P=(data.P + data.P.mT) / 2)
+    with torch.no_grad():
+        rows, columns, cost = rescaled(data)[1]
+        given, x, y = x, x.where(solved[:, None], 0.0), y.where(solved[:, None], 0.0)
+        # An interior-point method leaves every row both a slack and a multiplier.
+        slack = data.b - times(data.A, x)
+        inactive = (y / (rows * cost) < rows * slack)[:, : data.inequalities]
+        y[:, : data.inequalities] *= ~inactive
+    problem = Quadratic(*data, eps)
+    x, regular = differentiable(problem, x, y, solved, columns, first)
+    return x + (given - x.detach()).where(~solved[:, None], 0.0), regular

@@ -1,0 +1,154 @@
+"""`minimize` and `least_squares` with `batched=True`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched import driver
+from torchopt2.batched.derivatives import Expansion
+from torchopt2.batched.descent import BatchedDescent
+from torchopt2.batched.driver import CODES, Driver, Rows
+from torchopt2.batched.functions import Arguments, BatchedFunction
+from torchopt2.core.budget import Limits
+from torchopt2.core.layout import Layout
+from torchopt2.core.precision import without_autocast
+from torchopt2.core.result import Result, Status
+from torchopt2.front import fitting, live
+from torchopt2.implicit.problems import Functional
+from torchopt2.implicit.solution import differentiable, joined_to
+from torchopt2.linalg.stacks import dots
+from torchopt2.problems.constraints import Multipliers
+from torchopt2.problems.function import flat_residual, one_number
+from torchopt2.problems.smooth import DENSE_BY_DEFAULT
+
+METHOD = "trust-region"
+
+
+class Fit(NamedTuple):
+    """The arguments that only `least_squares` has."""
+
+    shrink: Callable[[Tensor], Tensor] | None
+    jacobian: bool
+    covariance: bool
+
+
+def refuse(given: dict[str, Any]) -> None:
+    for name in (name for name, value in given.items() if value is not None):
+        raise ValueError(
+            f"{name} cannot be honoured with batched=True, which has one method and takes only "
+            "bounds, tol and the limits"
+        )
+
+
+class Batch:
+    """The problems of one call. Without a `fit`, the function gives a loss."""
+
+    def __init__(
+        self, name: str, function: Any, x0: Any, args: Any, bounds: Any, fit: Fit | None = None
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+        x0 = live.tensor_start(x0, args)
+        whole = Layout(x0, "x0")
+        if len(counts := {shape[:1] for shape in whole.shapes}) > 1 or () in counts:
+            raise ValueError("each tensor of x0 needs the problems as its first dimension")
+        self._arguments = arguments = Arguments(args, whole.shapes[0][0], whole.device)
+        parts = [own.expand(arguments.count, *own.shape[1:]) for own in whole.parts(x0)]
+        self._layout = layout = Layout(whole.assemble([own[0] for own in parts]), "x0")
+        self._x0, self._fit = layout.join(parts, (arguments.count,)), fit
+        sides = live.read_bounds(bounds, layout, fit is not None)
+        self._bounds = live.flat_bounds(sides, Layout(whole.assemble(parts), "x0"), batched=True)
+        self._mapped = partial(BatchedFunction, name, function, layout, arguments)
+        self._function = self._mapped(
+            (lambda loss: one_number(loss).reshape(1))
+            if fit is None
+            else partial(flat_residual, shrink=fit.shrink)
+        )
+
+    @without_autocast
+    def solve(self, limits: Limits, with_gradients: bool) -> Result:
+        x0, rows, fitting = self._x0, self._arguments.rows, self._fit is not None
+        output, numbers = self._function.probe(x0, rows)
+        eps, n = max(self._layout.eps, torch.finfo(output.dtype).eps), x0.shape[1]
+        first = partial(self._function, rows=[own[:1].detach() for own in rows])
+        try:
+            exact = Expansion(first, x0[:1], fitting, x0.dtype).is_twice_differentiable()
+        except RuntimeError:
+            exact = False
+        method = BatchedDescent(
+            self._function, fitting, Driver(limits, min(2000, 100 * (n + 2))), eps, exact
+        )
+        columns, parts = n if n <= DENSE_BY_DEFAULT else 4, []
+        self._exact, self._eps = exact, eps
+        for chosen in driver.chunks(
+            len(x0), 6 * numbers + columns * (10 * n + 2 * output.numel()) + 100, x0.device
+        ):
+            data, bounds = [own[chosen] for own in rows], [side[chosen] for side in self._bounds]
+            with torch.no_grad():
+                found = method.solve(x0[chosen], data, [side.detach() for side in bounds])
+                if self._fit is not None:
+                    found |= self._statistics(self._fit, found, [own.detach() for own in data])
+            if with_gradients:
+                found |= self._with_gradients(found, data, bounds, chosen)
+            parts.append(found)
+        return self._result(driver.joined(parts), output.dtype)
+
+    def _statistics(self, fit: Fit, found: Rows, data: Sequence[Tensor]) -> Rows:
+        """Return the tensors of the residual, and the Jacobian and covariance if asked for."""
+        x = found["x"].to(self._x0.dtype)
+        given = self._mapped(lambda same: same)(x, data)
+        self._rows = Layout(given, "the residual")
+        more = {f"residual {i}": own for i, own in enumerate(self._rows.parts(given))}
+
+        def jacobian(function: BatchedFunction) -> Tensor:
+            return Expansion(partial(function, rows=data), x, True, x.dtype, self._exact).jacobian()
+
+        if fit.jacobian:
+            more["jacobian"] = jacobian(self._mapped(flat_residual))
+        if fit.covariance:
+            eps = self._eps if self._exact else self._eps ** (2 / 3)
+            cost = found["fun"][:, None].to(x)
+            more["covariance"] = fitting.covariance(jacobian(self._function), cost, eps)
+        return more
+
+    def _with_gradients(
+        self, found: Rows, data: Sequence[Tensor], bounds: Sequence[Tensor], chosen: slice
+    ) -> Rows:
+        solved, given = found["code"] == CODES[Status.converged], found["x"]
+        # A solved problem stands in for each that is not, whose NaN would reach shared tensors.
+        index = torch.arange(len(solved), device=solved.device).where(
+            solved, solved.byte().argmax()
+        )
+        x, dtype = given[index], self._x0.dtype
+        if not solved.all():
+            data, bounds = ([own[index] for own in group] for group in (data, bounds))
+
+        def loss(x: Tensor) -> tuple[Tensor, Tensor]:
+            output = self._function(x.to(dtype), data)
+            return output if self._fit is None else dots(output, output) / 2, x[:, :0]
+
+        problem, sizes = Functional(loss, dtype, bounds=bounds), self._x0[chosen][index].abs()
+        x, regular = differentiable(problem, x, x[:, :0], solved, sizes.to(x), chosen.start)
+        return {
+            "x": x + (given - x.detach()).where(~solved[:, None], 0.0),
+            "fun": joined_to(found["fun"], loss(x)[0][:, 0].to(x), x, solved),
+            "has_gradient": regular,
+        }
+
+    def _result(self, found: Rows, dtype: torch.dtype) -> Result:
+        layout = self._layout
+        shaped = torch.vmap(lambda x: layout.assemble(layout.split(x)))
+        more = {key: found.get(key) for key in ("jacobian", "covariance", "has_gradient")}
+        if self._fit is not None:
+            parts = [found[f"residual {i}"] for i in range(len(self._rows.shapes))]
+            more["residual"] = self._rows.assemble(parts)
+        if self._bounds:
+            more["multipliers"] = Multipliers(bounds=shaped(-found["held"]))
+        found |= {key: found[key].to(dtype) for key in ("fun", "optimality")}
+        method = METHOD if self._fit is None else "lm"
+        return driver.result(found, shaped(found["x"]), method, nfev=found["nit"] + 1, **more)

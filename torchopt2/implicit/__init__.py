@@ -1,0 +1,1 @@
+"""Gradients of a solution, from the optimality conditions that it meets."""

@@ -1,0 +1,174 @@
+"""The optimality conditions of a batch of problems, and their linearization.
+
+With multipliers λ, the Lagrangian's gradient g, and the active constraints c, a solution has
+
+    x - prox(x - tg) = 0,    c(x) = 0.
+
+The prox is a regularizer's, the projection on the bounds, or the identity. With its Jacobian D, the
+Hessian H and the constraints' Jacobian J, both Newton's step and the adjoint come from one system,
+
+    (D - D² + tDHD) y + DJᵀω = a,    JDy = b.
+
+It is solved on the null space of JD, by Cholesky's method or by conjugate gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.flat import Operator, lengths
+from torchopt2.linalg.cg import MaskedCG
+from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
+
+MOST_DENSE = 200
+"""Up to this many variables the Hessian is formed, and a singular one is seen at once."""
+
+
+@dataclass
+class Conditions:
+    """The conditions at a point. Every tensor has a row for each problem.
+
+    Attributes:
+        residual: Both left-hand sides, side by side, with autograd's graph to the problem's data.
+        target: prox(x - tg).
+        hessian: tH, as matrices or as a product.
+        mapping: D, as its diagonal or as a product.
+        rows: J, with zeros for the constraints that are not `active`.
+        step: t.
+        kink: The active set is about to change, so the solution has only one-sided derivatives.
+    """
+
+    residual: Tensor
+    target: Tensor
+    hessian: Tensor | Operator
+    mapping: Tensor | Operator
+    rows: Tensor
+    active: Tensor
+    step: Tensor | float
+    kink: Tensor
+
+
+class Linearization:
+    """The factorized system of some `Conditions`.
+
+    Args:
+        eps: The rounding unit of the problem's data.
+
+    Attributes:
+        singular: The solution is not an isolated minimum. Without a matrix, that shows only when a
+            solve fails.
+        dependent: The active constraints are linearly dependent.
+    """
+
+    def __init__(self, at: Conditions, eps: float) -> None:
+        like, self._eps = at.target, eps
+        self._H, self._D = _operator(at.hessian), _operator(at.mapping)
+        self._J, self._step, self._size = at.rows, at.step, like.shape[1]
+        C = self._mapped(at, at.rows)
+        M, self._scale = None, torch.ones_like(like)
+        if isinstance(at.hessian, Tensor):
+            M, self._scale = self._matrix(at, C)
+        C = C * self._scale[:, None]
+        norms = C.norm(dim=-1)
+        self._weights = torch.where(norms > 0, 1 / norms, 0.0)
+        self._C = C * self._weights[..., None]
+        ridge = 100 * torch.finfo(like.dtype).eps
+        self._gram = Cholesky(shifted(self._C @ self._C.mT, ridge + ~at.active))
+        self.dependent = (self._gram.pivots < max(1e4 * ridge, (100 * eps) ** 2)).any(
+            1, keepdim=True
+        )
+        self.singular, self._factor, self._M = self._gram.failed, None, M
+        if M is not None:
+            if C.shape[1]:
+                eye = torch.eye(self._size, dtype=like.dtype, device=like.device)
+                across = self._C.mT @ self._gram.solve(self._C)
+                across = across @ (2 * eye - across)  # this undoes the ridge
+                M = (eye - across) @ M @ (eye - across) + across
+            self._factor = Cholesky(M)
+            small = (self._factor.pivots < max(1e-12, 100 * eps)).any(1, keepdim=True)
+            self.singular = self.singular | self._factor.failed | small
+
+    def _mapped(self, at: Conditions, matrices: Tensor) -> Tensor:
+        """Return each matrix times D."""
+        if isinstance(at.mapping, Tensor):
+            return matrices * at.mapping[:, None]
+        rows = [self._D(row) for row in matrices.unbind(1)]
+        return torch.stack(rows, 1) if rows else matrices
+
+    def _matrix(self, at: Conditions, C: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the system's matrix with a unit diagonal, and the scales that gave it that."""
+        assert isinstance(at.hessian, Tensor)
+        eye = torch.diag_embed(torch.ones_like(at.target))
+        D = self._mapped(at, eye)
+        M = self._mapped(at, self._mapped(at, at.hessian).mT)
+        if isinstance(at.mapping, Tensor):
+            M = shifted(M, at.mapping * (1 - at.mapping) + (at.mapping == 0))
+        else:  # nothing depends on the part of y in D's null space, which gets a unit curvature
+            values, vectors = torch.linalg.eigh(D)
+            values = torch.where(values > 100 * self._eps, values * (1 - values), 1.0)
+            M = M + (vectors * values.clamp(min=0)[:, None]) @ vectors.mT
+        squares = diagonal(M).abs()
+        scale = torch.where(squares > 0, squares.rsqrt(), 0.0)
+        if C.shape[1]:  # a variable without curvature takes its scale from the constraints
+            sizes = most((C * scale[:, None]).abs())
+            sizes = most((C.abs() / torch.where(sizes > 0, sizes, most(C.abs()))).nan_to_num().mT)
+            scale = torch.where(scale > 0, scale, 1 / sizes[..., 0])
+        scale = torch.where((scale > 0) & scale.isfinite(), scale, 1.0)
+        return M * scale[:, None] * scale[..., None], scale
+
+    def newton(self, at: Conditions) -> tuple[Tensor, Tensor]:
+        """Return the next point of Newton's method, and the change in the multipliers."""
+        first, second = at.residual.detach().tensor_split([self._size], 1)
+        y, weights, _ = self._solve(self._D(self._H(first) - first), times(self._J, first) - second)
+        return at.target + self._D(y), weights / self._step
+
+    def adjoint(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient by the residual, given that by x, and for which it failed."""
+        y, weights, failed = self._solve(self._D(v), torch.zeros_like(self._weights))
+        mapped = self._D(y)
+        u = v + mapped - self._H(mapped) - times(self._J.mT, weights)
+        # Where D is one the sum above is y, but only after its terms have cancelled.
+        u = mapped + (u - self._D(u))
+        return -torch.cat([u, weights], 1), failed
+
+    def _solve(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        a, C = a * self._scale, self._C
+        y = times(C.mT, self._multipliers(b * self._weights))
+        rest, failed = self._projected(a - self._product(y)), self.singular
+        if self._factor is not None:
+            y = y + self._factor.solve(rest)
+        else:
+            rtol = max(1e-11, self._eps)
+            cg = MaskedCG(lambda v: self._projected(self._product(v)), rest, rtol)
+            for _ in cg.run(min(20_000, 20 * self._size)):
+                if not cg.going.any():
+                    break
+            missed = lengths(rest - self._projected(self._product(cg.x))) > rtol**0.5 * lengths(a)
+            y, failed = y + cg.x, failed | missed
+        weights = self._multipliers(times(C, a - self._product(y)))
+        return y * self._scale, weights * self._weights, failed
+
+    def _product(self, v: Tensor) -> Tensor:
+        if self._M is not None:
+            return times(self._M, v)
+        mapped = self._D(v)
+        return self._D(v - mapped + self._H(mapped))
+
+    def _multipliers(self, b: Tensor) -> Tensor:
+        """Solve with CCᵀ, and refine once to undo the ridge."""
+        found, C = self._gram.solve(b), self._C
+        return found + self._gram.solve(b - times(C, times(C.mT, found)))
+
+    def _projected(self, v: Tensor) -> Tensor:
+        C = self._C
+        return v - times(C.mT, self._multipliers(times(C, v))) if C.shape[1] else v
+
+
+def _operator(given: Tensor | Operator) -> Callable[[Tensor], Tensor]:
+    if not isinstance(given, Tensor):
+        return given
+    return given.mul if given.dim() == 2 else lambda v: times(given, v)

@@ -1,0 +1,138 @@
+"""Giving a solution its gradient: polish it, judge it, and join it to autograd's graph.
+
+If F(x, θ) = 0 holds at the solution for all data θ nearby, then dx/dθ = -(∂F/∂x)⁻¹ ∂F/∂θ. So the
+graph needs one evaluation of F and one linear solve, however many iterations found x.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.convergence import Convergence, ratios
+from torchopt2.implicit.conditions import Conditions, Linearization
+from torchopt2.linalg.stacks import most
+
+_ROUNDS = 6
+
+
+class Problem(Protocol):
+    """A batch of problems that can state its optimality conditions.
+
+    Attributes:
+        eps: The rounding unit of its data.
+        takes_dependent: Its gradient is defined where active constraints are linearly dependent.
+    """
+
+    eps: float
+    takes_dependent: bool
+
+    def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
+        """Return the conditions. The signs of the multipliers say which constraints are active."""
+
+
+def differentiable(
+    problem: Problem, x: Tensor, multipliers: Tensor, solved: Tensor, sizes: Tensor, first: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Return the solutions with their gradients, and which of them have one.
+
+    A derivative is only as exact as its point and its active set, so a few steps of Newton's method
+    on the conditions come first.
+
+    Args:
+        solved: Which problems the solver has solved.
+        sizes: Those of variables that are zero at the solution.
+        first: The number of the first problem, for messages.
+    """
+    given, solved, test = x, solved[:, None], Convergence(problem.eps)
+    for turn in range(_ROUNDS):
+        at = problem.conditions(x, multipliers)
+        system = Linearization(at, problem.eps)
+        following, change = system.newton(at)
+        scales = x.abs() + 1e-3 * most(x.abs()) + 1e-4 * sizes
+        error = most(ratios(following - x, scales))
+        usable = solved & ~system.singular & error.isfinite()
+        multipliers, before = multipliers * at.active + change, multipliers
+        changed = ((multipliers > 0) != (before > 0)).any(1, keepdim=True) & ~at.kink
+        going = usable & ((error > max(1e-11, 8 * problem.eps)) | (changed & (turn < 2)))
+        if turn == _ROUNDS - 1 or not going.any():
+            break
+        x, multipliers = following.where(going, x), multipliers.where(going, before)
+    usable &= error <= test.coarse
+    regular = usable & ~system.dependent if not problem.takes_dependent else usable
+    x = x.where(usable, given)
+    if at.residual.requires_grad and torch.is_grad_enabled():
+        x = _Solution.apply(at.residual, x, system, (solved, regular, at.kink), first)
+    return x, regular[:, 0]
+
+
+class _Solution(torch.autograd.Function):
+    """x as a function of the residual of its conditions, which carries the gradient onwards."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, residual: Tensor, x: Tensor, system: Linearization, flags: Any, first: int
+    ) -> Tensor:
+        ctx.system, ctx.flags, ctx.first = system, flags, first
+        ctx.save_for_backward(residual)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
+        solved, regular, kink = ctx.flags
+        wanted = (v != 0).any(1, keepdim=True)
+        with torch.no_grad():
+            gradient, failed = ctx.system.adjoint(v)
+        lacking = wanted & (failed | ~regular) & v.isfinite().all(1, keepdim=True)
+        if (lacking | (wanted & kink)).any():
+            _report(lacking[:, 0], solved[:, 0], (wanted & kink)[:, 0], ctx.first)
+        gradient = gradient.where(wanted, 0.0)
+        if torch.is_grad_enabled():
+            gradient = _OnlyOnce.apply(gradient, v, *ctx.saved_tensors)
+        return gradient, None, None, None, None
+
+
+class _OnlyOnce(torch.autograd.Function):
+    """Makes a second derivative an error, where autograd would leave most of it out."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> Any:
+        raise RuntimeError("a solution with differentiable=True has only first derivatives")
+
+
+def _report(lacking: Tensor, solved: Tensor, kink: Tensor, first: int) -> None:
+    def named(chosen: Tensor) -> str:
+        numbers = (chosen.nonzero()[:, 0] + first).tolist()
+        more = f" and {len(numbers) - 1} more" * (len(numbers) > 1)
+        return "the problem" if len(chosen) == 1 and not first else f"problem {numbers[0]}{more}"
+
+    mend = "In a batch, leave such problems out of the loss with result.x[result.has_gradient]"
+    if (lacking & ~solved).any():
+        raise RuntimeError(
+            f"x has no gradient, since {named(lacking & ~solved)} was not solved. {mend}"
+        )
+    if lacking.any():
+        raise RuntimeError(
+            f"x has no gradient, since the solution of {named(lacking)} is degenerate: it is not "
+            "unique, the function has a kink there, or active constraints repeat each other. Add a "
+            f"small quadratic term, or drop the redundant constraints. {mend}"
+        )
+    warnings.warn(
+        "A solution lies just where a constraint or a zero becomes active, so its gradient is "
+        "one-sided, as that of relu is at zero.",
+        UserWarning,
+        stacklevel=2,
+    )
+
+
+def joined_to(values: Tensor, live: Tensor, x: Tensor, solved: Tensor) -> Tensor:
+    """Return the values with the gradient of `live`, or with x's error where x was not solved."""
+    live = live.where(solved, x.nan_to_num(0.0, 0.0, 0.0).sum(1))
+    return values + (live - live.detach())
