@@ -107,7 +107,7 @@ def minimize(
         batches.refuse(
             {"method": None if method == batches.METHOD else method, **given_too, **options}
         )
-        return batches.Batch("fun", fun, x0, args, bounds).solve(limits, differentiable)
+        return batches.solve((fun, x0, args, bounds), None, limits, differentiable)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
     given = scipy_words.Arguments.taken(options, fun, args)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, False)
@@ -196,9 +196,7 @@ def least_squares(
     if checks.flag("batched", batched):
         batches.refuse(options)
         fit = batches.Fit(shrink, jacobian, covariance)
-        return batches.Batch("residual", residual, x0, args, bounds, fit).solve(
-            limits, differentiable
-        )
+        return batches.solve((residual, x0, args, bounds), fit, limits, differentiable)
     function = scipy_words.differentiable("residual", residual, options.pop("jac", None), args)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)

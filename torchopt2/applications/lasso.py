@@ -18,12 +18,10 @@ from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
-from torchopt2.implicit.problems import Functional, attach
+from torchopt2.implicit.problems import Functional, attach, penalty
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
 from torchopt2.prox import L1
-from torchopt2.prox.composite import Composite
-from torchopt2.prox.tracking import tracked
 
 
 @without_autocast
@@ -53,11 +51,9 @@ def lasso(
     Reference: Deng et al., "An Enhanced ADMM-based Interior Point Method for Linear and Conic
     Optimization". Unlike there, no embedding is used, and the restarts are Halpern's.
     """
-    one = isinstance(lam, Tensor) and lam.numel() == 1
-    loss, weight = (
-        SquaredLoss(A, b),
-        checks.number("lam", lam.item() if one else lam, positive=True),
-    )  # type: ignore[union-attr]
+    given = lam.reshape(()) if isinstance(lam, Tensor) and lam.numel() == 1 else None
+    weight = checks.number("lam", lam if given is None else given.item(), positive=True)
+    loss = SquaredLoss(A, b)
     loss.check_finite()
     limits = Limits(tol, max_iter, None, time_limit, callback, progress)
     live = checks.flag("differentiable", differentiable) and loss.drops_gradient
@@ -69,12 +65,12 @@ def lasso(
         result = solve_separable(partial(_lasso, weight), loss.features, targets, layout, limits)
     if not differentiable:
         return result
-    features, penalty = A if live else loss.features, L1(lam.reshape(()) if one else weight)  # type: ignore[union-attr]
+    features, l1 = A if live else loss.features, L1(weight if given is None else given)
 
     def squares(x: Tensor) -> tuple[Tensor, Tensor]:
         return (features @ x[0] - loss.targets).square().sum()[None, None] / 2, x[:, :0]
 
-    problem = Functional(squares, layout.dtype, regularizer=Composite([tracked(penalty)], layout))
+    problem = Functional(squares, layout.dtype, regularizer=penalty([l1], layout))
     return attach(result, problem, layout, result.x)
 
 

@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 
 from torchopt2.conic.dense import results as dense
+from torchopt2.conic.dense import single
 from torchopt2.conic.dense.arguments import NAMES, Batch, is_batch
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
@@ -114,7 +115,14 @@ def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> Line
     count, stacked = len(sides[0]), scipy.sparse.vstack(blocks, "csr")
     low, high = np.r_[np.full(count, -math.inf), sides[1]], np.concatenate(sides)
     problem = LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c)), P=P)
-    result = solve(problem, method, **options)
+    coupled = P is not None or stacked.nnz > len(low)  # or else the presolve is exact, and faster
+    result, small = None, c.is_cpu and sum(stacked.shape) <= single.LARGEST
+    if method == "auto" and not options and small and coupled:
+        pairs = torch.stack([problem.lower, problem.upper], 1)
+        parts = problem.P, problem.c, blocks[0], sides[0], blocks[1], sides[1], pairs
+        batch = Batch.of(dict(zip(NAMES, parts, strict=True)))
+        result = single.attempt(replace(batch, dtype=problem.c.dtype))
+    result = result or solve(problem, method, **options)
     of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)
     multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)
     x, room = result.x, torch.from_numpy(high - stacked @ host(result.x)).to(c)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchopt2.batched import driver
 from torchopt2.batched.derivatives import Expansion
@@ -45,12 +46,21 @@ def refuse(given: dict[str, Any]) -> None:
         )
 
 
-class Batch:
-    """The problems of one call. Without a `fit`, the function gives a loss."""
+@without_autocast
+def solve(
+    problem: tuple[Any, ...], fit: Fit | None, limits: Limits, with_gradients: bool
+) -> Result:
+    """Solve the batch of a function, its start, `args` and bounds. Without a `fit` it is a loss."""
+    tracking = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracking):  # autograd must work
+        usable = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, problem)
+        function, x0, args, bounds = usable
+        return _Batch(function, x0, args, bounds, fit).solve(limits, with_gradients)
 
-    def __init__(
-        self, name: str, function: Any, x0: Any, args: Any, bounds: Any, fit: Fit | None = None
-    ) -> None:
+
+class _Batch:
+    def __init__(self, function: Any, x0: Any, args: Any, bounds: Any, fit: Fit | None) -> None:
+        name = "fun" if fit is None else "residual"
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {type(function).__name__}")
         x0 = live.tensor_start(x0, args)
@@ -69,26 +79,27 @@ class Batch:
             if fit is None
             else partial(flat_residual, shrink=fit.shrink)
         )
+        self._output, self._numbers = self._function.probe(self._x0, arguments.rows)
+        self._eps = max(layout.eps, torch.finfo(self._output.dtype).eps)
+        self._exact = self._is_twice_differentiable()
 
-    @without_autocast
-    def solve(self, limits: Limits, with_gradients: bool) -> Result:
-        x0, rows, fitting = self._x0, self._arguments.rows, self._fit is not None
-        output, numbers = self._function.probe(x0, rows)
-        eps, n = max(self._layout.eps, torch.finfo(output.dtype).eps), x0.shape[1]
-        first = partial(self._function, rows=[own[:1].detach() for own in rows])
+    def _is_twice_differentiable(self) -> bool:
+        first = partial(self._function, rows=[own[:1].detach() for own in self._arguments.rows])
         try:
-            exact = Expansion(first, x0[:1], fitting, x0.dtype).is_twice_differentiable()
+            around = Expansion(first, self._x0[:1], self._fit is not None, self._x0.dtype)
         except RuntimeError:
-            exact = False
-        method = BatchedDescent(
-            self._function, fitting, Driver(limits, min(2000, 100 * (n + 2))), eps, exact
-        )
+            return False
+        return around.is_twice_differentiable()
+
+    def solve(self, limits: Limits, with_gradients: bool) -> Result:
+        x0, (count, n) = self._x0, self._x0.shape
+        runs = Driver(limits, min(2000, 100 * (n + 2)))
+        method = BatchedDescent(self._function, self._fit is not None, runs, self._eps, self._exact)
         columns, parts = n if n <= DENSE_BY_DEFAULT else 4, []
-        self._exact, self._eps = exact, eps
-        for chosen in driver.chunks(
-            len(x0), 6 * numbers + columns * (10 * n + 2 * output.numel()) + 100, x0.device
-        ):
-            data, bounds = [own[chosen] for own in rows], [side[chosen] for side in self._bounds]
+        numbers = 6 * self._numbers + columns * (10 * n + 2 * self._output.numel()) + 100
+        for chosen in driver.chunks(count, numbers, x0.device):
+            data = [own[chosen] for own in self._arguments.rows]
+            bounds = [side[chosen] for side in self._bounds]
             with torch.no_grad():
                 found = method.solve(x0[chosen], data, [side.detach() for side in bounds])
                 if self._fit is not None:
@@ -96,7 +107,7 @@ class Batch:
             if with_gradients:
                 found |= self._with_gradients(found, data, bounds, chosen)
             parts.append(found)
-        return self._result(driver.joined(parts), output.dtype)
+        return self._result(driver.joined(parts), self._output.dtype)
 
     def _statistics(self, fit: Fit, found: Rows, data: Sequence[Tensor]) -> Rows:
         """Return the tensors of the residual, and the Jacobian and covariance if asked for."""

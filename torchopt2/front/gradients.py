@@ -15,11 +15,11 @@ from torchopt2.core.precision import users_autocast, without_autocast
 from torchopt2.core.result import Result
 from torchopt2.families import RIEMANNIAN, Request
 from torchopt2.front.live import flat_bounds
-from torchopt2.implicit.problems import Functional, attach
+from torchopt2.implicit.problems import Functional, attach, penalty
 from torchopt2.problems.constraints import Constrained, ConstraintLayout, Joined
 from torchopt2.problems.linear_loss import LinearLoss
 from torchopt2.prox import Regularizer
-from torchopt2.prox.composite import Composite, for_each
+from torchopt2.prox.composite import for_each
 from torchopt2.prox.tracking import tracked
 
 
@@ -69,12 +69,11 @@ def with_gradient(
         loss = torch.as_tensor(value.loss, device=x.device).reshape(1, 1)
         return loss, (rows.flatten(value) if rows.size else x.new_zeros(0))[None]
 
-    parts = None if regularizer is None else [*map(tracked, regularizer)]
     problem = Functional(
         flat,
         layout.dtype,
         rows.inequalities,
         flat_bounds(bounds, layout, batched=False),
-        None if parts is None else Composite(parts, layout),
+        regularizer and penalty(regularizer, layout),
     )
     return attach(result, problem, layout, x0, rows.flatten(given))

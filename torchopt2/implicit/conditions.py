@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchopt2.core.flat import Operator, lengths
+from torchopt2.core.flat import Operator, lengths, noise_like
 from torchopt2.linalg.cg import MaskedCG
 from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
 
@@ -59,14 +59,13 @@ class Linearization:
         eps: The rounding unit of the problem's data.
 
     Attributes:
-        singular: The solution is not an isolated minimum. Without a matrix, that shows only when a
-            solve fails.
+        singular: The solution is not an isolated minimum, as far as the factorization shows.
         dependent: The active constraints are linearly dependent.
     """
 
     def __init__(self, at: Conditions, eps: float) -> None:
         like, self._eps = at.target, eps
-        self._H, self._D = _operator(at.hessian), _operator(at.mapping)
+        self._H, self._D = operator(at.hessian), operator(at.mapping)
         self._J, self._step, self._size = at.rows, at.step, like.shape[1]
         C = self._mapped(at, at.rows)
         M, self._scale = None, torch.ones_like(like)
@@ -135,6 +134,12 @@ class Linearization:
         u = mapped + (u - self._D(u))
         return -torch.cat([u, weights], 1), failed
 
+    def fails(self) -> Tensor:
+        """Return which systems are singular. Without a matrix, a solve with noise shows that."""
+        if self._factor is not None:
+            return self.singular
+        return self.adjoint(noise_like(self._scale[0], 2).expand_as(self._scale))[1]
+
     def _solve(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         a, C = a * self._scale, self._C
         y = times(C.mT, self._multipliers(b * self._weights))
@@ -147,8 +152,8 @@ class Linearization:
             for _ in cg.run(min(20_000, 20 * self._size)):
                 if not cg.going.any():
                     break
-            missed = lengths(rest - self._projected(self._product(cg.x))) > rtol**0.5 * lengths(a)
-            y, failed = y + cg.x, failed | missed
+            met = lengths(rest - self._projected(self._product(cg.x))) <= rtol**0.5 * lengths(a)
+            y, failed = y + cg.x, failed | ~met
         weights = self._multipliers(times(C, a - self._product(y)))
         return y * self._scale, weights * self._weights, failed
 
@@ -168,7 +173,7 @@ class Linearization:
         return v - times(C.mT, self._multipliers(times(C, v))) if C.shape[1] else v
 
 
-def _operator(given: Tensor | Operator) -> Callable[[Tensor], Tensor]:
+def operator(given: Tensor | Operator) -> Callable[[Tensor], Tensor]:
     if not isinstance(given, Tensor):
         return given
     return given.mul if given.dim() == 2 else lambda v: times(given, v)

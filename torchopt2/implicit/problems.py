@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +21,9 @@ from torchopt2.implicit.solution import differentiable
 from torchopt2.linalg.stacks import most, times
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate, require_differentiable
 from torchopt2.problems.base import BaseProblem, Graph
+from torchopt2.prox.base import Regularizer
 from torchopt2.prox.composite import Composite
+from torchopt2.prox.tracking import tracked
 
 _MOST_ENTRIES = 10**8
 
@@ -60,10 +63,14 @@ def _active(
 class Quadratic:
     """Minimize x·Px/2 + c·x where Ax <= b in the first `count` rows, and Ax = b in the others."""
 
+    quadratic = True
+
     def __init__(self, P: Tensor, c: Tensor, A: Tensor, b: Tensor, count: int, eps: float) -> None:
         self._data, self._count, self.eps = (P, c, A, b), count, eps
-        # Repeated constraints have no unique multipliers, but only their own gradients need those.
-        self.takes_dependent = not (A.requires_grad or b.requires_grad)
+        self._step: Tensor | None = None
+
+    def takes_dependent(self, x: Tensor) -> bool:
+        return not any(own.requires_grad for own in self._data[2:])
 
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
         P, c, A, b = self._data
@@ -72,7 +79,7 @@ class Quadratic:
         active, kink = _active(x, values.detach(), rows, multipliers, pull, self._count, self.eps)
         gradient = times(P, x) + c + times(A.mT, multipliers * active)
         # The target is x less the gradient, so a step in the gradient's units must not swamp x.
-        step = _step(x, pull)
+        step = self._step = _step(x, pull) if self._step is None else self._step
         residual = torch.cat([step * gradient, values * active], 1)
         hessian = hessian * step[..., None]
         curvature = hessian if x.shape[1] <= MOST_DENSE else partial(times, hessian)
@@ -95,7 +102,7 @@ class Functional:
         regularizer: For a single problem.
     """
 
-    takes_dependent = False
+    quadratic = False
 
     def __init__(
         self,
@@ -107,6 +114,17 @@ class Functional:
     ) -> None:
         self._function, self._dtype, self._count = function, dtype, inequalities
         self._bounds, self._regularizer, self.eps = bounds, regularizer, torch.finfo(dtype).eps
+
+    @torch.enable_grad()
+    def takes_dependent(self, x: Tensor) -> bool:
+        fixed = x.to(self._dtype).detach()
+        data = [self._function(fixed)[1], *self._bounds]
+        if self._regularizer is not None:
+            data.append(self._regularizer.prox(x[0], 1.0))
+        values = self._function(leaf := fixed.clone().requires_grad_())[1]
+        rows = _gradient(values, leaf, noise_like(values, 0))
+        curved = bool(_product(rows, leaf, noise_like(leaf, 1)).any())
+        return not (curved or any(own.requires_grad for own in data))
 
     @torch.enable_grad()
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
@@ -185,6 +203,13 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None]:
         return ctx.product(v), None
+
+
+def penalty(parts: Sequence[Regularizer | None], layout: Layout) -> Composite:
+    """Return the sum of the regularizers in the widest dtype, with gradients by their weights."""
+    layout = copy(layout)
+    layout.dtype = widest_float(layout.device)
+    return Composite([*map(tracked, parts)], layout)
 
 
 def attach(

@@ -6,6 +6,7 @@ graph needs one evaluation of F and one linear solve, however many iterations fo
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any, Protocol
 
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.convergence import Convergence, ratios
-from torchopt2.implicit.conditions import Conditions, Linearization
+from torchopt2.core.flat import lengths
+from torchopt2.implicit.conditions import Conditions, Linearization, operator
 from torchopt2.linalg.stacks import most
 
 _ROUNDS = 6
@@ -24,11 +26,17 @@ class Problem(Protocol):
 
     Attributes:
         eps: The rounding unit of its data.
-        takes_dependent: Its gradient is defined where active constraints are linearly dependent.
+        quadratic: Its Hessian and its constraints' Jacobian are the same everywhere.
     """
 
     eps: float
-    takes_dependent: bool
+    quadratic: bool
+
+    def takes_dependent(self, x: Tensor) -> bool:
+        """Return whether the gradient is defined where active constraints are linearly dependent.
+
+        Those have no unique multipliers, which the gradients by their own data would need.
+        """
 
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
         """Return the conditions. The signs of the multipliers say which constraints are active."""
@@ -47,26 +55,42 @@ def differentiable(
         sizes: Those of variables that are zero at the solution.
         first: The number of the first problem, for messages.
     """
-    given, solved, test = x, solved[:, None], Convergence(problem.eps)
+    given, solved = x, solved[:, None]
+    near, before = Convergence(problem.eps).coarse ** 0.5, torch.full_like(x[:, :1], math.inf)
+    at = problem.conditions(x, multipliers)
+    system, flat = Linearization(at, problem.eps), torch.zeros_like(solved)
     for turn in range(_ROUNDS):
-        at = problem.conditions(x, multipliers)
-        system = Linearization(at, problem.eps)
         following, change = system.newton(at)
-        scales = x.abs() + 1e-3 * most(x.abs()) + 1e-4 * sizes
-        error = most(ratios(following - x, scales))
+        error = most(ratios(following - x, x.abs() + 1e-3 * most(x.abs()) + 1e-4 * sizes))
         usable = solved & ~system.singular & error.isfinite()
-        multipliers, before = multipliers * at.active + change, multipliers
-        changed = ((multipliers > 0) != (before > 0)).any(1, keepdim=True) & ~at.kink
-        going = usable & ((error > max(1e-11, 8 * problem.eps)) | (changed & (turn < 2)))
+        updated = multipliers * at.active + change
+        switches = ((updated > 0) != (multipliers > 0)).any(1, keepdim=True) & ~at.kink
+        gains = (error > max(1e-11, 8 * problem.eps)) & ((error < before / 2) | (error > near))
+        going = usable & (gains | (switches & (turn < 2)))
         if turn == _ROUNDS - 1 or not going.any():
             break
-        x, multipliers = following.where(going, x), multipliers.where(going, before)
-    usable &= error <= test.coarse
-    regular = usable & ~system.dependent if not problem.takes_dependent else usable
+        move, before, earlier = (following - x).where(going, 0.0), error, at
+        x, multipliers = following.where(going, x), updated.where(going, multipliers)
+        at = problem.conditions(x, multipliers)
+        if not (problem.quadratic and torch.equal(at.active, earlier.active)):
+            system = Linearization(at, problem.eps)
+        if not problem.quadratic:
+            flat = (_bends(earlier, at, move) & (error <= near)).where(going, flat)
+    usable &= (error <= near) & ~flat & ~system.fails()
+    regular = usable & ~system.dependent
+    if (usable & system.dependent).any() and problem.takes_dependent(x):
+        regular = usable
     x = x.where(usable, given)
     if at.residual.requires_grad and torch.is_grad_enabled():
         x = _Solution.apply(at.residual, x, system, (solved, regular, at.kink), first)
     return x, regular[:, 0]
+
+
+def _bends(earlier: Conditions, later: Conditions, move: Tensor) -> Tensor:
+    """Return where a move changes the curvature by much of itself, as near the minimum of x⁴."""
+    first, second = (operator(at.hessian)(move) / at.step for at in (earlier, later))
+    same = (earlier.active == later.active).all(1, keepdim=True)
+    return same & (lengths(second - first) > 0.2 * lengths(first))
 
 
 class _Solution(torch.autograd.Function):

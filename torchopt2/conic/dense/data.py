@@ -14,13 +14,18 @@ _LOOSE = 1e2
 
 
 class Programs(NamedTuple):
-    """Minimize x·Px/2 + c·x, where Ax <= b in the first `count` rows and Ax = b in the others."""
+    """Minimize x·Px/2 + c·x with Ax <= b in the first `inequalities` rows, and then Ax = b."""
 
     P: Tensor
     c: Tensor
     A: Tensor
     b: Tensor
     inequalities: int
+
+    def repeated(self, count: int) -> Programs:
+        """Return a batch of one as so many copies."""
+        P, c, A, b = (own.expand(count, *own.shape[1:]) for own in self[:4])
+        return Programs(P, c, A, b, self.inequalities)
 
 
 class Scaling(NamedTuple):

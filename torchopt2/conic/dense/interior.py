@@ -10,6 +10,7 @@ Then x/τ is a solution if τ > 0, and otherwise x or y is a certificate (Anders
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -64,10 +65,16 @@ class NewtonSystem:
 
 
 class InteriorPoint:
-    """Solves chunks of a batch of rescaled programs, to the relative errors `tol`."""
+    """Solves chunks of a batch of rescaled programs, to the relative errors `tol`.
 
-    def __init__(self, driver: Driver, tol: float) -> None:
-        self._driver, self._tol = driver, tol
+    Args:
+        watch: Is given x and y at the start and after each iteration.
+    """
+
+    def __init__(
+        self, driver: Driver, tol: float, watch: Callable[[Tensor, Tensor], None] | None = None
+    ) -> None:
+        self._driver, self._tol, self._watch = driver, tol, watch
 
     def solve(self, data: Programs, broken: Tensor) -> Rows:
         """Return each problem's best "x" and "y" with their "errors", its certificates "ray" and
@@ -103,7 +110,9 @@ class InteriorPoint:
         # The errors cost as much as half an iteration, and cannot be small before μ is.
         due = (mu < 100 * self._tol * tau * tau) | ended
         x, dual = s["u"] / tau, y / tau
-        found = verdicts.errors(data, x, dual) if due.any() else math.inf + s["errors"]
+        if self._watch is not None:
+            self._watch(x, dual)
+        found = verdicts.errors(data, x, dual)[0] if due.any() else math.inf + s["errors"]
         better = (most(found) <= most(s["errors"])) & x.sum(1, keepdim=True).isfinite()
         was_solved = most(s["errors"]) <= self._tol
         for key, new in (("x", x), ("y", dual), ("errors", found)):

@@ -33,7 +33,7 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
         with torch.no_grad():
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT) / 2)
-            found = _solved(symmetric, broken, InteriorPoint(driver, tol), tol)
+            found = _solved(symmetric, broken, InteriorPoint(driver, tol), tol, batch.dtype)
         if with_gradients:
             solved = found["code"] == CODES[Status.converged]
             found["x"], found["has_gradient"] = with_gradient(
@@ -46,7 +46,9 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
     return joined(parts)
 
 
-def _solved(data: Programs, broken: Tensor, method: InteriorPoint, tol: float) -> Rows:
+def _solved(
+    data: Programs, broken: Tensor, method: InteriorPoint, tol: float, dtype: torch.dtype
+) -> Rows:
     own, (rows, columns, cost) = rescaled(data)
     found = method.solve(own, broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
@@ -56,11 +58,15 @@ def _solved(data: Programs, broken: Tensor, method: InteriorPoint, tol: float) -
         feasible = check["code"] == CODES[Status.converged]
         found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
         found["x"][rays], found["proof"][rays] = check["x"], check["proof"]
-    codes = found["code"]
-    if not found["errors"].isfinite().all():  # a limit came before they were first measured
-        found["errors"] = verdicts.errors(own, found["x"], found["y"])
-    x = found["x"] = (found["x"] * columns).masked_fill(broken[:, None], math.nan)
-    found["y"] = found["y"] * rows * cost
+    # What counts is the point as the user gets it.
+    x, y = (
+        (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
+    )
+    found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost))[0]
+    missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
+    codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
+    x = x.masked_fill(broken[:, None], math.nan)
+    found |= {"x": x, "y": y}
     value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
     infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
     found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)

@@ -31,8 +31,9 @@ def _scales(constants: Tensor, terms: Tensor, level: Tensor, certain: Tensor | f
     return (constants + counted).maximum(torch.where(constants > 0, ROUNDING_WEIGHT * level, level))
 
 
-def errors(data: Programs, x: Tensor, y: Tensor) -> Tensor:
-    """Return the relative primal, dual and gap errors, each row and column on its own scale."""
+def errors(data: Programs, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the relative primal, dual and gap errors, each row and column on its own scale, and
+    what the gap and the residuals may be worth in the objective."""
     P, c, A, b, count = data
     sizes, slack, pull = A.abs(), b - times(A, x), times(P, x)
     terms = times(sizes, x.abs())
@@ -51,7 +52,7 @@ def errors(data: Programs, x: Tensor, y: Tensor) -> Tensor:
     weights = (y.abs() * times(sizes, 1 / columns)).clamp(max=1)
     slackness = SLACKNESS_WEIGHT * most((weights * slack / rows).abs()[:, :count])
     found = [most(primal / rows), most(dual / columns), (worth / scale).maximum(slackness)]
-    return torch.cat(found, 1).nan_to_num(torch.inf, torch.inf)
+    return torch.cat(found, 1).nan_to_num(torch.inf, torch.inf), worth
 
 
 def infeasibility(data: Programs, y: Tensor) -> tuple[Tensor, Tensor]:

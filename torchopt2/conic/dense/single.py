@@ -1,0 +1,75 @@
+"""One small program, on which the batched method is faster than the sparse one."""
+
+from __future__ import annotations
+
+import time
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched.driver import STATUSES, Driver
+from torchopt2.conic.dense import verdicts
+from torchopt2.conic.dense.arguments import Batch
+from torchopt2.conic.dense.data import rescaled
+from torchopt2.conic.dense.interior import InteriorPoint
+from torchopt2.conic.dense.solve import require_convex
+from torchopt2.core.budget import Limits
+from torchopt2.core.result import Iterate, Result, Status
+from torchopt2.core.stopping import default_tolerance
+from torchopt2.linalg.stacks import dots, most, times
+
+LARGEST = 100
+"""The most variables and rows together."""
+
+
+@torch.no_grad()
+def attempt(batch: Batch) -> Result | None:
+    """Return what `solve` would for a batch of one, or None if it finds no solution."""
+    started, eps, trail = time.perf_counter(), torch.finfo(batch.dtype).eps, []
+    (data, broken), tol = batch.programs(slice(None)), default_tolerance(eps)
+    try:
+        require_convex(data.P, eps, 0)
+    except ValueError:
+        return None
+    own, (rows, columns, cost) = rescaled(data)
+
+    def watch(x: Tensor, y: Tensor) -> None:
+        trail.append((x, y, time.perf_counter() - started))
+
+    found = InteriorPoint(Driver(Limits(), 50), tol, watch).solve(own, broken)
+    status = STATUSES[int(found["code"])]
+    if status not in (Status.converged, Status.interrupted):
+        return None
+    # The whole history is judged at once, as a batch, with the answer in its last place.
+    trail[-1] = found["x"], found["y"], trail[-1][2]
+    xs, ys, seconds = zip(*trail, strict=True)
+    x = (torch.cat(xs) * columns).clamp(batch.data["lower"], batch.data["upper"])
+    x, y = (own.to(batch.dtype).to(cost) for own in (x, torch.cat(ys) * rows * cost))
+    data, own = data.repeated(len(x)), own.repeated(len(x))
+    errors, worth = verdicts.errors(own, x / columns, y / (rows * cost))
+    if status is Status.converged and not errors[-1].max() <= tol:
+        return None
+    excess = verdicts.excess(data.b - times(data.A, x), data.inequalities)
+    y, excess = (torch.cat(own.split(batch.blocks, 1)[::3], 1) for own in (y, excess))
+    figures = torch.cat([dots(x, data.c + times(data.P, x) / 2), most(errors), most(excess)], 1)
+    history = [
+        Iterate(nit, fun, error, 0, seconds[nit], violation=violation)
+        for nit, (fun, error, violation) in enumerate(figures.tolist())
+    ]
+    last, solved = history[-1], f"The primal, dual and gap errors are within {tol:.3g}."
+    return Result(
+        x[-1].to(batch.dtype),
+        last.fun,
+        status,
+        "Interrupted by Ctrl-C." if status is Status.interrupted else solved,
+        "newton",
+        last.nit,
+        0,
+        last.optimality,
+        last.violation,
+        history=history,
+        dual=-y[-1].to(batch.dtype),
+        errors=dict(zip(("primal", "dual", "gap"), errors[-1].tolist(), strict=True)),
+        violated_row=int(excess[-1].argmax()) if last.violation else None,
+        fun_error=float(worth[-1] * cost),
+    )
