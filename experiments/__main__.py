@@ -9,8 +9,9 @@ import typer
 from experiments import InputError
 from experiments.runner import report
 from experiments.runner.config import load
-from experiments.runner.settings import FullBatch, Reinforcement, Robustness, Vision
+from experiments.runner.settings import FullBatch, Reinforcement, Robustness, Showcase, Vision
 from experiments.tasks import full_batch
+from experiments.tasks.layers import runner as layers
 from experiments.tasks.vision import robustness, runner
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -49,6 +50,8 @@ def main(
             raise InputError("--data applies only to the tasks that train on images")
         elif isinstance(settings, Reinforcement):
             table = _reinforcement(settings, output, options)
+        elif isinstance(settings, Showcase):
+            table = layers.run(settings, output, **options)
         else:
             assert isinstance(settings, FullBatch)
             table = full_batch.run(settings, output, **options)

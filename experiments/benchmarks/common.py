@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -41,6 +42,15 @@ def in_parallel(measure: Callable[[Any], T], cases: Iterable[Any], workers: int)
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     with ProcessPoolExecutor(workers, get_context("spawn"), one_thread) as pool:
         return list(pool.map(measure, cases))
+
+
+def least_time(action: Callable[[], T], seconds: float = 2.0) -> tuple[float, T]:
+    """Return the least processor time of up to seven calls within about `seconds`, and a result."""
+    times: list[float] = []
+    while not times or (len(times) < 7 and sum(times) < seconds):
+        started, result = time.process_time(), action()
+        times.append(time.process_time() - started)
+    return min(times), result
 
 
 def peak_bytes(action: Callable[[], Any]) -> int:

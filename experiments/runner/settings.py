@@ -322,6 +322,42 @@ class Tumour(FullBatch):
     noise: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
+class Showcase(Section):
+    """The settings that the tasks of batches and gradients share."""
+
+    task: str
+    seed: Seed = 0
+    threads: PositiveInt | None = None
+
+
+class DecayMap(Showcase):
+    size: Annotated[int, Field(ge=8, le=2048)] = 128
+    echoes: Annotated[int, Field(ge=3, le=256)] = 12
+    noise: NonNegativeFloat = 0.02
+
+
+class Portfolio(Showcase):
+    assets: Annotated[int, Field(ge=2, le=200)] = 10
+    cap: Annotated[float, Field(gt=0, le=1)] = 0.35
+    samples: Annotated[int, Field(gt=0, le=10**6)] = 2048
+    epochs: PositiveInt = 15
+    batch_size: PositiveInt = 128
+    optimizers: Annotated[dict[str, Optimizer], Field(min_length=1), AfterValidator(_plain_labels)]
+
+    @model_validator(mode="after")
+    def _room_to_invest(self) -> Self:
+        if self.cap * self.assets <= 1:
+            raise ValueError("cap times assets must be above 1")
+        return self
+
+
+class LassoWeight(Showcase):
+    samples: Annotated[int, Field(ge=2, le=10**5)] = 100
+    features: Annotated[int, Field(ge=10, le=10**4)] = 200
+    noise: NonNegativeFloat = 1.0
+    max_evals: PositiveInt = 12
+
+
 Distance = Literal["l1", "l2", "linf", "perceptual"]
 
 
@@ -359,6 +395,9 @@ TASKS: dict[str, type[Section]] = {
     "maxcut": MaxCut,
     "hubbard": Hubbard,
     "tumour": Tumour,
+    "decay-map": DecayMap,
+    "portfolio": Portfolio,
+    "lasso-weight": LassoWeight,
     "robustness": Robustness,
     "rl": Reinforcement,
 }

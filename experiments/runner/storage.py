@@ -66,6 +66,12 @@ def write_metrics(path: Path, rows: Sequence[Row]) -> None:
     write_text(path, text.getvalue())
 
 
+def require_unused(output: Path, restart: bool) -> None:
+    """Refuse to replace the results of a task that cannot resume, unless told to."""
+    if (output / "metrics.csv").exists() and not restart:
+        raise InputError(f"{output} holds results. Choose another --output, or pass --restart.")
+
+
 class Runs:
     """The checkpoints of an output folder: one for each optimizer and seed.
 

@@ -67,8 +67,7 @@ def run(
 ) -> str:
     """Solve with each method, write the metrics and the plot, and return a table."""
     chosen = config.chosen_labels(settings.optimizers, only)
-    if (output / "metrics.csv").exists() and not restart:
-        raise InputError(f"{output} holds results. Choose another --output, or pass --restart.")
+    storage.require_unused(output, restart)
     if settings.threads is not None:
         torch.set_num_threads(settings.threads)
     task, limits = build(settings), settings.model_dump(include={"tol", "max_iter", "time_limit"})

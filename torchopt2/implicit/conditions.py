@@ -83,10 +83,10 @@ class Linearization:
         self.singular, self._factor, self._M = self._gram.failed, None, M
         if M is not None:
             if C.shape[1]:
-                eye = torch.eye(self._size, dtype=like.dtype, device=like.device)
-                across = self._C.mT @ self._gram.solve(self._C)
-                across = across @ (2 * eye - across)  # this undoes the ridge
-                M = (eye - across) @ M @ (eye - across) + across
+                half = self._gram.half(self._C)
+                along = shifted(-half.mT @ half, 1.0)
+                along = along @ along  # this undoes the ridge
+                M = shifted(along @ M @ along - along, 1.0)
             self._factor = Cholesky(M)
             small = (self._factor.pivots < max(1e-12, 100 * eps)).any(1, keepdim=True)
             self.singular = self.singular | self._factor.failed | small
@@ -101,12 +101,11 @@ class Linearization:
     def _matrix(self, at: Conditions, C: Tensor) -> tuple[Tensor, Tensor]:
         """Return the system's matrix with a unit diagonal, and the scales that gave it that."""
         assert isinstance(at.hessian, Tensor)
-        eye = torch.diag_embed(torch.ones_like(at.target))
-        D = self._mapped(at, eye)
         M = self._mapped(at, self._mapped(at, at.hessian).mT)
         if isinstance(at.mapping, Tensor):
             M = shifted(M, at.mapping * (1 - at.mapping) + (at.mapping == 0))
         else:  # nothing depends on the part of y in D's null space, which gets a unit curvature
+            D = self._mapped(at, torch.diag_embed(torch.ones_like(at.target)))
             values, vectors = torch.linalg.eigh(D)
             values = torch.where(values > 100 * self._eps, values * (1 - values), 1.0)
             M = M + (vectors * values.clamp(min=0)[:, None]) @ vectors.mT

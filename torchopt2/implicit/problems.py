@@ -76,7 +76,8 @@ class Quadratic:
         P, c, A, b = self._data
         hessian, rows, values = P.detach(), A.detach(), times(A, x) - b
         pull = times(hessian.abs(), x.abs()) + c.detach().abs()
-        active, kink = _active(x, values.detach(), rows, multipliers, pull, self._count, self.eps)
+        eps = max(self.eps / 30, 1e-14)  # only the data are rounded, and not the arithmetic
+        active, kink = _active(x, values.detach(), rows, multipliers, pull, self._count, eps)
         gradient = times(P, x) + c + times(A.mT, multipliers * active)
         # The target is x less the gradient, so a step in the gradient's units must not swamp x.
         step = self._step = _step(x, pull) if self._step is None else self._step

@@ -22,9 +22,8 @@ class Programs(NamedTuple):
     b: Tensor
     inequalities: int
 
-    def repeated(self, count: int) -> Programs:
-        """Return a batch of one as so many copies."""
-        P, c, A, b = (own.expand(count, *own.shape[1:]) for own in self[:4])
+    def among(self, index: Tensor) -> Programs:
+        P, c, A, b = (own.index_select(0, index) for own in self[:4])
         return Programs(P, c, A, b, self.inequalities)
 
 

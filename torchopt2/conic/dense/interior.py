@@ -23,6 +23,7 @@ from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, tim
 
 _PATIENCE = 8
 _MARGIN = 0.01  # of the tolerance: the last digits cost one iteration
+_SHARP = 1e-11
 
 
 class NewtonSystem:
@@ -68,13 +69,18 @@ class InteriorPoint:
     """Solves chunks of a batch of rescaled programs, to the relative errors `tol`.
 
     Args:
+        sharp: Go on for as long as that helps, to tell active constraints from nearly active ones.
         watch: Is given x and y at the start and after each iteration.
     """
 
     def __init__(
-        self, driver: Driver, tol: float, watch: Callable[[Tensor, Tensor], None] | None = None
+        self,
+        driver: Driver,
+        tol: float,
+        sharp: bool = False,
+        watch: Callable[[Tensor, Tensor], None] | None = None,
     ) -> None:
-        self._driver, self._tol, self._watch = driver, tol, watch
+        self._driver, self._tol, self._sharp, self._watch = driver, tol, sharp, watch
 
     def solve(self, data: Programs, broken: Tensor) -> Rows:
         """Return each problem's best "x" and "y" with their "errors", its certificates "ray" and
@@ -112,14 +118,19 @@ class InteriorPoint:
         x, dual = s["u"] / tau, y / tau
         if self._watch is not None:
             self._watch(x, dual)
-        found = verdicts.errors(data, x, dual)[0] if due.any() else math.inf + s["errors"]
+        found, chosen = math.inf + s["errors"], due[:, 0].nonzero()[:, 0]
+        if 2 * len(chosen) > len(due):
+            found = verdicts.errors(data, x, dual)[0].where(due, math.inf)
+        elif len(chosen):
+            found[chosen] = verdicts.errors(data.among(chosen), x[chosen], dual[chosen])[0]
         better = (most(found) <= most(s["errors"])) & x.sum(1, keepdim=True).isfinite()
-        was_solved = most(s["errors"]) <= self._tol
+        before = most(s["errors"])
+        was_solved, goal = before <= self._tol, _MARGIN * self._tol
+        if self._sharp:
+            was_solved, goal = was_solved & ~(most(found) < before), min(goal, _SHARP)
         for key, new in (("x", x), ("y", dual), ("errors", found)):
             s[key] = torch.where(better, new, s[key])
-        codes = mark(
-            codes, was_solved | (most(s["errors"]) <= _MARGIN * self._tol), Status.converged
-        )
+        codes = mark(codes, was_solved | (most(s["errors"]) <= goal), Status.converged)
         if (tau < 1e-4 * kappa).any():
             s["proof"], holds = verdicts.infeasibility(data, y)
             codes = mark(codes, holds, Status.infeasible)

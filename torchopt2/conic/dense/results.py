@@ -77,4 +77,7 @@ def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
     solved = torch.full((1,), result.success, device=y.device)
     eps = torch.finfo(batch.dtype).eps
     x, regular = solve.with_gradient(data, result.x.to(y)[None], y, solved, eps)
+    if result.success and not regular:  # perhaps a nearly active constraint only looks active
+        found = solve.solve(batch, Limits(), True)
+        x, regular = (found["x"], found["has_gradient"]) if found["has_gradient"] else (x, regular)
     return replace(result, x=x[0].to(result.x), has_gradient=bool(regular))

@@ -36,7 +36,7 @@ def attempt(batch: Batch) -> Result | None:
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
 
-    found = InteriorPoint(Driver(Limits(), 50), tol, watch).solve(own, broken)
+    found = InteriorPoint(Driver(Limits(), 50), tol, watch=watch).solve(own, broken)
     status = STATUSES[int(found["code"])]
     if status not in (Status.converged, Status.interrupted):
         return None
@@ -45,7 +45,7 @@ def attempt(batch: Batch) -> Result | None:
     xs, ys, seconds = zip(*trail, strict=True)
     x = (torch.cat(xs) * columns).clamp(batch.data["lower"], batch.data["upper"])
     x, y = (own.to(batch.dtype).to(cost) for own in (x, torch.cat(ys) * rows * cost))
-    data, own = data.repeated(len(x)), own.repeated(len(x))
+    data, own = (both.among(x.new_zeros(len(x), dtype=torch.long)) for both in (data, own))
     errors, worth = verdicts.errors(own, x / columns, y / (rows * cost))
     if status is Status.converged and not errors[-1].max() <= tol:
         return None

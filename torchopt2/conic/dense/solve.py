@@ -33,11 +33,13 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
         with torch.no_grad():
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT) / 2)
-            found = _solved(symmetric, broken, InteriorPoint(driver, tol), tol, batch.dtype)
+            found = _solved(
+                symmetric, broken, InteriorPoint(driver, tol, with_gradients), tol, batch.dtype
+            )
         if with_gradients:
             solved = found["code"] == CODES[Status.converged]
             found["x"], found["has_gradient"] = with_gradient(
-                data, found["x"], found["y"], solved, eps, chosen.start
+                data, found.pop("unrounded"), found["y"], solved, eps, chosen.start
             )
             x = found["x"].where(solved[:, None], 0.0)
             value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
@@ -53,8 +55,8 @@ def _solved(
     found = method.solve(own, broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
         # A ray is of no use without a point to start from.
-        P, c, A, b = (part[rays] for part in own[:4])
-        check = method.solve(Programs(0 * P, 0 * c, A, b, own.inequalities), broken[rays])
+        P, c, A, b, count = own.among(rays)
+        check = method.solve(Programs(0 * P, 0 * c, A, b, count), broken[rays])
         feasible = check["code"] == CODES[Status.converged]
         found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
         found["x"][rays], found["proof"][rays] = check["x"], check["proof"]
@@ -62,11 +64,12 @@ def _solved(
     x, y = (
         (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
     )
-    found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost))[0]
+    if dtype is not x.dtype or not found["errors"].isfinite().all():
+        found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost))[0]
     missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
     codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
     x = x.masked_fill(broken[:, None], math.nan)
-    found |= {"x": x, "y": y}
+    found |= {"x": x, "y": y, "unrounded": (found["x"] * columns).where(x.isfinite(), x)}
     value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
     infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
     found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)

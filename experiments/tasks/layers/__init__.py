@@ -1,0 +1,1 @@
+"""Batches of problems, and solvers inside what is being differentiated."""

@@ -1,0 +1,42 @@
+"""Running one of these tasks, and recording its metrics and its picture."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from experiments import InputError
+from experiments.runner import config, report, storage
+from experiments.runner.settings import Portfolio, Showcase
+from experiments.tasks.layers import decay_map, lasso_weight, portfolio
+
+TASKS: dict[str, Any] = {
+    "decay-map": decay_map.run,
+    "portfolio": portfolio.run,
+    "lasso-weight": lasso_weight.run,
+}
+
+
+def run(
+    settings: Showcase, output: Path, *, only: Collection[str], restart: bool, bar: bool
+) -> str:
+    """Run the task, write the metrics and the picture, and return a table."""
+    if isinstance(settings, Portfolio):
+        labels = config.chosen_labels(settings.optimizers, only)
+        chosen = {label: settings.optimizers[label] for label in labels}
+        settings = settings.model_copy(update={"optimizers": chosen})
+    elif only:
+        raise InputError("--only applies to tasks that compare optimizers")
+    storage.require_unused(output, restart)
+    if settings.threads is not None:
+        torch.set_num_threads(settings.threads)
+    torch.manual_seed(settings.seed)
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    rows, table = TASKS[settings.task](settings, figure)
+    storage.write_metrics(output / "metrics.csv", rows)
+    report.save(figure, output / "comparison.png")
+    return table
