@@ -51,8 +51,10 @@ class Cholesky:
         factor, info = torch.linalg.cholesky_ex(matrices)
         self.pivots = diagonal(factor).square()
         self.failed = (info[:, None] != 0) | ~self.pivots.sum(-1, keepdim=True).isfinite()
-        eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        self._factor = torch.where(self.failed[:, None], eye, factor)
+        if not factor.is_cpu or self.failed.any():  # only a CPU looks for free
+            eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+            factor = torch.where(self.failed[:, None], eye, factor)
+        self._factor = factor
 
     def half(self, vectors: Tensor) -> Tensor:
         """Return L⁻¹ times each vector, or times each matrix."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ def run(settings: DecayMap, figure: Figure) -> tuple[list[Row], str]:
         return p[0] * torch.exp(-echoes / p[1]) - signal
 
     started = time.perf_counter()
-    fits = to2.least_squares(
+    fits: Any = to2.least_squares(
         residual, [[1, 100]], args=(signals,), bounds=(0, [10, 2000]), covariance=True, batched=True
     )
     seconds = time.perf_counter() - started

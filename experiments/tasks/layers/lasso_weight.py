@@ -34,7 +34,7 @@ def run(settings: LassoWeight, figure: Figure) -> tuple[list[Row], str]:
     x, errors = to2.lasso(A, b, weight).x, [error(to2.lasso(A, b, own).x).item() for own in grid]
 
     curve, picture = figure.subplots(1, 2)
-    curve.loglog(grid, errors, color="0.6", label="A grid of 40 weights")
+    curve.semilogx(grid, errors, color="0.6", label="A grid of 40 weights")
     curve.plot(
         *zip(*(row.values() for row in rows), strict=True), "o", ms=4, label="Tried by L-BFGS"
     )

@@ -134,23 +134,21 @@ class Batch:
         units = torch.cat([-eye[low], eye[high]]).expand(len(c), -1, -1)
         limits = torch.cat([b_ub, -lower[:, low], upper[:, high]], 1)
         absent = limits == math.inf
-        A = torch.cat([A_ub, units], 1).masked_fill(absent[..., None], 0.0)
-        A, b = torch.cat([A, A_eq], 1), torch.cat([limits.masked_fill(absent, 1.0), b_eq], 1)
-        sums = sum(part.detach().flatten(1).sum(1) for part in (P, c, A, b))
-        broken = ~torch.as_tensor(sums).isfinite()
-        P, c, A, b = (
-            part.masked_fill(broken.reshape(-1, *[1] * (part.dim() - 1)), 0.0)
-            for part in (P, c, A, b)
-        )
+        A, b = torch.cat([A_ub, units, A_eq], 1), torch.cat([limits, b_eq], 1)
+        if absent.any():
+            absent = torch.cat([absent, torch.zeros_like(b_eq, dtype=torch.bool)], 1)
+            A, b = A.masked_fill(absent[..., None], 0.0), b.masked_fill(absent, 1.0)
+        sums = torch.stack([part.detach().flatten(1).sum(1) for part in (P, c, A, b)])
+        if (broken := ~sums.isfinite().all(0)).any():
+            P, A = (part.masked_fill(broken[:, None, None], 0.0) for part in (P, A))
+            c, b = (part.masked_fill(broken[:, None], 0.0) for part in (c, b))
         return Programs(P, c, A, b, limits.shape[1]), broken
 
 
 def _dense(name: str, value: Any, device: torch.device) -> Tensor:
     value = value.tensor if isinstance(value, SparseMatrix) else value
-    sparse = scipy.sparse.issparse(value) or getattr(value, "layout", None) not in (
-        None,
-        torch.strided,
-    )
+    strided = getattr(value, "layout", torch.strided) is torch.strided
+    sparse = scipy.sparse.issparse(value) or not strided
     if sparse and not memory.fits(20 * math.prod(value.shape)):
         raise ValueError(f"{name} is too large to be made dense, as a batch and a gradient need")
     if not isinstance(value, Tensor):

@@ -53,16 +53,16 @@ def rescaled(data: Programs) -> tuple[Programs, Scaling]:
     P, c, A, b, count = data
     costs = torch.stack([c, diagonal(P).abs().sqrt()], 1)
     costs = torch.cat([costs, costs.new_zeros((len(c), 2, 1))], 2)
-    sizes = torch.cat([torch.cat([A, b[..., None]], 2), costs], 1).abs()
+    sizes = torch.cat([torch.cat([A, b[..., None]], 2), costs], 1).abs_()
     present = sizes.sign()
-    logs = (sizes + (1 - present)).log()
+    logs = sizes.add_(1 - present).log_()
     sums, counts = (logs.sum(2), logs.sum(1)), (present.sum(2), present.sum(1))
     columns = torch.zeros_like(sums[1])
     for _ in range(_SWEEPS):
         rows = -(sums[0] + times(present, columns)) / counts[0].clamp(min=1)
         columns = -(sums[1] + times(present.mT, rows)) / counts[1].clamp(min=1)
     columns = columns[:, :-1].exp()
-    rows = _inverse(most((A * columns[:, None]).abs())[..., 0], b)
+    rows = _inverse(most((A * columns[:, None]).abs_())[..., 0], b)
 
     # The size of x: that of the constants, or where the objective has its minimum if that is less.
     curvature, slope = most(diagonal(P) * columns**2), most((c * columns).abs())
@@ -75,8 +75,8 @@ def rescaled(data: Programs) -> tuple[Programs, Scaling]:
     rows = rows / ((rows * b).abs() / _LOOSE).clamp(min=1)
     cost = torch.maximum(curvature * size * size, slope * size)
     cost = torch.where(cost > 0, cost, 1.0)
-    P = P * (columns / cost)[:, None] * columns[..., None]
-    A = A * columns[:, None] * rows[..., None]
+    P = (P * (columns / cost)[:, None]).mul_(columns[..., None])
+    A = (A * columns[:, None]).mul_(rows[..., None])
     return Programs(P, c * columns / cost, A, b * rows, count), Scaling(rows, columns, cost)
 
 

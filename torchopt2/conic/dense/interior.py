@@ -35,10 +35,10 @@ class NewtonSystem:
         # Adding the equalities' squares changes no solution, and makes the matrix definite.
         self._weights = torch.cat([weights, torch.ones_like(data.b[:, self._count :])], 1)
         matrix = torch.baddbmm(data.P, A.mT, A * self._weights[..., None])
-        self._factor = Cholesky(shifted(matrix, 20 * eps * diagonal(matrix) + eps**0.75))
-        if self._factor.failed.any():
-            ridge = torch.where(self._factor.failed, eps**0.6, 20 * eps)
-            self._factor = Cholesky(shifted(matrix, ridge * diagonal(matrix) + eps**0.75))
+        diagonal(matrix).mul_(1 + 20 * eps).add_(eps**0.75)
+        self._factor = Cholesky(matrix)
+        if (failed := self._factor.failed).any():
+            self._factor = Cholesky(shifted(matrix, failed * diagonal(matrix) * eps**0.6))
         self._schur = None
         if A.shape[1] > self._count:
             half = self._factor.half(A[:, self._count :].mT)
@@ -114,7 +114,7 @@ class InteriorPoint:
         ended = (s["idle"] > _PATIENCE) | ~(mu > torch.finfo(mu.dtype).eps ** 2)
 
         # The errors cost as much as half an iteration, and cannot be small before μ is.
-        due = (mu < 100 * self._tol * tau * tau) | ended
+        due = (mu < 0.1 * self._tol * tau * tau) | ended
         x, dual = s["u"] / tau, y / tau
         if self._watch is not None:
             self._watch(x, dual)
@@ -148,7 +148,7 @@ class InteriorPoint:
         primal[:, :count] += s[:, :-1]
         gap, slope = kappa + dots(c, x) + dots(b, y) + curved, c + 2 * pull / tau
         system = NewtonSystem(data, (z / s)[:, :-1])
-        refine = bool((mu < 1e-7).any())
+        refine = bool((mu < 1e-8).any())
         ray_x, ray_y = system.solve(-c, b, refine)
         # This is κ/τ + x·Px/τ² - slope·dx - b·dy along the ray, written as a sum of squares.
         apart = ray_x - x / tau

@@ -32,7 +32,7 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
             data, broken = batch.programs(chosen)
         with torch.no_grad():
             require_convex(data.P, eps, chosen.start)
-            symmetric = data._replace(P=(data.P + data.P.mT) / 2)
+            symmetric = data._replace(P=(data.P + data.P.mT).div_(2))
             found = _solved(
                 symmetric, broken, InteriorPoint(driver, tol, with_gradients), tol, batch.dtype
             )
@@ -86,11 +86,11 @@ def require_convex(P: Tensor, eps: float, first: int) -> None:
     roots = torch.where(roots > 0, roots, 1e-30 * most(roots)).clamp(
         min=torch.finfo(P.dtype).tiny ** 0.5
     )
-    unit = P / roots[:, None] / roots[..., None]
+    unit = (P / roots[:, None]).div_(roots[..., None])
     allowance = max(1e-9, eps) * most(unit.abs().sum(-1)).clamp(min=1)
     faults = {
-        "symmetric, with both triangles": most((unit - unit.mT).abs().flatten(1)) > eps**0.25,
-        "positive semidefinite": Cholesky(shifted((unit + unit.mT) / 2, allowance)).failed,
+        "symmetric, with both triangles": most((unit - unit.mT).abs_().flatten(1)) > eps**0.25,
+        "positive semidefinite": Cholesky(shifted((unit + unit.mT).div_(2), allowance)).failed,
     }
     for what, failed in faults.items():
         if failed.any():
