@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,10 +18,11 @@ from torch import Tensor
 from torchopt2.core.flat import noise_like
 from torchopt2.core.records import Entry, Record, State
 
+Value = TypeVar("Value", float, Tensor)
 ROUNDING = "Rounding hides any further gain."
 
 
-def value_noise(value: float, eps: float) -> float:
+def value_noise(value: Value, eps: float) -> Value:
     """Return the rounding error to expect in a difference of two values of this size."""
     return 50 * eps * abs(value)
 

@@ -154,7 +154,9 @@ class _Batch:
     def _result(self, found: Rows, dtype: torch.dtype) -> Result:
         layout = self._layout
         shaped = torch.vmap(lambda x: layout.assemble(layout.split(x)))
-        more = {key: found.get(key) for key in ("jacobian", "covariance", "has_gradient")}
+        more: dict[str, Any] = {
+            key: found.get(key) for key in ("jacobian", "covariance", "has_gradient")
+        }
         if self._fit is not None:
             parts = [found[f"residual {i}"] for i in range(len(self._rows.shapes))]
             more["residual"] = self._rows.assemble(parts)

@@ -42,7 +42,7 @@ def looped(family: Family, t: Any, y: Any, method: str) -> Any:
 def line(name: str, count: int) -> list[str]:
     """A fit misses if its cost is a millionth above the least that any solver finds."""
     family, cells = FAMILIES[name], [name + "*" * FAMILIES[name].aside, f"{count:,}"]
-    solvers = (
+    solvers: tuple[Any, ...] = (
         ours,
         partial(ours, gradient=True),
         *(partial(looped, method=m) for m in ("trf", "lm")),

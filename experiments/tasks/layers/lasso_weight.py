@@ -23,14 +23,21 @@ def run(settings: LassoWeight, figure: Figure) -> tuple[list[Row], str]:
     def error(x: Tensor) -> Tensor:
         return (held_out @ x - targets).square().mean()
 
-    def objective(log_weight: Tensor) -> Tensor:
-        value = error(to2.lasso(A, b, log_weight.exp(), differentiable=True).x)
-        rows.append({"weight": log_weight.exp().item(), "validation_error": value.item()})
+    def objective(root: Tensor) -> Tensor:
+        weight = largest * root**2  # on a log scale, the error would be flat for small weights
+        value = error(to2.lasso(A, b, weight, differentiable=True).x)
+        rows.append({"weight": weight.item(), "validation_error": value.item()})
         return value.log()
 
     # The minimum is often a kink, where a coefficient leaves zero, so the solves are limited.
-    found = to2.minimize(objective, (largest / 2).log(), "lbfgs", max_evals=settings.max_evals)
-    weight, grid = found.x.exp(), largest * torch.logspace(-3, 0, 40)
+    found = to2.minimize(
+        objective,
+        largest.new_tensor(0.5),
+        "lbfgs",
+        bounds=(0.03, 0.99),
+        max_evals=settings.max_evals,
+    )
+    weight, grid = largest * found.x**2, largest * torch.logspace(-3, 0, 40)
     x, errors = to2.lasso(A, b, weight).x, [error(to2.lasso(A, b, own).x).item() for own in grid]
 
     curve, picture = figure.subplots(1, 2)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 from copy import deepcopy
 from functools import partial
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -31,10 +32,12 @@ class Allocation(nn.Module):
         self.risk, self.cap = risk, cap
 
     def forward(self, returns: Tensor) -> Tensor:
-        budget = {"A_eq": torch.ones(1, len(self.risk)), "b_eq": [1]}
-        return to2.quadprog(
-            self.risk, -returns, **budget, bounds=(0, self.cap), differentiable=True
-        ).x
+        rows: dict[str, Any] = {
+            "A_eq": [[1] * len(self.risk)],
+            "b_eq": [1],
+            "bounds": (0, self.cap),
+        }
+        return to2.quadprog(self.risk, -returns, **rows, differentiable=True).x
 
     def cost(self, weights: Tensor, returns: Tensor) -> Tensor:
         """Return the mean of half the risk less the return."""
@@ -60,7 +63,7 @@ def run(settings: Portfolio, figure: Figure) -> tuple[list[Row], str]:
 
     curve, picture = figure.subplots(1, 2)
     rows: list[Row] = []
-    lines = []
+    lines: list[list[str]] = []
     for label, spec in settings.optimizers.items():
         model, started, regrets = deepcopy(first), time.perf_counter(), []
         stepper = Stepper(spec, model.parameters(), sum(map(len, batches)))
