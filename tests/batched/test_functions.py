@@ -195,6 +195,7 @@ def test_an_operation_that_vmap_cannot_take_is_named(fun, message):
     ("options", "message"),
     [
         ({"args": (torch.ones(4),)}, r"shape \(4,\), in a batch of 3"),
+        ({"args": ([[1], [2], [3]],)}, "make it a tensor"),
         ({"eq": torch.sum}, "eq cannot be honoured"),
         ({"method": "bfgs"}, "method cannot be honoured"),
         ({"callback": print}, "callback cannot be honoured"),
@@ -202,5 +203,47 @@ def test_an_operation_that_vmap_cannot_take_is_named(fun, message):
     ],
 )
 def test_bad_arguments_are_named(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         to2.minimize(lambda x, *_: x @ x, torch.ones(3, 2), batched=True, **options)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e6, 1e12])
+def test_answers_far_from_the_start_are_found_in_float32(size):
+    a = size * torch.tensor([[1.0, 2, 3]])
+    fits = to2.least_squares(torch.sub, torch.ones(1, 3), args=(a,), batched=True)
+    found = to2.minimize(lambda x, a: (x - a).square().sum(), 0 * a, args=(a,), batched=True)
+    assert fits.success & found.success
+    torch.testing.assert_close((fits.x, found.x), (a, a), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_fits_to_little_but_noise_converge_where_the_model_is_in_float32(dtype):
+    t = torch.linspace(0, 4, 32)
+    y = (0.3 * torch.exp(-t) + torch.randn(200, 32)).to(dtype)
+
+    def residual(p, y):
+        return p[0] * torch.exp(-p[1] * t) - y
+
+    fits = to2.least_squares(residual, [[1, 1]], args=(y,), bounds=(0, 9), batched=True)
+    slopes = torch.vmap(torch.func.grad(lambda p, y: residual(p, y).square().sum()))(fits.x, y)
+    assert fits.success.all() and (fits.x - (fits.x - slopes).clamp(0, 9)).abs().max() < 0.05
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda p, d: -torch.distributions.Normal(p[0], p[1]).log_prob(d).sum(),
+        lambda p, d: (
+            len(d)
+            * (root := torch.linalg.cholesky((p[1] * p[1].abs() + 0 * d[0]).reshape(1, 1))).log()
+            + ((d - p[0]) / root).square().sum() / 2
+        ),
+    ],
+)
+def test_an_error_outside_the_domain_concerns_only_its_problem(fun):
+    data = torch.randn(5, 20).double() / 100
+    data[[0, 3], 0] = torch.nan
+    found, good = to2.minimize(fun, [[1, 1]], args=(data,), batched=True), [1, 2, 4]
+    assert [found.status[i] for i in (0, 3)] == ["numerical_error"] * 2
+    expected = torch.stack([data.mean(1), data.std(1, correction=0)], 1)
+    torch.testing.assert_close(found.x[good], expected[good])

@@ -121,3 +121,28 @@ def test_limits_and_chunks(monkeypatch):
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         to2.quadprog(**{"P": torch.eye(2).expand(3, 2, 2), "c": torch.ones(2)} | change)
+
+
+def transport(size):
+    """Return the rows that give a plan's two marginals, of which one row is redundant."""
+    eye, ones = torch.eye(size), torch.ones(1, size)
+    return torch.cat([torch.kron(eye, ones), torch.kron(ones, eye)])
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_equalities_that_agree_but_for_rounding_are_feasible(size):
+    costs, marginals = torch.rand(size * size), torch.randn(6, 2, size).softmax(2).flatten(1)
+    found = to2.linprog(costs, A_eq=transport(size), b_eq=marginals)
+    assert found.success.all()
+    for fun, b in zip(found.fun, marginals, strict=True):
+        peer = scipy.optimize.linprog(costs, A_eq=transport(size)[1:], b_eq=b[1:])
+        one = to2.linprog(costs, A_eq=transport(size), b_eq=b, method="newton")
+        assert one.success and [fun.item(), one.fun] == pytest.approx([peer.fun] * 2, rel=1e-3)
+    marginals[:, 0] += 0.01
+    assert set(to2.linprog(costs, A_eq=transport(size), b_eq=marginals).status) == {"infeasible"}
+
+
+def test_empty_rows_and_columns_for_vectors_are_read_as_in_a_single_solve():
+    c = torch.tensor([[1.0], [2], [-3]])
+    found = to2.quadprog(torch.eye(3).expand(2, 3, 3), c, [], [])
+    torch.testing.assert_close(found.x, -c.T.expand(2, 3))

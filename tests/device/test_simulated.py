@@ -14,6 +14,7 @@ from tests.helpers import ROOT
     reason="this torch cannot simulate a device",
 )
 def test_the_suite_passes_on_the_simulated_device():
-    words = ["-m", "pytest", "-q", "--device=sim", "tests/contracts", "tests/device/simulated"]
+    folders = "tests/contracts", "tests/batched", "tests/implicit", "tests/device/simulated"
+    words = ["-m", "pytest", "-q", "--device=sim", *folders]
     done = subprocess.run([sys.executable, *words], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-8000:]

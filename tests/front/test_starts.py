@@ -178,3 +178,10 @@ def test_a_result_prints_as_a_short_summary():
     assert text == str(result) and len(text.splitlines()) == 6 and len(text) < 500
     assert "converged" in text and "w: [1, 1, 1, 1, 1, 1, ...] of shape (50, 40)" in text
     assert "x  [0, 1]" in repr(to2.linprog([1, -1], bounds=(0, 1)))
+
+
+@pytest.mark.parametrize("method", [None, "newton", "trust-region", "cubic", "drsom", "pdal"])
+def test_a_loss_whose_second_derivative_is_zero_everywhere_is_no_error(method):
+    a = torch.tensor([1.0, 2, 3], dtype=torch.float64)
+    result = to2.minimize(lambda x: (x - a).abs().sum(), 0 * a, method, max_iter=200)
+    assert result.fun < (1e-6 if result.success or method is None else 6)

@@ -11,7 +11,7 @@ from torch.nn.functional import softshrink
 
 import torchopt2 as to2
 from tests.batched.test_functions import curves, decay, rosenbrock
-from tests.batched.test_programs import planted
+from tests.batched.test_programs import planted, transport
 
 ON = {"differentiable": True}
 
@@ -280,6 +280,9 @@ DEGENERATE = {
     "the same, large": lambda a: to2.least_squares(lambda x: x[:-1] - a, np.zeros(300), **ON),
     "a flat minimum": lambda a: to2.minimize(lambda x: (x - a) ** 4, 0, **ON),
     "a kink": lambda a: to2.minimize(lambda x: (x - a).abs() + x * x / 9, 0, "sqp", **ON),
+    "the end of a line": lambda a: to2.minimize(
+        lambda x: (x.sum() - a) ** 2, [5, -5], bounds=(0, None), **ON
+    ),
     "a face": lambda a: to2.linprog([1, 1], [[-1, -1]], -a[None], **ON),
     "repeated rows": lambda a: to2.quadprog(1, 0, [[-1], [-1]], -a.expand(1, 2), **ON),
     "equal columns": lambda a: to2.lasso(np.ones((1, 2)), a[None], 0.1, **ON),
@@ -356,3 +359,67 @@ def test_a_regularizer_follows_its_weight_and_can_still_be_copied():
 def test_what_would_lose_a_gradient_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         nearest(leaf(3), **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [4, 210])
+def test_mixed_units_change_neither_the_solution_nor_its_gradient(size, dtype):
+    units, L = torch.logspace(0, -9, size, dtype=dtype), torch.randn(size, size, dtype=dtype)
+    P = L @ L.T / size + torch.eye(size)
+    c = torch.randn(50 if size < 100 else 1, size, dtype=dtype, requires_grad=True)
+
+    def fun(x, c):
+        return (x / units) @ (P @ (x / units) / 2 - c)
+
+    exact = to2.quadprog(P, -c, bounds=(-1, 1), **ON).x
+    options = {"bounds": (-units, units), "batched": size < 100, **ON}
+    start, own = (0.1 * units[None], c) if size < 100 else (0.1 * units, c[0])
+    found = to2.minimize(fun, start, args=(own,), **options).x.reshape(c.shape) / units
+    pairs = [(x, *torch.autograd.grad(x.sum(), c)) for x in (found, exact)]
+    torch.testing.assert_close(*pairs, atol=1e-3, rtol=1e-3)
+
+
+def test_a_backward_function_that_leaves_torch_is_refused():
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.x = x.detach().numpy()
+            return x * x
+
+        @staticmethod
+        def backward(ctx, v):
+            return v * torch.from_numpy(2 * ctx.x)
+
+    a = leaf(3)
+    with pytest.raises(ValueError, match="backward with torch"):
+        to2.minimize(lambda x: distance(x, a) + Square.apply(x).sum(), 0 * a, **ON)
+
+
+def test_only_the_repeated_rows_must_not_be_learned():
+    a, row = (3 * leaf(30, 4)), leaf(1, 4)
+    x = to2.quadprog(np.eye(4), -a, row, [100], np.ones((1, 4)), [1], (0, 1), **ON).x
+    assert x.min() >= 0 and x.max() == 1
+    torch.testing.assert_close(*(torch.autograd.grad(v.square().sum(), a) for v in (x, simplex(a))))
+
+
+def test_the_marginals_of_a_transport_plan_can_be_learned():
+    def plan(logits, dtype=torch.float64):
+        rows = {"A_eq": transport(3).to(dtype), "b_eq": logits.to(dtype).softmax(2).flatten(1)}
+        return to2.quadprog(np.eye(9), costs, **rows, bounds=(0, None), **ON).x
+
+    costs, logits = np.linspace(0, 1, 9) ** 2, leaf(4, 2, 3)
+    assert torch.autograd.gradcheck(plan, logits, atol=1e-5, fast_mode=True)
+    both = [
+        torch.autograd.grad(plan(logits, d).square().sum(), logits)
+        for d in (torch.float32, torch.float64)
+    ]
+    torch.testing.assert_close(*both, atol=1e-4, rtol=0)
+
+
+def test_one_entry_of_the_quadratic_term_may_change_and_bounds_hold_exactly():
+    P = torch.tensor([[2, 0.1, 0], [0.1, 1, 0], [0, 0, 1]], dtype=torch.float64, requires_grad=True)
+
+    def solve(P):
+        return to2.quadprog(P, [-1, -2, 3], bounds=(0, None), **ON).x
+
+    assert solve(P)[2] >= 0 and torch.autograd.gradcheck(solve, P)

@@ -18,7 +18,7 @@ from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
-from torchopt2.implicit.problems import Functional, attach, penalty
+from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
 from torchopt2.prox import L1
@@ -70,7 +70,7 @@ def lasso(
     def squares(x: Tensor) -> tuple[Tensor, Tensor]:
         return (features @ x[0] - loss.targets).square().sum()[None, None] / 2, x[:, :0]
 
-    problem = Functional(squares, layout.dtype, regularizer=penalty([l1], layout))
+    problem = Functional(squares, layout.dtype, layout.eps, regularizer=penalty([l1], layout))
     return attach(result, problem, layout, result.x)
 
 

@@ -76,15 +76,16 @@ class BatchedDescent:
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
         value, zeros = point["fun"], torch.zeros_like(point["fun"])
         point |= {"first": value, "units": sizes, "sizes": x.abs(), "idle": zeros}
-        point |= {"least": zeros + math.inf, "stuck": zeros > 0, "steepest": zeros}
+        point |= {"least": zeros + math.inf, "stuck": zeros > 0, "steepest": zeros, "doubts": zeros}
         point["scale"] = self._scale(point, torch.zeros_like(x))
         # A variable with little effect at the start would otherwise leap, often out of its basin.
         effect = (point["scale"] * x).square().mean(1, keepdim=True).sqrt()
         point["caution"] = (2 * effect / x.abs()).nan_to_num(0.0, 0.0) * self._dense
-        if not (self._fitting and self._dense):
-            return point | {"radius": lengths(point["scale"] * sizes)}
-        radius = lengths(point["scale"] * x)
-        return point | {"radius": torch.where(radius > 0, radius, (2 * value).sqrt())}
+        radius = lengths(point["scale"] * sizes)
+        if self._fitting and self._dense:
+            radius = lengths(point["scale"] * x)
+            radius = torch.where(radius > 0, radius, (2 * value).sqrt())
+        return point | {"radius": radius, "widest": radius}
 
     def _allowed(self, s: Rows, x: Tensor) -> Tensor:
         x = x.clamp(s["lower"], s["upper"]) if "lower" in s else x
@@ -168,7 +169,11 @@ class BatchedDescent:
         scale = torch.where(vanishing, fall, fall.minimum(value.abs()))
         near = (error <= test.fine) & (gain <= noise.maximum(test.fine * scale))
         distance = most(ratios(found.newton, present))
-        solved = (near & (distance <= test.coarse)) | (error == 0)
+        near &= distance <= test.coarse
+        # What seems to tend to zero may only be far smaller than its start, as a few steps show.
+        s["doubts"] = s["doubts"] + near
+        sure = (most(ratios(found.newton, s["x"].abs())) <= test.coarse**0.5) | ~vanishing
+        solved = (near & (sure | (s["doubts"] > _PATIENCE))) | (error == 0)
         if not stuck.any():
             return solved
         # A pole or a plateau also stops all progress, but leaves the model's minimum far away.
@@ -207,7 +212,11 @@ class BatchedDescent:
             target = torch.where(step >= s["upper"] - x, s["upper"], target)
         trial, noise = self._point(s, self._allowed(s, target)), self._noise(s["fun"])
         fall = s["fun"] - trial["fun"]
-        ratio = ((fall + noise) / (decrease + noise)).where(_is_finite(trial) & (decrease > 0), -1)
+        # Where rounding hides the fall in the values, the gradients still show it.
+        by_slopes = -dots(trial["x"] - x, s["gradient"] + trial["gradient"]) / 2
+        hidden = (decrease <= 10 * noise) & ((fall - by_slopes).abs() <= noise)
+        ratio = torch.where(hidden, by_slopes / decrease, fall / decrease)
+        ratio = ratio.where(_is_finite(trial) & (decrease > 0), -1)
         taken, length = ratio > 1e-4, s["length"].where(s["length"] > 0, s["radius"])
         radius = torch.where(ratio > 0.75, s["radius"].maximum(2 * length), s["radius"])
         following = s | {
@@ -215,7 +224,9 @@ class BatchedDescent:
             for key, new in trial.items()
         }
         following["radius"] = torch.where(ratio > 0.25, radius, length.minimum(radius) / 4)
-        following["idle"] = (s["idle"] + 1) * ~(taken & (fall > noise))
+        widened = following["radius"] > 1.5 * s["widest"]
+        following["widest"] = s["widest"].maximum(following["radius"])
+        following["idle"] = (s["idle"] + 1) * ~(taken & ((fall > noise) | widened))
         unmoved = (trial["x"] == x).all(1, keepdim=True)
         following["stuck"] = (decrease.abs() <= noise) | unmoved
         following["sizes"] = s["sizes"].maximum(following["x"].abs())

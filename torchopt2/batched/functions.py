@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import traceback
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, resolve_name
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import users_autocast
@@ -28,7 +30,13 @@ class Arguments:
     """
 
     def __init__(self, args: Any, count: int, device: torch.device) -> None:
-        self._leaves, self._structure = tree_flatten(args if isinstance(args, tuple) else (args,))
+        args = args if isinstance(args, tuple) else (args,)
+        if any(isinstance(own, list) and len(own) == count > 1 for own in args):
+            raise TypeError(
+                "args has a list as long as the batch: make it a tensor to give each problem one "
+                "entry, or a tuple to share it"
+            )
+        self._leaves, self._structure = tree_flatten(args)
         self._places = [
             i
             for i, own in enumerate(self._leaves)
@@ -36,6 +44,8 @@ class Arguments:
         ]
         given, self.rows = [self._leaves[i] for i in self._places], []
         self.count = count = max(map(len, given), default=1) if count == 1 else count
+        if not count:
+            raise ValueError("the batch has no problems")
         for own in given:
             if len(own) not in (1, count):
                 raise ValueError(
@@ -73,39 +83,97 @@ class BatchedFunction:
     ) -> None:
         def one(x: Tensor, *rows: Tensor) -> Any:
             with users_autocast():
-                returned = function(layout.assemble(layout.split(x)), *arguments.filled(rows))
-            return finish(returned)
+                return function(layout.assemble(layout.split(x)), *arguments.filled(rows))
 
-        self._name, self._one, self._many = name, one, torch.vmap(one)
+        self._name, self._one, self._finish = name, one, finish
+
+    def finished_by(self, finish: Callable[[Any], Any]) -> BatchedFunction:
+        other = copy(self)
+        other._finish = finish
+        return other
 
     def __call__(self, x: Tensor, rows: Sequence[Tensor]) -> Any:
-        return self._many(x, *rows)
+        """Return the outputs, with NaN for each problem that is outside the function's domain."""
+        if (output := self._attempt(x, *rows)) is not None:
+            return output
+        with torch.no_grad():
+            inside = self._inside([x, *rows])
+
+        def mask(like: Tensor) -> Tensor:
+            return inside.reshape(-1, *[1] * (like.dim() - 1))
+
+        pairs = zip([x, *rows], self._known, strict=True)
+        output = self._many(*(own.where(mask(own), known) for own, known in pairs))
+        return tree_map(lambda own: own.where(mask(own), math.nan), output)
+
+    def _many(self, *inputs: Tensor) -> Any:
+        return torch.vmap(lambda *own: self._finish(self._one(*own)))(*inputs)
+
+    def _attempt(self, *inputs: Tensor) -> Any:
+        try:
+            return self._many(*inputs)
+        except (RuntimeError, ValueError) as error:
+            if not _is_about_the_domain(error):
+                raise
+            return None
+
+    def _inside(self, inputs: Sequence[Tensor]) -> Tensor:
+        """Return which problems of a failing batch can be evaluated, by halving it."""
+        x, found = inputs[0], []
+        if len(x) == 1:
+            return x.new_zeros(1, dtype=torch.bool)
+        for half in zip(*(own.tensor_split(2) for own in inputs), strict=True):
+            fails = self._attempt(*half) is None
+            found.append(
+                self._inside(half) if fails else x.new_ones(len(half[0]), dtype=torch.bool)
+            )
+        return torch.cat(found)
 
     @torch.enable_grad()
     def probe(self, x: Tensor, rows: Sequence[Tensor]) -> tuple[Tensor, int]:
-        """Call it on the first problem. Return the output, and how many numbers it computed."""
-        x, rows = x[:1].detach().requires_grad_(), [row[:1] for row in rows]
-        watch = _Watch()
-        try:
-            with watch:
-                output = self._many(x, *rows)
-        except RuntimeError as error:
-            if not any(word in str(error) for word in ("vmap", "atching", "storage", "numpy()")):
-                raise
-            frames = traceback.extract_tb(error.__traceback__)
-            ours = [f for f in frames if not _is_library(f.filename)]
-            line = f" in `{ours[-1].line}`" if ours and ours[-1].line else ""
-            raise ValueError(
-                f"batched=True calls {self._name} through torch.vmap, which cannot take "
-                f"{watch.failed or 'an operation'}{line}. Use torch alone, torch.where in place of "
-                "`if` and of masks, and no .item(), random numbers or writes into other tensors"
-            ) from error
+        """Call it on the first problem in its domain, before any other call.
+
+        Return the output, and how many numbers it computed.
+        """
+        for i in range(len(x)):
+            self._known, watch = [own[i : i + 1].detach() for own in (x, *rows)], _Watch()
+            try:
+                with watch:
+                    output = self._many(self._known[0].clone().requires_grad_(), *self._known[1:])
+                break
+            except (RuntimeError, ValueError) as error:
+                if not _is_about_the_domain(error):
+                    self._explain(error, watch.failed)
+                    raise
+                if i == len(x) - 1:
+                    raise ValueError(f"{self._name} is defined at none of the starts") from error
         if not output.requires_grad:
             raise ValueError(
                 f"{self._name} returned a tensor without a gradient: compute it from its first "
                 "argument with torch operations"
             )
         return output, watch.numbers
+
+    def _explain(self, error: Exception, operation: str) -> None:
+        """Raise a clearer error, if this one is vmap's."""
+        if not any(word in str(error) for word in ("vmap", "atching", "storage", "numpy()")):
+            return
+        ours = [f for f in traceback.extract_tb(error.__traceback__) if not _is_library(f.filename)]
+        line = f" in `{ours[-1].line}`" if ours and ours[-1].line else ""
+        raise ValueError(
+            f"batched=True calls {self._name} through torch.vmap, which cannot take "
+            f"{operation or 'an operation'}{line}. Use torch alone, torch.where in place of "
+            "`if` and of masks, and no .item(), random numbers or writes into other tensors"
+        ) from error
+
+
+def _is_about_the_domain(error: Exception) -> bool:
+    """Return whether a factorization failed, or a distribution refused a value."""
+    modules = (
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    refused = "torch.distributions.distribution" in modules and "random" not in str(error)
+    return refused or isinstance(error, torch.linalg.LinAlgError)
 
 
 def _is_library(filename: str) -> bool:

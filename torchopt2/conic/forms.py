@@ -18,7 +18,7 @@ import torch
 
 from torchopt2.conic.algebra import ConeBatch, ProductCone, arrange
 from torchopt2.conic.measure import Errors, Measure, StandardForm, largest
-from torchopt2.conic.presolve import LinearArrays, Presolve
+from torchopt2.conic.presolve import LinearArrays, Presolve, without_rounded_repeats
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
 from torchopt2.conic.quadratic import is_convex
 from torchopt2.conic.rays import Rays
@@ -105,6 +105,10 @@ class Form:
         """Undo the presolve on x. Unless the form is `dualized`, that gives the user's x."""
         return x
 
+    @property
+    def _rays(self) -> Rays:
+        return Rays(self.measure, torch.finfo(self.problem.c.dtype).eps)
+
     def _rounded(self, values: Array) -> Array:
         """Round to the dtype of the result, so that what is judged is what is returned."""
         return host(torch.from_numpy(values).to(self.problem.c.dtype))
@@ -157,11 +161,11 @@ class ConicForm(Form):
         return found._replace(dimacs=tuple(map(float, dimacs)))
 
     def infeasibility(self, y: Array) -> Ray | None:
-        found = Rays(self.measure).infeasibility(y)
+        found = self._rays.infeasibility(y)
         return found and Ray(Status.infeasible, self._sorter.T @ found.vector, *found[1:])
 
     def unboundedness(self, x: Array) -> Ray | None:
-        found = Rays(self.measure).unboundedness(x)
+        found = self._rays.unboundedness(x)
         return found and Ray(Status.unbounded, *found)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -223,7 +227,8 @@ class LinearForm(Form):
             host, (problem.row_lower, problem.row_upper, problem.lower, problem.upper)
         )
         self._lp = lp = LinearArrays(self._c, self._A, low, high, lower, upper, self._P)
-        self._presolve = Presolve(lp) if presolve else Presolve(lp, 0)
+        eps = torch.finfo(problem.c.dtype).eps
+        self._presolve = Presolve(without_rounded_repeats(lp, eps)) if presolve else Presolve(lp, 0)
         check()
         self._whole, self._reduced = _Sides(lp, device), _Sides(self._presolve.reduced, device)
         self.standard = self._reduced.standard
@@ -245,11 +250,11 @@ class LinearForm(Form):
     def infeasibility(self, y: Array) -> Ray | None:
         whole = self._whole
         y = whole.split(self._presolve.dual(self._reduced.joined(y), 0.0), 0.0)
-        found = Rays(self.measure).infeasibility(y, lambda y: whole.split(whole.joined(y), 0.0))
+        found = self._rays.infeasibility(y, lambda y: whole.split(whole.joined(y), 0.0))
         return found and Ray(Status.infeasible, whole.joined(found.vector), *found[1:])
 
     def unboundedness(self, x: Array) -> Ray | None:
-        found = Rays(self.measure).unboundedness(self._presolve.primal(x, ray=True))
+        found = self._rays.unboundedness(self._presolve.primal(x, ray=True))
         return found and Ray(Status.unbounded, *found)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import torch
 from torchopt2.conic.dense import results as dense
 from torchopt2.conic.dense import single
 from torchopt2.conic.dense.arguments import NAMES, Batch, is_batch
+from torchopt2.conic.dense.solve import require_convex
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
 from torchopt2.conic.solve import solve
@@ -99,7 +100,11 @@ def _routed(
     if not differentiable:
         return _solved(given, method, options)
     batch = Batch.of(given)
-    return dense.with_gradient(_solved(batch.first(), method, options), batch)
+    first = batch.first()
+    # A batch's allowance for asymmetry lets gradcheck change one entry.
+    require_convex(first["P"][None], torch.finfo(batch.dtype).eps, 0)
+    first["P"] = (first["P"] + first["P"].T) / 2
+    return dense.with_gradient(_solved(first, method, options), batch)
 
 
 def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> LinearResult:

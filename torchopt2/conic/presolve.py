@@ -6,11 +6,12 @@ finds that out, with a certificate, which the same postsolve carries back.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import lsqr, norm
 
 from torchopt2.core.vector import Array
 
@@ -168,3 +169,26 @@ def activity(A: csr_array, lower: Array, upper: Array) -> tuple[Any, Any]:
         for sides in ((low, high), (high, low))
     )
     return least, most
+
+
+def without_rounded_repeats(lp: LinearArrays, eps: float) -> LinearArrays:
+    """Free equalities that others imply but for the rounding of their constants to `eps`.
+
+    Such a row makes the program slightly infeasible. Least squares shows it as a tiny residual.
+    """
+    for _ in range(10 if eps > 1e-10 else 0):
+        rows = np.flatnonzero(lp.row_lower == lp.row_upper)
+        if len(rows) < 2:
+            break
+        sizes = np.where((lengths := norm(lp.A[rows], axis=1)) > 0, lengths, 1)
+        A, b = diags_array(1 / sizes) @ lp.A[rows], lp.row_lower[rows] / sizes
+        x, reason = lsqr(A, b, atol=1e-14, btol=1e-14, iter_lim=300)[:2]
+        residual = b - A @ x
+        terms = np.abs(residual * b)
+        contradict = reason in (2, 5)  # LSQR's codes for a least-squares solution
+        if not (contradict and residual @ residual < 2 * eps * terms.sum()):
+            break
+        low, high = lp.row_lower.copy(), lp.row_upper.copy()
+        low[rows[terms.argmax()]], high[rows[terms.argmax()]] = -np.inf, np.inf
+        lp = replace(lp, row_lower=low, row_upper=high)
+    return lp

@@ -22,6 +22,11 @@ _ROUNDS = 50
 _TINY = 1e-150
 
 
+def least_gain(eps: float) -> float:
+    """Return the share of its terms that a ray must gain, to be more than the data's rounding."""
+    return max(1e-12, 2 * eps)
+
+
 class Proof(NamedTuple):
     """A ray that gains 1, with its relative error and its largest residual."""
 
@@ -33,8 +38,8 @@ class Proof(NamedTuple):
 class Rays:
     """Turns approximate rays into certificates, or refuses them."""
 
-    def __init__(self, measure: Measure) -> None:
-        self._measure = measure
+    def __init__(self, measure: Measure, eps: float) -> None:
+        self._measure, self._least = measure, least_gain(eps)
 
     def infeasibility(
         self, y: Array, complete: Callable[[Array], Array] | None = None
@@ -53,7 +58,7 @@ class Rays:
             if largest(errors) <= CERTAIN:
                 outside = m.excess(y, sizes + _TINY, dual=True)[m.cone.zeros :]
                 error = max(largest(errors), largest(outside))
-                return _proof(m.rotated(y), m.b * y, error, residual)
+                return _proof(m.rotated(y), m.b * y, error, residual, self._least)
             noise = diagonal & (m.sizes @ (errors > CERTAIN) > 0)
             y, before = y * (m.spread(1.0 - noise) > 0), y
             y = complete(y) if complete else y
@@ -76,7 +81,7 @@ class Rays:
             if not failing.any() and largest(bends) <= CERTAIN:
                 outside = m.excess(rows, scales)
                 if (error := max(largest(outside), largest(bends))) <= CERTAIN:
-                    return _proof(x, m.c * x, error, np.r_[outside * scales, pull])
+                    return _proof(x, m.c * x, error, np.r_[outside * scales, pull], self._least)
                 failing = np.abs(outside) > CERTAIN
             x, before = np.where((m.transposed_sizes @ failing > 0) | (bends > CERTAIN), 0, x), x
             if np.array_equal(x, before):
@@ -84,10 +89,10 @@ class Rays:
         return None
 
 
-def _proof(ray: Array, terms: Array, error: float, residual: Array) -> Proof | None:
+def _proof(ray: Array, terms: Array, error: float, residual: Array, least: float) -> Proof | None:
     """Scale a ray to gain 1, or refuse it. A gain small beside its terms needs a smaller error."""
     gain, total = -float(terms.sum()), float(np.abs(terms).sum())
-    if not gain > 1e-12 * total:
+    if not gain > least * total:
         return None
     error *= max(1.0, 1e-4 * total / gain)
     return Proof(ray / gain, error, largest(residual) / gain) if error <= CERTAIN else None

@@ -28,6 +28,8 @@ _WIDER = {
 
 
 def host(tensor: Tensor) -> Array:
+    if tensor._is_zerotensor():  # autograd gives these as the second derivative of abs
+        return np.zeros(tensor.shape)
     return tensor.cpu().double().numpy()
 
 

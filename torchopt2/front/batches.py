@@ -20,9 +20,10 @@ from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status
 from torchopt2.front import fitting, live
-from torchopt2.implicit.problems import Functional
-from torchopt2.implicit.solution import differentiable, joined_to
+from torchopt2.implicit.functional import Functional
+from torchopt2.implicit.solution import differentiable, joined_to, within
 from torchopt2.linalg.stacks import dots
+from torchopt2.problems.autodiff import coarsest_eps
 from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.function import flat_residual, one_number
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
@@ -58,6 +59,10 @@ def solve(
         return _Batch(function, x0, args, bounds, fit).solve(limits, with_gradients)
 
 
+def _loss(returned: Any) -> Tensor:
+    return one_number(returned).reshape(1)
+
+
 class _Batch:
     def __init__(self, function: Any, x0: Any, args: Any, bounds: Any, fit: Fit | None) -> None:
         name = "fun" if fit is None else "residual"
@@ -73,14 +78,10 @@ class _Batch:
         self._x0, self._fit = layout.join(parts, (arguments.count,)), fit
         sides = live.read_bounds(bounds, layout, fit is not None)
         self._bounds = live.flat_bounds(sides, Layout(whole.assemble(parts), "x0"), batched=True)
-        self._mapped = partial(BatchedFunction, name, function, layout, arguments)
-        self._function = self._mapped(
-            (lambda loss: one_number(loss).reshape(1))
-            if fit is None
-            else partial(flat_residual, shrink=fit.shrink)
-        )
+        finish = _loss if fit is None else partial(flat_residual, shrink=fit.shrink)
+        self._function = BatchedFunction(name, function, layout, arguments, finish)
         self._output, self._numbers = self._function.probe(self._x0, arguments.rows)
-        self._eps = max(layout.eps, torch.finfo(self._output.dtype).eps)
+        self._eps = max(layout.eps, coarsest_eps(self._output))
         self._exact = self._is_twice_differentiable()
 
     def _is_twice_differentiable(self) -> bool:
@@ -112,7 +113,7 @@ class _Batch:
     def _statistics(self, fit: Fit, found: Rows, data: Sequence[Tensor]) -> Rows:
         """Return the tensors of the residual, and the Jacobian and covariance if asked for."""
         x = found["x"].to(self._x0.dtype)
-        given = self._mapped(lambda same: same)(x, data)
+        given = self._function.finished_by(lambda same: same)(x, data)
         self._rows = Layout(given, "the residual")
         more = {f"residual {i}": own for i, own in enumerate(self._rows.parts(given))}
 
@@ -120,7 +121,7 @@ class _Batch:
             return Expansion(partial(function, rows=data), x, True, x.dtype, self._exact).jacobian()
 
         if fit.jacobian:
-            more["jacobian"] = jacobian(self._mapped(flat_residual))
+            more["jacobian"] = jacobian(self._function.finished_by(flat_residual))
         if fit.covariance:
             eps = self._eps if self._exact else self._eps ** (2 / 3)
             cost = found["fun"][:, None].to(x)
@@ -143,8 +144,12 @@ class _Batch:
             output = self._function(x.to(dtype), data)
             return output if self._fit is None else dots(output, output) / 2, x[:, :0]
 
-        problem, sizes = Functional(loss, dtype, bounds=bounds), self._x0[chosen][index].abs()
+        problem, sizes = (
+            Functional(loss, dtype, self._eps, bounds=bounds),
+            self._x0[chosen][index].abs(),
+        )
         x, regular = differentiable(problem, x, x[:, :0], solved, sizes.to(x), chosen.start)
+        x = within(x, *bounds)
         return {
             "x": x + (given - x.detach()).where(~solved[:, None], 0.0),
             "fun": joined_to(found["fun"], loss(x)[0][:, 0].to(x), x, solved),

@@ -15,7 +15,7 @@ from torchopt2.core.precision import users_autocast, without_autocast
 from torchopt2.core.result import Result
 from torchopt2.families import RIEMANNIAN, Request
 from torchopt2.front.live import flat_bounds
-from torchopt2.implicit.problems import Functional, attach, penalty
+from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.problems.constraints import Constrained, ConstraintLayout, Joined
 from torchopt2.problems.linear_loss import LinearLoss
 from torchopt2.prox import Regularizer
@@ -72,6 +72,7 @@ def with_gradient(
     problem = Functional(
         flat,
         layout.dtype,
+        max(layout.eps, rows.eps),
         rows.inequalities,
         flat_bounds(bounds, layout, batched=False),
         regularizer and penalty(regularizer, layout),

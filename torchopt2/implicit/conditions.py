@@ -39,6 +39,7 @@ class Conditions:
         mapping: D, as its diagonal or as a product.
         rows: J, with zeros for the constraints that are not `active`.
         step: t.
+        sizes: The scales of the variables, which are not zero just because a variable is.
         kink: The active set is about to change, so the solution has only one-sided derivatives.
     """
 
@@ -49,6 +50,7 @@ class Conditions:
     rows: Tensor
     active: Tensor
     step: Tensor | float
+    sizes: Tensor
     kink: Tensor
 
 
@@ -60,7 +62,7 @@ class Linearization:
 
     Attributes:
         singular: The solution is not an isolated minimum, as far as the factorization shows.
-        dependent: The active constraints are linearly dependent.
+        dependent: Which of the active constraints take part in a linear dependence.
     """
 
     def __init__(self, at: Conditions, eps: float) -> None:
@@ -68,27 +70,31 @@ class Linearization:
         self._H, self._D = operator(at.hessian), operator(at.mapping)
         self._J, self._step, self._size = at.rows, at.step, like.shape[1]
         C = self._mapped(at, at.rows)
-        M, self._scale = None, torch.ones_like(like)
+        self._M, self._scale = None, torch.ones_like(like)
         if isinstance(at.hessian, Tensor):
-            M, self._scale = self._matrix(at, C)
+            self._M, self._scale = self._matrix(at, C)
+        else:
+            self._equilibrate()
         C = C * self._scale[:, None]
         norms = C.norm(dim=-1)
         self._weights = torch.where(norms > 0, 1 / norms, 0.0)
         self._C = C * self._weights[..., None]
         ridge = 100 * torch.finfo(like.dtype).eps
         self._gram = Cholesky(shifted(self._C @ self._C.mT, ridge + ~at.active))
-        self.dependent = (self._gram.pivots < max(1e4 * ridge, (100 * eps) ** 2)).any(
-            1, keepdim=True
-        )
-        self.singular, self._factor, self._M = self._gram.failed, None, M
-        if M is not None:
+        # The inverse of a nearly singular matrix magnifies noise in the rows that make it so.
+        noise = noise_like(like.new_empty(C.shape[1]), 0).expand_as(norms)
+        limit, magnified = max(1e4 * ridge, (100 * eps) ** 2), self._gram.solve(noise).abs()
+        self.dependent = (self._gram.pivots < limit).any(1, keepdim=True) & at.active
+        self.dependent &= magnified > 1e-4 * most(magnified)
+        self.singular, self._factor = self._gram.failed, None
+        if (M := self._M) is not None:
             if C.shape[1]:
                 half = self._gram.half(self._C)
                 along = shifted(-half.mT @ half, 1.0)
                 along = along @ along  # this undoes the ridge
                 M = shifted(along @ M @ along - along, 1.0)
             self._factor = Cholesky(M)
-            small = (self._factor.pivots < max(1e-12, 100 * eps)).any(1, keepdim=True)
+            small = (self._factor.pivots < max(1e-12, 20 * eps)).any(1, keepdim=True)
             self.singular = self.singular | self._factor.failed | small
 
     def _mapped(self, at: Conditions, matrices: Tensor) -> Tensor:
@@ -118,6 +124,16 @@ class Linearization:
         scale = torch.where((scale > 0) & scale.isfinite(), scale, 1.0)
         return M * scale[:, None] * scale[..., None], scale
 
+    def _equilibrate(self) -> None:
+        """Find scales that give the rows about equal norms, from products with noise."""
+        for sweep in range(10):
+            probes = (noise_like(self._scale[0], 6 * sweep + k).sign() for k in range(6))
+            images = [self._product(probe.expand_as(self._scale)) for probe in probes]
+            norms = torch.stack(images).square().mean(0).sqrt()
+            if not (most(norms) > 100 * norms.where(norms > 0, torch.inf)).any():
+                break
+            self._scale = self._scale * norms.rsqrt().nan_to_num(1.0, 1.0)
+
     def newton(self, at: Conditions) -> tuple[Tensor, Tensor]:
         """Return the next point of Newton's method, and the change in the multipliers."""
         first, second = at.residual.detach().tensor_split([self._size], 1)
@@ -137,7 +153,7 @@ class Linearization:
         """Return which systems are singular. Without a matrix, a solve with noise shows that."""
         if self._factor is not None:
             return self.singular
-        return self.adjoint(noise_like(self._scale[0], 2).expand_as(self._scale))[1]
+        return self.adjoint(noise_like(self._scale[0], 2) / self._scale)[1]
 
     def _solve(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         a, C = a * self._scale, self._C
@@ -159,8 +175,8 @@ class Linearization:
     def _product(self, v: Tensor) -> Tensor:
         if self._M is not None:
             return times(self._M, v)
-        mapped = self._D(v)
-        return self._D(v - mapped + self._H(mapped))
+        mapped = self._D(v := v * self._scale)
+        return self._D(v - mapped + self._H(mapped)) * self._scale
 
     def _multipliers(self, b: Tensor) -> Tensor:
         """Solve with CCᵀ, and refine once to undo the ridge."""

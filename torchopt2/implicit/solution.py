@@ -32,8 +32,8 @@ class Problem(Protocol):
     eps: float
     quadratic: bool
 
-    def takes_dependent(self, x: Tensor) -> bool:
-        """Return whether the gradient is defined where active constraints are linearly dependent.
+    def takes_dependent(self, x: Tensor, rows: Tensor) -> Tensor:
+        """Return where the gradient is defined, although these `rows` are linearly dependent.
 
         Those have no unique multipliers, which the gradients by their own data would need.
         """
@@ -61,7 +61,7 @@ def differentiable(
     system, flat = Linearization(at, problem.eps), torch.zeros_like(solved)
     for turn in range(_ROUNDS):
         following, change = system.newton(at)
-        error = most(ratios(following - x, x.abs() + 1e-3 * most(x.abs()) + 1e-4 * sizes))
+        error = most(ratios(following - x, at.sizes + 1e-4 * (sizes + given.abs())))
         usable = solved & ~system.singular & error.isfinite()
         updated = multipliers * at.active + change
         switches = ((updated > 0) != (multipliers > 0)).any(1, keepdim=True) & ~at.kink
@@ -77,9 +77,9 @@ def differentiable(
         if not problem.quadratic:
             flat = (_bends(earlier, at, move) & (error <= near)).where(going, flat)
     usable &= (error <= near) & ~flat & ~system.fails()
-    regular = usable & ~system.dependent
-    if (usable & system.dependent).any() and problem.takes_dependent(x):
-        regular = usable
+    regular, dependent = usable, system.dependent.any(1, keepdim=True)
+    if (usable & dependent).any():
+        regular = usable & (~dependent | problem.takes_dependent(x, system.dependent))
     x = x.where(usable, given)
     if at.residual.requires_grad and torch.is_grad_enabled():
         x = _Solution.apply(at.residual, x, system, (solved, regular, at.kink), first)
@@ -145,8 +145,9 @@ def _report(lacking: Tensor, solved: Tensor, kink: Tensor, first: int) -> None:
     if lacking.any():
         raise RuntimeError(
             f"x has no gradient, since the solution of {named(lacking)} is degenerate: it is not "
-            "unique, the function has a kink there, or active constraints repeat each other. Add a "
-            f"small quadratic term, or drop the redundant constraints. {mend}"
+            "unique as far as its dtype can tell, the function has a kink there, or active "
+            "constraints repeat each other. Use float64, add a small quadratic term, or drop the "
+            f"redundant constraints. {mend}"
         )
     warnings.warn(
         "A solution lies just where a constraint or a zero becomes active, so its gradient is "
@@ -160,3 +161,10 @@ def joined_to(values: Tensor, live: Tensor, x: Tensor, solved: Tensor) -> Tensor
     """Return the values with the gradient of `live`, or with x's error where x was not solved."""
     live = live.where(solved, x.nan_to_num(0.0, 0.0, 0.0).sum(1))
     return values + (live - live.detach())
+
+
+def within(x: Tensor, *bounds: Tensor) -> Tensor:
+    """Return x with the same gradient, but not beyond its bounds, if any, even by rounding."""
+    if not bounds:
+        return x
+    return x.clamp(*(side.to(x) for side in bounds)).detach() + (x - x.detach())

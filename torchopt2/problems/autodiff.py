@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -66,6 +66,19 @@ def looks_smooth(outputs: Sequence[Tensor]) -> bool:
     return not any(_KINKS.search(name) for name in _operations(outputs))
 
 
+def has_own_backward(outputs: Sequence[Tensor]) -> bool:
+    """Return whether a graph has an `autograd.Function` that is not torch's."""
+    return any(name.endswith("Backward") for name in _operations(outputs))
+
+
+def coarsest_eps(output: Tensor) -> float:
+    """Return the rounding unit of the narrowest dtype that a graph passes through."""
+    found = (own.dtype for node in _nodes([output]) for own in getattr(node, "_input_metadata", ()))
+    return max(
+        torch.finfo(d).eps for d in {output.dtype, *found} if d.is_floating_point or d.is_complex
+    )
+
+
 def has_tf32(outputs: Sequence[Tensor], known: set[Any] | None = None) -> bool:
     """Return whether an operation in a graph may round to TF32. `known` nodes are left out."""
     found = _operations([t for t in outputs if may_use_tf32(t)], known)
@@ -73,10 +86,13 @@ def has_tf32(outputs: Sequence[Tensor], known: set[Any] | None = None) -> bool:
 
 
 def _operations(outputs: Sequence[Tensor], known: set[Any] | None = None) -> set[str]:
-    pending, seen, names = [t.grad_fn for t in outputs], set() if known is None else known, set()
+    return {node.name() for node in _nodes(outputs, known)}
+
+
+def _nodes(outputs: Sequence[Tensor], known: set[Any] | None = None) -> Iterator[Any]:
+    pending, seen = [t.grad_fn for t in outputs], set() if known is None else known
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
-            names.add(node.name())
+            yield node
             pending += [parent for parent, _ in node.next_functions]
-    return names

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from experiments import InputError
 from experiments.runner import config
-from experiments.runner.settings import Robustness
+from experiments.runner.settings import DecayMap, LassoWeight, Robustness
 from experiments.tasks.vision.robustness import ATTACKS
 from tests.helpers import ROOT
 
@@ -16,6 +16,9 @@ DIGITS = ROOT / "configs" / "digits.toml"
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.name)
 def test_shipped_configs_load(path):
     loaded = config.load(path)
+    if isinstance(loaded, DecayMap | LassoWeight):  # these compare no optimizers
+        assert loaded.task == path.stem.replace("_", "-")
+        return
     compared = ATTACKS if isinstance(loaded, Robustness) else loaded.optimizers
     assert len(compared) >= 2
 

@@ -76,11 +76,8 @@ class Batch:
     @classmethod
     def of(cls, given: dict[str, Any]) -> Batch:
         bounds = given["bounds"]
-        own = [
-            v
-            for v in (*given.values(), *(bounds if _are_sides(bounds) else ()))
-            if isinstance(v, Tensor)
-        ]
+        values = *given.values(), *(bounds if _are_sides(bounds) else ())
+        own = [value for value in values if isinstance(value, Tensor)]
         device = next((t.device for t in own if not t.is_cpu), torch.device("cpu"))
         floats = [t.dtype for t in own if t.is_floating_point()] or [widest_float(device)]
         for side, name in _SIDES.items():
@@ -90,10 +87,11 @@ class Batch:
             k: _dense(k, v, device) for k, v in given.items() if v is not None and k != "bounds"
         }
         data["lower"], data["upper"] = _sides(bounds, device)
-        widths = [
-            data[name].shape[-1] for name in ("c", *_MATRICES) if name in data and data[name].dim()
-        ]
-        n, like = widths[0] if widths else 1, data["c"]
+        for side, name in _SIDES.items():
+            if name in data and not data[name].numel() and data[name].dim() < 3:
+                del data[name], data[side]
+        shown = (data[name] for name in (*_MATRICES, "c") if name in data)
+        n, like = next((own.shape[-1] for own in shown if own.dim()), 1), data["c"]
         shapes = {"P": (n, n), "c": (n,), "lower": (n,), "upper": (n,)}
         for side, name in _SIDES.items():
             rows = data[name].shape[-2] if name in data and data[name].dim() > 1 else 0
@@ -119,6 +117,12 @@ class Batch:
         own = {name: rows[0].detach() for name, rows in self.data.items()}
         bounds = torch.stack([own.pop("lower").cpu(), own.pop("upper").cpu()], 1)
         return own | {"c": own["c"].to(self.dtype), "bounds": bounds}
+
+    def learned(self) -> Tensor:
+        """Return which rows need gradients."""
+        names = ("A_ub", "b_ub"), ("lower",), ("upper",), ("A_eq", "b_eq")
+        needed = [any(self.data[name].requires_grad for name in own) for own in names]
+        return torch.tensor(np.repeat(needed, self.blocks), device=self.data["c"].device)
 
     def part(self, name: str, chosen: slice) -> Tensor:
         own = self.data[name]
@@ -178,10 +182,10 @@ def _sides(bounds: Any, device: torch.device) -> tuple[Tensor, Tensor]:
     if (
         isinstance(bounds, tuple | list)
         and len(bounds) == 2
-        and all(isinstance(own, Tensor) for own in bounds)
+        and any(isinstance(own, Tensor | np.ndarray) for own in bounds)
     ):
         raise ValueError(
-            "bounds of two tensors with two entries could be (lower, upper) or a pair for each "
+            "bounds of two arrays with two entries could be (lower, upper) or a pair for each "
             "variable: pass the pairs as one tensor, torch.stack([lower, upper], -1)"
         )
     pairs = _dense("bounds", bounds, device)
@@ -195,6 +199,7 @@ def _sides(bounds: Any, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def _with_rows(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return a tensor of this shape after a leading dimension. A number stands for a vector."""
+    value = value[:, 0] if value.shape == (*shape, 1) and len(shape) == 1 < shape[0] else value
     own = value.reshape(*[1] * (len(shape) + 1 - value.dim()), *value.shape)
     loose = (
         len(shape) == 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.linalg.stacks import diagonal, most, times
+from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
 
 _SWEEPS = 8
 _LOOSE = 1e2
@@ -33,6 +33,12 @@ class Scaling(NamedTuple):
     rows: Tensor
     columns: Tensor
     cost: Tensor
+
+    def applied(self, data: Programs) -> Programs:
+        (P, c, A, b, count), (rows, columns, cost) = data, self
+        P = (P * (columns / cost)[:, None]).mul_(columns[..., None])
+        A = (A * columns[:, None]).mul_(rows[..., None])
+        return Programs(P, c * columns / cost, A, b * rows, count)
 
 
 def typical(values: Tensor, counted: Tensor, share: float) -> Tensor:
@@ -74,10 +80,26 @@ def rescaled(data: Programs) -> tuple[Programs, Scaling]:
     columns, rows = columns * size, rows / size
     rows = rows / ((rows * b).abs() / _LOOSE).clamp(min=1)
     cost = torch.maximum(curvature * size * size, slope * size)
-    cost = torch.where(cost > 0, cost, 1.0)
-    P = (P * (columns / cost)[:, None]).mul_(columns[..., None])
-    A = (A * columns[:, None]).mul_(rows[..., None])
-    return Programs(P, c * columns / cost, A, b * rows, count), Scaling(rows, columns, cost)
+    scaling = Scaling(rows, columns, torch.where(cost > 0, cost, 1.0))
+    return scaling.applied(data), scaling
+
+
+def without_repeats(data: Programs, eps: float) -> Programs:
+    """Return rescaled programs with zeros for each equality that earlier ones imply.
+
+    Rounding to `eps` makes such a row contradict the others slightly, which no solver could meet.
+    """
+    P, c, A, b, count = data
+    if A.shape[1] < count + 2:
+        return data
+    rows, sides, ridge = A[:, count:].detach(), b[:, count:].detach(), max(1e-14, 100 * eps**2)
+    factor = Cholesky(shifted(rows @ rows.mT, ridge * rows.square().sum(-1).clamp(min=1)))
+    misses = (factor.half(sides) * factor.pivots.sqrt()).abs()
+    implied = (factor.pivots < 1e4 * ridge) & (misses <= max(1e-9, 100 * eps) * most(sides.abs()))
+    if not implied.any():
+        return data
+    kept = torch.cat([torch.ones_like(b[:, :count]), ~implied], 1)
+    return Programs(P, c, A * kept[..., None], b * kept, count)
 
 
 def _inverse(sizes: Tensor, b: Tensor) -> Tensor:

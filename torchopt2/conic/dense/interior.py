@@ -69,6 +69,7 @@ class InteriorPoint:
     """Solves chunks of a batch of rescaled programs, to the relative errors `tol`.
 
     Args:
+        eps: The rounding unit of the user's data.
         sharp: Go on for as long as that helps, to tell active constraints from nearly active ones.
         watch: Is given x and y at the start and after each iteration.
     """
@@ -77,10 +78,12 @@ class InteriorPoint:
         self,
         driver: Driver,
         tol: float,
+        eps: float,
         sharp: bool = False,
         watch: Callable[[Tensor, Tensor], None] | None = None,
     ) -> None:
         self._driver, self._tol, self._sharp, self._watch = driver, tol, sharp, watch
+        self._eps = eps
 
     def solve(self, data: Programs, broken: Tensor) -> Rows:
         """Return each problem's best "x" and "y" with their "errors", its certificates "ray" and
@@ -132,9 +135,9 @@ class InteriorPoint:
             s[key] = torch.where(better, new, s[key])
         codes = mark(codes, was_solved | (most(s["errors"]) <= goal), Status.converged)
         if (tau < 1e-4 * kappa).any():
-            s["proof"], holds = verdicts.infeasibility(data, y)
+            s["proof"], holds = verdicts.infeasibility(data, y, self._eps)
             codes = mark(codes, holds, Status.infeasible)
-            s["ray"], holds = verdicts.unboundedness(data, s["u"])
+            s["ray"], holds = verdicts.unboundedness(data, s["u"], self._eps)
             codes = mark(codes, holds, Status.unbounded)
         codes = mark(codes, ended & (most(s["errors"]) <= self._tol), Status.converged)
         return mark(codes, ended, Status.stalled)

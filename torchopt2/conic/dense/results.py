@@ -13,6 +13,7 @@ from torchopt2.conic.dense import solve
 from torchopt2.conic.dense.arguments import Batch
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.core.budget import Limits
+from torchopt2.implicit.solution import within
 from torchopt2.linalg.stacks import times
 from torchopt2.problems.constraints import Multipliers
 
@@ -32,12 +33,12 @@ def batch_result(
         key: own.to(batch.dtype) if own.is_floating_point() else own for key, own in found.items()
     }
     data = {name: batch.part(name, slice(None)).detach().to(batch.dtype) for name in batch.data}
-    x = found["x"].detach().clamp(data["lower"], data["upper"])
+    x = (live := within(found["x"], data["lower"], data["upper"])).detach()
     ineq, low, high, eq = _blocks(batch, found["y"])
     proof = _blocks(batch, found["proof"])
     result = driver.result(
         found,
-        found["x"] + (x - found["x"].detach()),
+        live,
         "newton",
         violation=found["violation"],
         multipliers=Multipliers(ineq, eq, high - low),
@@ -75,9 +76,9 @@ def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
     bounds = result.lower.marginals[low], -result.upper.marginals[high]
     y = torch.cat([result.multipliers.ineq, *bounds, result.multipliers.eq]).to(data.c)[None]
     solved = torch.full((1,), result.success, device=y.device)
-    eps = torch.finfo(batch.dtype).eps
-    x, regular = solve.with_gradient(data, result.x.to(y)[None], y, solved, eps)
+    x, regular = solve.with_gradient(batch, data, result.x.to(y)[None], y, solved)
     if result.success and not regular:  # perhaps a nearly active constraint only looks active
         found = solve.solve(batch, Limits(), True)
         x, regular = (found["x"], found["has_gradient"]) if found["has_gradient"] else (x, regular)
-    return replace(result, x=x[0].to(result.x), has_gradient=bool(regular))
+    x = within(x.to(result.x), batch.data["lower"], batch.data["upper"])
+    return replace(result, x=x[0], has_gradient=bool(regular))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchopt2.batched.driver import STATUSES, Driver
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import rescaled
+from torchopt2.conic.dense.data import rescaled, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.conic.dense.solve import require_convex
 from torchopt2.core.budget import Limits
@@ -36,7 +36,9 @@ def attempt(batch: Batch) -> Result | None:
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
 
-    found = InteriorPoint(Driver(Limits(), 50), tol, watch=watch).solve(own, broken)
+    found = InteriorPoint(Driver(Limits(), 50), tol, eps, watch=watch).solve(
+        without_repeats(own, eps), broken
+    )
     status = STATUSES[int(found["code"])]
     if status not in (Status.converged, Status.interrupted):
         return None

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import Programs, rescaled
+from torchopt2.conic.dense.data import Programs, rescaled, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.core.budget import Limits
 from torchopt2.core.result import Status
 from torchopt2.core.stopping import default_tolerance
-from torchopt2.implicit.problems import Quadratic
+from torchopt2.implicit.quadratic import Quadratic
 from torchopt2.implicit.solution import differentiable, joined_to
 from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
 
@@ -33,13 +33,12 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
         with torch.no_grad():
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT).div_(2))
-            found = _solved(
-                symmetric, broken, InteriorPoint(driver, tol, with_gradients), tol, batch.dtype
-            )
+            method = InteriorPoint(driver, tol, eps, with_gradients)
+            found = _solved(symmetric, broken, method, tol, batch.dtype)
         if with_gradients:
             solved = found["code"] == CODES[Status.converged]
             found["x"], found["has_gradient"] = with_gradient(
-                data, found.pop("unrounded"), found["y"], solved, eps, chosen.start
+                batch, data, found.pop("unrounded"), found["y"], solved, chosen.start
             )
             x = found["x"].where(solved[:, None], 0.0)
             value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
@@ -52,10 +51,10 @@ def _solved(
     data: Programs, broken: Tensor, method: InteriorPoint, tol: float, dtype: torch.dtype
 ) -> Rows:
     own, (rows, columns, cost) = rescaled(data)
-    found = method.solve(own, broken)
+    found = method.solve(reduced := without_repeats(own, torch.finfo(dtype).eps), broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
         # A ray is of no use without a point to start from.
-        P, c, A, b, count = own.among(rays)
+        P, c, A, b, count = reduced.among(rays)
         check = method.solve(Programs(0 * P, 0 * c, A, b, count), broken[rays])
         feasible = check["code"] == CODES[Status.converged]
         found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
@@ -64,7 +63,7 @@ def _solved(
     x, y = (
         (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
     )
-    if dtype is not x.dtype or not found["errors"].isfinite().all():
+    if dtype is not x.dtype or reduced is not own or not found["errors"].isfinite().all():
         found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost))[0]
     missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
     codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
@@ -99,17 +98,17 @@ def require_convex(P: Tensor, eps: float, first: int) -> None:
 
 
 def with_gradient(
-    data: Programs, x: Tensor, y: Tensor, solved: Tensor, eps: float, first: int = 0
+    batch: Batch, data: Programs, x: Tensor, y: Tensor, solved: Tensor, first: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """Return the solutions with their gradients by the data, and which of them have one."""
-    data = data._replace(P=(data.P + data.P.mT) / 2)
+    """Return solutions of a batch's `data` with their gradients, and which of them have one."""
+    data, eps = data._replace(P=(data.P + data.P.mT) / 2), torch.finfo(batch.dtype).eps
     with torch.no_grad():
-        rows, columns, cost = rescaled(data)[1]
-        given, x, y = x, x.where(solved[:, None], 0.0), y.where(solved[:, None], 0.0)
-        # An interior-point method leaves every row both a slack and a multiplier.
-        slack = data.b - times(data.A, x)
-        inactive = (y / (rows * cost) < rows * slack)[:, : data.inequalities]
-        y[:, : data.inequalities] *= ~inactive
-    problem = Quadratic(*data, eps)
-    x, regular = differentiable(problem, x, y, solved, columns, first)
+        rows, columns, cost = scaling = rescaled(data)[1]
+    own, given = without_repeats(scaling.applied(data), eps), x
+    x, y = (v.where(solved[:, None], 0.0) for v in (x / columns, y / (rows * cost)))
+    # An interior-point method leaves every row both a slack and a multiplier.
+    y[:, : own.inequalities] *= (y >= own.b - times(own.A, x))[:, : own.inequalities]
+    problem = Quadratic(*own, batch.learned(), eps)
+    x, regular = differentiable(problem, x, y, solved, torch.ones_like(x), first)
+    x = x * columns
     return x + (given - x.detach()).where(~solved[:, None], 0.0), regular

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt2.conic.dense.data import Programs, typical
 from torchopt2.conic.measure import FAR, ROUNDING_WEIGHT, SLACKNESS_WEIGHT, VANISHING
-from torchopt2.conic.rays import CERTAIN
+from torchopt2.conic.rays import CERTAIN, least_gain
 from torchopt2.core.convergence import ratios
 from torchopt2.linalg.stacks import diagonal, dots, most, times
 
@@ -55,7 +55,7 @@ def errors(data: Programs, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(found, 1).nan_to_num(torch.inf, torch.inf), worth
 
 
-def infeasibility(data: Programs, y: Tensor) -> tuple[Tensor, Tensor]:
+def infeasibility(data: Programs, y: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """Return multipliers with Aᵀy = 0 and b·y = -1 that are near y, and for which those hold."""
     sizes = data.A.abs()
     for _ in range(_ROUNDS):
@@ -63,10 +63,10 @@ def infeasibility(data: Programs, y: Tensor) -> tuple[Tensor, Tensor]:
         y, before = y * (times(sizes, (error > CERTAIN).to(y)) == 0), y
         if torch.equal(y, before):
             break
-    return _proof(before, data.b, most(error))
+    return _proof(before, data.b, most(error), eps)
 
 
-def unboundedness(data: Programs, x: Tensor) -> tuple[Tensor, Tensor]:
+def unboundedness(data: Programs, x: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """Return a direction with Px = 0 and c·x = -1 that no row limits, and for which that holds."""
     sizes = data.A.abs()
     for _ in range(_ROUNDS):
@@ -76,10 +76,12 @@ def unboundedness(data: Programs, x: Tensor) -> tuple[Tensor, Tensor]:
         x, before = x * ~noise, x
         if torch.equal(x, before):
             break
-    return _proof(before, data.c, most(error).maximum(most(bends)))
+    return _proof(before, data.c, most(error).maximum(most(bends)), eps)
 
 
-def _proof(ray: Tensor, costs: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+def _proof(ray: Tensor, costs: Tensor, error: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     gain, total = -dots(costs, ray), dots(costs.abs(), ray.abs())
-    holds = (gain > 1e-12 * total) & (error * (1e-4 * total / gain).clamp(min=1) <= CERTAIN)
+    holds = (gain > least_gain(eps) * total) & (
+        error * (1e-4 * total / gain).clamp(min=1) <= CERTAIN
+    )
     return ray / gain, holds
