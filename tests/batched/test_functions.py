@@ -247,3 +247,10 @@ def test_an_error_outside_the_domain_concerns_only_its_problem(fun):
     assert [found.status[i] for i in (0, 3)] == ["numerical_error"] * 2
     expected = torch.stack([data.mean(1), data.std(1, correction=0)], 1)
     torch.testing.assert_close(found.x[good], expected[good])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e3, 1e7])
+def test_a_start_of_ones_serves_for_data_in_any_unit(unit):
+    truth, y = curves(20, 0)
+    fits = to2.least_squares(decay, [[1, 1, 1]], args=(unit * y,), batched=True)
+    torch.testing.assert_close(fits.x / torch.tensor([unit, 1, unit]), truth, rtol=1e-5, atol=0)

@@ -146,3 +146,9 @@ def test_empty_rows_and_columns_for_vectors_are_read_as_in_a_single_solve():
     c = torch.tensor([[1.0], [2], [-3]])
     found = to2.quadprog(torch.eye(3).expand(2, 3, 3), c, [], [])
     torch.testing.assert_close(found.x, -c.T.expand(2, 3))
+
+
+def test_a_covariance_of_few_samples_in_float32_gives_a_portfolio_without_risk():
+    X = 0.01 * torch.randn(20, 4, 30)
+    found = to2.quadprog(X.mT @ X, 0, A_eq=torch.ones(1, 30), b_eq=1, bounds=(0, None))
+    assert found.success.all() and (X @ found.x[..., None]).abs().max() < 1e-5

@@ -74,6 +74,9 @@ class BatchedDescent:
             nudge = noise_like(x[0], 0) * sizes * max(1e-3, self._eps**0.25)
             nudge = torch.where(self._allowed(s, x + nudge) == x, -nudge, nudge)
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
+        if self._fitting and self._dense:
+            point = self._brought_near(s, point)
+            x, sizes = point["x"], sizes.maximum(point["x"].abs())
         value, zeros = point["fun"], torch.zeros_like(point["fun"])
         point |= {"first": value, "units": sizes, "sizes": x.abs(), "idle": zeros}
         point |= {"least": zeros + math.inf, "stuck": zeros > 0, "steepest": zeros, "doubts": zeros}
@@ -86,6 +89,30 @@ class BatchedDescent:
             radius = lengths(point["scale"] * x)
             radius = torch.where(radius > 0, radius, (2 * value).sqrt())
         return point | {"radius": radius, "widest": radius}
+
+    def _brought_near(self, s: Rows, point: Rows) -> Rows:
+        """Move the variables in which the residual is linear, where it dwarfs all their effects.
+
+        With a start of ones for data in thousands, short steps would bend the curve out of shape.
+        """
+        x, hessian, gradient, value = (point[key] for key in ("x", "hessian", "gradient", "fun"))
+        squares = diagonal(hessian)
+        effect = dots(squares, x * x)
+        if not (far := (2 * value > 10 * effect) & (effect > 0)).any():
+            return point
+        linear = torch.zeros_like(x, dtype=torch.bool)
+        for i, step in enumerate((-gradient / squares).nan_to_num(0.0, 0.0, 0.0).unbind(1)):
+            moved = x.clone()
+            moved[:, i] += step * far[:, 0]
+            moved = self._allowed(s, moved)
+            change = (moved - x)[:, i : i + 1]
+            fall = -change * (gradient + squares * change / 2)[:, i : i + 1]
+            found = value - self.expansion(s, moved).value
+            linear[:, i : i + 1] = ((found - fall).abs() <= 1e-2 * fall) & (fall > 0)
+        model = DenseModel(hessian, squares.sqrt().where(squares > 0, 1.0), self._eps, True)
+        step = model.steps(gradient, linear, torch.full_like(value, math.inf)).newton
+        trial = self._point(s, self._allowed(s, x + step))
+        return _chosen(far & _is_finite(trial) & (trial["fun"] < value / 2), trial, point)
 
     def _allowed(self, s: Rows, x: Tensor) -> Tensor:
         x = x.clamp(s["lower"], s["upper"]) if "lower" in s else x
@@ -219,10 +246,7 @@ class BatchedDescent:
         ratio = ratio.where(_is_finite(trial) & (decrease > 0), -1)
         taken, length = ratio > 1e-4, s["length"].where(s["length"] > 0, s["radius"])
         radius = torch.where(ratio > 0.75, s["radius"].maximum(2 * length), s["radius"])
-        following = s | {
-            key: torch.where(taken[:, None] if new.dim() == 3 else taken, new, s[key])
-            for key, new in trial.items()
-        }
+        following = s | _chosen(taken, trial, s)
         following["radius"] = torch.where(ratio > 0.25, radius, length.minimum(radius) / 4)
         widened = following["radius"] > 1.5 * s["widest"]
         following["widest"] = s["widest"].maximum(following["radius"])
@@ -233,6 +257,13 @@ class BatchedDescent:
         following["caution"] = s["caution"] / 2
         following["scale"] = self._scale(following, s["scale"])
         return following
+
+
+def _chosen(taken: Tensor, trial: Rows, otherwise: Rows) -> Rows:
+    return {
+        key: new.where(taken[:, None] if new.dim() == 3 else taken, otherwise[key])
+        for key, new in trial.items()
+    }
 
 
 def _is_finite(point: Rows) -> Tensor:

@@ -84,6 +84,16 @@ def rescaled(data: Programs) -> tuple[Programs, Scaling]:
     return scaling.applied(data), scaling
 
 
+def convexified(data: Programs, eps: float) -> Programs:
+    """Return rescaled programs in which rounding to `eps` has left P no negative eigenvalue."""
+    P = data.P
+    if eps < 1e-10 or not P.any():
+        return data
+    if not (bent := Cholesky(shifted(P, 1e-12 * diagonal(P) + 1e-100)).failed).any():
+        return data
+    return data._replace(P=shifted(P, bent * diagonal(P) * eps * P.shape[1] ** 0.5))
+
+
 def without_repeats(data: Programs, eps: float) -> Programs:
     """Return rescaled programs with zeros for each equality that earlier ones imply.
 

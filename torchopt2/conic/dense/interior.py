@@ -123,9 +123,11 @@ class InteriorPoint:
             self._watch(x, dual)
         found, chosen = math.inf + s["errors"], due[:, 0].nonzero()[:, 0]
         if 2 * len(chosen) > len(due):
-            found = verdicts.errors(data, x, dual)[0].where(due, math.inf)
+            found = verdicts.errors(data, x, dual, self._eps)[0].where(due, math.inf)
         elif len(chosen):
-            found[chosen] = verdicts.errors(data.among(chosen), x[chosen], dual[chosen])[0]
+            found[chosen] = verdicts.errors(data.among(chosen), x[chosen], dual[chosen], self._eps)[
+                0
+            ]
         better = (most(found) <= most(s["errors"])) & x.sum(1, keepdim=True).isfinite()
         before = most(s["errors"])
         was_solved, goal = before <= self._tol, _MARGIN * self._tol

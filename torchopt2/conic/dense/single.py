@@ -10,7 +10,7 @@ from torch import Tensor
 from torchopt2.batched.driver import STATUSES, Driver
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import rescaled, without_repeats
+from torchopt2.conic.dense.data import convexified, rescaled, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.conic.dense.solve import require_convex
 from torchopt2.core.budget import Limits
@@ -37,7 +37,7 @@ def attempt(batch: Batch) -> Result | None:
         trail.append((x, y, time.perf_counter() - started))
 
     found = InteriorPoint(Driver(Limits(), 50), tol, eps, watch=watch).solve(
-        without_repeats(own, eps), broken
+        without_repeats(convexified(own, eps), eps), broken
     )
     status = STATUSES[int(found["code"])]
     if status not in (Status.converged, Status.interrupted):
@@ -48,7 +48,7 @@ def attempt(batch: Batch) -> Result | None:
     x = (torch.cat(xs) * columns).clamp(batch.data["lower"], batch.data["upper"])
     x, y = (own.to(batch.dtype).to(cost) for own in (x, torch.cat(ys) * rows * cost))
     data, own = (both.among(x.new_zeros(len(x), dtype=torch.long)) for both in (data, own))
-    errors, worth = verdicts.errors(own, x / columns, y / (rows * cost))
+    errors, worth = verdicts.errors(own, x / columns, y / (rows * cost), eps)
     if status is Status.converged and not errors[-1].max() <= tol:
         return None
     excess = verdicts.excess(data.b - times(data.A, x), data.inequalities)

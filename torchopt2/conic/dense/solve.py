@@ -10,7 +10,7 @@ from torch import Tensor
 from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import Programs, rescaled, without_repeats
+from torchopt2.conic.dense.data import Programs, convexified, rescaled, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.core.budget import Limits
 from torchopt2.core.result import Status
@@ -51,7 +51,8 @@ def _solved(
     data: Programs, broken: Tensor, method: InteriorPoint, tol: float, dtype: torch.dtype
 ) -> Rows:
     own, (rows, columns, cost) = rescaled(data)
-    found = method.solve(reduced := without_repeats(own, torch.finfo(dtype).eps), broken)
+    eps = torch.finfo(dtype).eps
+    found = method.solve(reduced := without_repeats(convexified(own, eps), eps), broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
         # A ray is of no use without a point to start from.
         P, c, A, b, count = reduced.among(rays)
@@ -64,7 +65,7 @@ def _solved(
         (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
     )
     if dtype is not x.dtype or reduced is not own or not found["errors"].isfinite().all():
-        found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost))[0]
+        found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost), eps)[0]
     missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
     codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
     x = x.masked_fill(broken[:, None], math.nan)

@@ -31,7 +31,7 @@ def _scales(constants: Tensor, terms: Tensor, level: Tensor, certain: Tensor | f
     return (constants + counted).maximum(torch.where(constants > 0, ROUNDING_WEIGHT * level, level))
 
 
-def errors(data: Programs, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def errors(data: Programs, x: Tensor, y: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """Return the relative primal, dual and gap errors, each row and column on its own scale, and
     what the gap and the residuals may be worth in the objective."""
     P, c, A, b, count = data
@@ -39,7 +39,7 @@ def errors(data: Programs, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     terms = times(sizes, x.abs())
     row_level = _level(b.abs(), terms, 1.0).clamp(max=1)
     rows = _scales(b.abs(), terms, row_level, 0.0)
-    terms = times(sizes.mT, y.abs()) + times(P.abs(), x.abs())
+    terms = times(sizes.mT, y.abs()) + (bends := times(P.abs(), x.abs()))
     vanishing = VANISHING * most(diagonal(P)) * row_level
     level = _level(c.abs(), terms, vanishing.where(vanishing > 0, 1.0))
     columns = _scales(c.abs(), terms, level, pull.abs())
@@ -49,6 +49,8 @@ def errors(data: Programs, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     worth = (value - bound).abs().maximum(dots(primal, y.abs())).maximum(dots(dual, x.abs()))
     scale = (value.abs() + bound.abs()).maximum(row_level * level)
     scale = scale.maximum(1e-3 * dots(c.abs(), x.abs()))
+    # With a singular P the optimum can be zero but for the rounding of P.
+    scale = scale.maximum(min(1e-2, 3e4 * eps) * dots(bends, x.abs()))
     weights = (y.abs() * times(sizes, 1 / columns)).clamp(max=1)
     slackness = SLACKNESS_WEIGHT * most((weights * slack / rows).abs()[:, :count])
     found = [most(primal / rows), most(dual / columns), (worth / scale).maximum(slackness)]
