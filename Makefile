@@ -9,7 +9,7 @@ demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments configs/demo.toml --restart
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 gpu: install
 	$(BIN)/python -m pytest -q --device $(DEVICE)

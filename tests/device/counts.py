@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
+from tests.batched.test_programs import planted
 from tests.contracts.test_optimizers import VARIANTS, Case
 from tests.contracts.test_solvers import CASES
 from tests.device import simulator
@@ -99,6 +100,30 @@ def random_lp(rows=30, columns=50):
     return [part.to("sim") for part in (c, A, A.sum(1))]
 
 
+def batch(call, *inputs, **options):
+    with simulator.counting() as counts:
+        found = call(*inputs, **options)
+    assert found.success.all(), found
+    return counts, int(found.nit.max())
+
+
+def batch_of_fits():
+    torch.manual_seed(0)
+    t, rates = torch.linspace(0, 4, 16).double().to("sim"), 0.5 + torch.rand(50, 1).to("sim")
+
+    def residual(p, y):
+        return p[0] * torch.exp(-p[1] * t) - y
+
+    return batch(
+        to2.least_squares, residual, [[1, 1]], args=(2 * torch.exp(-rates * t),), batched=True
+    )
+
+
+def batch_of_programs():
+    torch.manual_seed(0)
+    return batch(to2.quadprog, *(own.to("sim") for own in planted(50)[0]))
+
+
 TRAINERS = {
     "Adam": (partial(torch.optim.Adam, foreach=True), False, 1, 2),
     "DRSOM": (partial(to2.DRSOM, warmup=10), False, 12, 10),
@@ -109,6 +134,8 @@ ROWS = {
     **{f"62 tensors: {n}": partial(training, *how, False) for n, how in TRAINERS.items()},
     **{f"with BatchNorm: {n}": partial(training, *how, True) for n, how in TRAINERS.items()},
     "LP of 30 by 50: abip": lambda: iterations(to2.linprog, *random_lp(), method="abip"),
+    "batch: fits": batch_of_fits,
+    "batch: programs": batch_of_programs,
     **{f"step: {n}": lambda n=n: steps(Case(n, device="sim").step, 2, 3) for n in VARIANTS},
     **{f"solve: {n}": partial(contract_solve, n) for n in CASES if n != "linear newton"},
 }

@@ -10,6 +10,7 @@ import time
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import numpy as np
@@ -68,6 +69,11 @@ def _ours(dtype: torch.dtype, fit: Regression, start: Any) -> Any:
     return to2.least_squares(fit.residual, torch.tensor(start, dtype=dtype))
 
 
+def _batched(fit: Regression, start: Any) -> Any:
+    fits = to2.least_squares(fit.residual, start[None], batched=True)
+    return SimpleNamespace(success=bool(fits.success), x=fits.x[0])
+
+
 def _by_numpy(solver: Any, fit: Regression, start: Any, **options: Any) -> Any:
     with np.errstate(all="ignore"):
         return solver(lambda b: fit.residual(torch.tensor(b)).numpy(), start, **options)
@@ -81,6 +87,7 @@ def main(data: Annotated[Path, typer.Option(help="The folder that holds nist-str
     solvers: dict[str, Any] = {
         "`least_squares`, float64": partial(_ours, torch.float64),
         "The same by differences": partial(_by_numpy, to2.least_squares),
+        "The same as a batch of one": _batched,
         "`least_squares`, float32": partial(_ours, torch.float32),
         "SciPy's `trf`": partial(_by_numpy, scipy.optimize.least_squares),
         "SciPy's `lm`": partial(_by_numpy, scipy.optimize.least_squares, method="lm"),
