@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEVICE ?= cuda
+TIMING := $(if $(filter sim,$(DEVICE)),tests.device,experiments.benchmarks.accelerator)
 
 .PHONY: demo test gpu lint install
 
@@ -13,7 +14,7 @@ test: install
 
 gpu: install
 	$(BIN)/python -m pytest -q --device $(DEVICE)
-	$(BIN)/python -m experiments.benchmarks.accelerator --device $(DEVICE) $(SIZES)
+	$(BIN)/python -m $(TIMING) --device $(DEVICE) $(SIZES)
 
 lint: install
 	$(BIN)/ruff check .
