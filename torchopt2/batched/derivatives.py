@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import Operator, lengths
 from torchopt2.linalg.stacks import dots
-from torchopt2.problems.autodiff import NoDoubleBackward, differentiate, require_differentiable
+from torchopt2.problems.autodiff import NoDoubleBackward, pulled, require_differentiable
 
 
 class Expansion:
@@ -63,7 +63,7 @@ class Expansion:
         """Return the curvature times a vector for each problem."""
         change = self._change(v.to(self._x.dtype))
         if self._fitting:
-            change = self._pull(self._output, self._x, change)
+            change = pulled(self._output, self._x, change)
         return change.to(self._wide).nan_to_num(0.0, 0.0, 0.0)
 
     def _columns(self) -> Tensor:
@@ -74,7 +74,7 @@ class Expansion:
     def _change(self, v: Tensor) -> Tensor:
         """Return the derivative of the residual, or else of the gradient, along v."""
         if self._exact:
-            return self._pull(self._slope, self._weights if self._fitting else self._x, v)
+            return pulled(self._slope, self._weights if self._fitting else self._x, v)
         x, length = self._x.detach(), lengths(v).clamp(min=torch.finfo(v.dtype).tiny)
         size = dots(x.abs(), v.abs()) / length
         h = torch.finfo(x.dtype).eps ** (1 / 3) * torch.where(size > 0, size, 1.0) / length
@@ -84,8 +84,3 @@ class Expansion:
         if self._fitting:
             return self._function(x).detach()
         return Expansion(self._function, x, False, x.dtype, exact=False).gradient
-
-    @staticmethod
-    def _pull(output: Tensor, source: Tensor, v: Tensor) -> Tensor:
-        found = differentiate([output], [source], [v])[0] if output.requires_grad else None
-        return torch.zeros_like(source) if found is None else found

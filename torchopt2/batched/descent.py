@@ -16,10 +16,11 @@ from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.driver import RUNNING, Driver, Rows, mark
 from torchopt2.batched.functions import BatchedFunction
 from torchopt2.batched.models import DenseModel, ProductModel, Steps
-from torchopt2.core.convergence import Convergence, floored, ratios, value_noise
+from torchopt2.core.convergence import Convergence, floored, hidden_gain, ratios
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import lengths, noise_like
 from torchopt2.core.result import Status
+from torchopt2.core.stopping import unbounded_fall
 from torchopt2.linalg.stacks import diagonal, dots, most
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 
@@ -169,7 +170,7 @@ class BatchedDescent:
         if "lower" in s:
             codes = mark(codes, (s["lower"] > s["upper"]).any(1), Status.infeasible)
         codes = mark(codes, ~_is_finite(s), Status.numerical_error)
-        fall = (1e20 if self._eps < 1e-10 else 1e15) * s["first"].abs().clamp(min=1)
+        fall = unbounded_fall(self._eps) * s["first"].abs().clamp(min=1)
         codes = mark(codes, value < -fall, Status.unbounded)
         solved = self._is_solved(s, model, found, gradient, stuck) & (~found.saddle | stuck)
         return mark(mark(codes, solved, Status.converged), stuck, Status.stalled)
@@ -179,7 +180,7 @@ class BatchedDescent:
         return torch.finfo(self._wide).tiny ** 0.5
 
     def _noise(self, value: Tensor) -> Tensor:
-        return value_noise(value, self._eps) + 100 * torch.finfo(self._dtype).tiny
+        return hidden_gain(value, self._eps, self._dtype)
 
     def _is_solved(
         self, s: Rows, model: Model, found: Steps, gradient: Tensor, stuck: Tensor

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt2.core.convergence import curvature_noise
 from torchopt2.core.flat import Operator, lengths, noise_like
 from torchopt2.linalg.cg import MaskedCG
 from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
@@ -72,7 +73,7 @@ class DenseModel:
         """Return |H|, whether H is clearly indefinite, and its lowest eigenvector, downhill."""
         values, vectors = torch.linalg.eigh(H.nan_to_num(0.0, 0.0, 0.0))
         spread = most(values.abs())
-        saddle = (values[:, :1] < -max(1e-7, 300 * self._eps) * spread) & (not self._convex)
+        saddle = (values[:, :1] < -curvature_noise(self._eps) * spread) & (not self._convex)
         sizes = values.abs() + 8 * ridge * spread + ridge**2
         lowest = vectors[..., 0]
         downhill = torch.where(dots(lowest, g) > 0, -lowest, lowest)
@@ -110,9 +111,7 @@ class ProductModel:
 
     def steps(self, gradient: Tensor, free: Tensor, radius: Tensor) -> Steps:
         cg = MaskedCG(lambda v: free * self.product(v), -gradient * free, self._rtol, radius=radius)
-        for _ in cg.run(_MOST_CG):
-            if not cg.going.any():
-                break
+        cg.finish(_MOST_CG)
         step, unknown = cg.x, cg.cut | cg.going
         gain = cg.decrease.masked_fill(unknown, math.inf)
         return Steps(step, step, gain, torch.zeros_like(unknown))

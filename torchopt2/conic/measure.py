@@ -34,6 +34,7 @@ from torchopt2.core.vector import Array, host
 from torchopt2.linalg.equilibrate import geometric_factors
 
 Mask = NDArray[np.bool_]
+SOLVED = "The primal, dual and gap errors are within {tol:.3g}."
 FAR = 1e3
 """Terms count in a scale up to this many times the constant and the floor, since a huge x that
 cancels could hide any violation. A bound this many times its row's terms is loose."""
@@ -109,9 +110,8 @@ class _Floors:
         not to cancel."""
         floors = level * self.units
         counted = np.minimum(terms, FAR * (self._all + certain + floors) + ROUNDING_WEIGHT * terms)
-        floors[self._anchors] *= (
-            ROUNDING_WEIGHT  # enough for a constant that is itself a rounding error
-        )
+        # This is enough for a constant that is itself a rounding error.
+        floors[self._anchors] *= ROUNDING_WEIGHT
         return np.maximum(self._all + counted, floors)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.forms import Candidate, Form, Ray
-from torchopt2.conic.measure import StandardForm, largest
+from torchopt2.conic.measure import SOLVED, StandardForm, largest
 from torchopt2.conic.rays import CERTAIN
 from torchopt2.conic.rescale import Balance, ScaleFactors, factors
 from torchopt2.core.budget import Limits
@@ -232,7 +232,7 @@ class Referee:
             certificate = from_host(ray.vector, like.device)
         elif best.error <= self.tol and status is not Status.infeasible:
             status = Status.converged
-            message = f"The primal, dual and gap errors are within {self.tol:.3g}."
+            message = SOLVED.format(tol=self.tol)
         value = {Status.infeasible: math.inf, Status.unbounded: -math.inf}.get(status)
         result = self.monitor.result(
             from_host(best.x, like.device),

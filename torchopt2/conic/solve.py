@@ -27,6 +27,7 @@ from torchopt2.core import checks, memory
 from torchopt2.core.budget import Limits
 from torchopt2.core.devices import has_float64
 from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.stopping import INTERRUPTED
 from torchopt2.core.vector import host
 
 METHODS = {
@@ -162,7 +163,7 @@ def _run(
     except Stop as stop:
         return _unbegun(problem, stop)
     except KeyboardInterrupt:
-        return _unbegun(problem, Stop(Status.interrupted, "Interrupted by Ctrl-C."))
+        return _unbegun(problem, Stop(Status.interrupted, INTERRUPTED))
     ran: list[str] = []
 
     def attempt() -> None:

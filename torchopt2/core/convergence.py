@@ -27,6 +27,16 @@ def value_noise(value: Value, eps: float) -> Value:
     return 50 * eps * abs(value)
 
 
+def hidden_gain(value: Value, eps: float, dtype: torch.dtype) -> Value:
+    """Return the decrease that rounding or underflow can hide at a value of this size."""
+    return value_noise(value, eps) + 100 * torch.finfo(dtype).tiny
+
+
+def curvature_noise(eps: float) -> float:
+    """Return the share of the spectrum's spread by which rounding can make curvature negative."""
+    return max(1e-7, 300 * eps)
+
+
 class Progress(Record):
     """The stall rule of every method: count the iterations since anything improved.
 

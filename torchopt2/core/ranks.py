@@ -57,7 +57,3 @@ class Ranks:
             tensor = (tensor / dist.get_world_size(group)).contiguous()
             dist.all_reduce(tensor, group=group)
         return tensor
-
-    def mean(self, scalars: Tensor) -> list[float]:
-        """Average a small vector over the ranks and read it: one host synchronization."""
-        return self.average(scalars).tolist()

@@ -14,11 +14,17 @@ from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.result import Iterate, Result, Status, Stop
 
 DEFAULT_MAX_ITER = 50_000
+INTERRUPTED = "Interrupted by Ctrl-C."
 
 
 def default_tolerance(eps: float) -> float:
     """Return 1e-6 in float64, 1e-4 in float32, and the rounding unit in anything coarser."""
     return 1e-6 if eps < 1e-10 else max(1e-4, eps)
+
+
+def unbounded_fall(eps: float) -> float:
+    """Return a multiple of its first value that no bounded problem falls by."""
+    return 1e20 if eps < 1e-10 else 1e15
 
 
 class Variables(Protocol):
@@ -89,11 +95,9 @@ class Monitor:
             self._call_back(self._limits.callback, x)
 
     def check_unbounded(self, value: float) -> None:
-        # No bounded problem falls this far: 1e20 times its first value, 1e15 in float32.
         first = self.history[0]
         size = max(1.0, abs(first.fun), first.optimality if first.fun == 0 else 0.0)
-        fall = (1e20 if self._variables.eps < 1e-10 else 1e15) * size
-        if value < -fall:
+        if value < -unbounded_fall(self._variables.eps) * size:
             raise Stop(Status.unbounded, f"The objective fell to {value:.3g}: it is unbounded.")
 
     def remaining(self, nit: int) -> int:
@@ -128,7 +132,7 @@ class Monitor:
         except Stop as stop:
             return stop.status, str(stop)
         except KeyboardInterrupt:
-            return Status.interrupted, "Interrupted by Ctrl-C."
+            return Status.interrupted, INTERRUPTED
         finally:
             self.close()
         return Status.stalled, "The steps have stopped making progress."

@@ -125,7 +125,9 @@ class _Batch:
         if fit.covariance:
             eps = self._eps if self._exact else self._eps ** (2 / 3)
             cost = found["fun"][:, None].to(x)
-            more["covariance"] = fitting.covariance(jacobian(self._function), cost, eps)
+            same = fit.jacobian and fit.shrink is None
+            shrunk = more["jacobian"] if same else jacobian(self._function)
+            more["covariance"] = fitting.covariance(shrunk, cost, eps)
         return more
 
     def _with_gradients(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchopt2.core.layout import ArrayLayout, Layout
+from torchopt2.core.layout import Layout
 from torchopt2.front.bounds import lower_and_upper
 from torchopt2.front.starts import Start
 from torchopt2.optim.base.optimizer import is_curved
@@ -24,7 +24,7 @@ def tensor_start(x0: Any, args: Any) -> Any:
         if any(map(is_curved, start.layout.parts(start.x0))):
             raise ValueError("batched=True and differentiable=True do not cover a manifold")
         return tree_map_only(Tensor, Tensor.detach, start.x0)
-    parts = ArrayLayout(start.x0, "x0").parts(start.x0)
+    parts = start.layout.parts(start.x0)
     given = (own for own in tree_leaves(args) if isinstance(own, Tensor))
     if (like := next((own for own in given if own.is_floating_point()), None)) is not None:
         parts = [

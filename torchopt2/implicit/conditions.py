@@ -164,9 +164,7 @@ class Linearization:
         else:
             rtol = max(1e-11, self._eps)
             cg = MaskedCG(lambda v: self._projected(self._product(v)), rest, rtol)
-            for _ in cg.run(min(20_000, 20 * self._size)):
-                if not cg.going.any():
-                    break
+            cg.finish(min(20_000, 20 * self._size))
             met = lengths(rest - self._projected(self._product(cg.x))) <= rtol**0.5 * lengths(a)
             y, failed = y + cg.x, failed | ~met
         weights = self._multipliers(times(C, a - self._product(y)))

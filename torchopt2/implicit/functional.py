@@ -20,8 +20,8 @@ from torchopt2.implicit.solution import differentiable, within
 from torchopt2.linalg.stacks import most, times
 from torchopt2.problems.autodiff import (
     NoDoubleBackward,
-    differentiate,
     has_own_backward,
+    pulled,
     require_differentiable,
 )
 from torchopt2.problems.base import BaseProblem, Graph
@@ -200,18 +200,14 @@ def attach(
 
 
 def _gradient(output: Tensor, leaf: Tensor, weights: Tensor) -> Tensor:
-    found = None
-    if output.requires_grad and output.numel():
-        (found,) = differentiate([output], [leaf], [weights], create_graph=True)
-    return torch.zeros_like(leaf) if found is None else found
+    return pulled(output, leaf, weights, create_graph=True)
 
 
 def _product(gradient: Tensor, leaf: Tensor, v: Tensor) -> Tensor:
     try:
-        found = differentiate([gradient], [leaf], [v])[0] if gradient.requires_grad else None
+        return pulled(gradient, leaf, v).to(v)
     except NoDoubleBackward as error:
         raise ValueError(_NOT_TWICE) from error
-    return torch.zeros_like(v) if found is None else found.to(v)
 
 
 def _jacobian(values: Tensor, leaf: Tensor) -> Tensor:

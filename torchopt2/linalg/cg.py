@@ -172,6 +172,12 @@ class MaskedCG:
                 due += 3 + iteration // 4
         yield
 
+    def finish(self, max_iter: int) -> None:
+        """Iterate until every system has ended, or up to the limit."""
+        for _ in self.run(max_iter):
+            if not self.going.any():
+                break
+
 
 def _on_device(cg: MaskedCG, max_iter: int) -> CGResult:
     for _ in cg.run(max_iter):

@@ -55,6 +55,14 @@ def differentiate(
         raise NoDoubleBackward(f"torch reports: {str(error).splitlines()[0]}") from error
 
 
+def pulled(output: Tensor, source: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
+    """Return the gradient of one weighted output, which is zero if it ignores the source."""
+    found = None
+    if output.requires_grad and output.numel():
+        (found,) = differentiate([output], [source], [weights], create_graph=create_graph)
+    return torch.zeros_like(source) if found is None else found
+
+
 def require_differentiable(gradients: Sequence[Tensor]) -> None:
     """Refuse a graph with a `once_differentiable` node, which autograd would silently skip."""
     if "torch::autograd::Error" in _operations(gradients):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
+from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
 
 _SWEEPS = 8
 _LOOSE = 1e2
@@ -21,6 +21,9 @@ class Programs(NamedTuple):
     A: Tensor
     b: Tensor
     inequalities: int
+
+    def value(self, x: Tensor) -> Tensor:
+        return dots(x, self.c + times(self.P, x) / 2)
 
     def among(self, index: Tensor) -> Programs:
         P, c, A, b = (own.index_select(0, index) for own in self[:4])
@@ -50,8 +53,9 @@ def typical(values: Tensor, counted: Tensor, share: float) -> Tensor:
     return ordered.gather(1, (count * share).long()).where(count > 0, 0.0)
 
 
-def rescaled(data: Programs) -> tuple[Programs, Scaling]:
-    """Return the programs in units in which their entries are near one, whatever the user's are.
+@torch.no_grad()
+def scaling_of(data: Programs) -> Scaling:
+    """Return units in which the programs' entries are near one, whatever the user's are.
 
     The factors make the logarithms of the entries small, of A with b as one more column, and with c
     and the roots of P's diagonal as two more rows.
@@ -80,8 +84,7 @@ def rescaled(data: Programs) -> tuple[Programs, Scaling]:
     columns, rows = columns * size, rows / size
     rows = rows / ((rows * b).abs() / _LOOSE).clamp(min=1)
     cost = torch.maximum(curvature * size * size, slope * size)
-    scaling = Scaling(rows, columns, torch.where(cost > 0, cost, 1.0))
-    return scaling.applied(data), scaling
+    return Scaling(rows, columns, torch.where(cost > 0, cost, 1.0))
 
 
 def convexified(data: Programs, eps: float) -> Programs:

@@ -125,23 +125,23 @@ class InteriorPoint:
         if 2 * len(chosen) > len(due):
             found = verdicts.errors(data, x, dual, self._eps)[0].where(due, math.inf)
         elif len(chosen):
-            found[chosen] = verdicts.errors(data.among(chosen), x[chosen], dual[chosen], self._eps)[
-                0
-            ]
-        better = (most(found) <= most(s["errors"])) & x.sum(1, keepdim=True).isfinite()
-        before = most(s["errors"])
+            some = data.among(chosen)
+            found[chosen] = verdicts.errors(some, x[chosen], dual[chosen], self._eps)[0]
+        now, before = most(found), most(s["errors"])
+        better = (now <= before) & x.sum(1, keepdim=True).isfinite()
         was_solved, goal = before <= self._tol, _MARGIN * self._tol
         if self._sharp:
-            was_solved, goal = was_solved & ~(most(found) < before), min(goal, _SHARP)
+            was_solved, goal = was_solved & ~(now < before), min(goal, _SHARP)
         for key, new in (("x", x), ("y", dual), ("errors", found)):
             s[key] = torch.where(better, new, s[key])
-        codes = mark(codes, was_solved | (most(s["errors"]) <= goal), Status.converged)
+        best = most(s["errors"])
+        codes = mark(codes, was_solved | (best <= goal), Status.converged)
         if (tau < 1e-4 * kappa).any():
             s["proof"], holds = verdicts.infeasibility(data, y, self._eps)
             codes = mark(codes, holds, Status.infeasible)
             s["ray"], holds = verdicts.unboundedness(data, s["u"], self._eps)
             codes = mark(codes, holds, Status.unbounded)
-        codes = mark(codes, ended & (most(s["errors"]) <= self._tol), Status.converged)
+        codes = mark(codes, ended & (best <= self._tol), Status.converged)
         return mark(codes, ended, Status.stalled)
 
     def _advance(self, state: Rows) -> Rows:

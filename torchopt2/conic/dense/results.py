@@ -11,6 +11,7 @@ from torch import Tensor
 from torchopt2.batched import driver
 from torchopt2.conic.dense import solve
 from torchopt2.conic.dense.arguments import Batch
+from torchopt2.conic.dense.data import scaling_of
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.core.budget import Limits
 from torchopt2.implicit.solution import within
@@ -32,7 +33,8 @@ def batch_result(
     found = {
         key: own.to(batch.dtype) if own.is_floating_point() else own for key, own in found.items()
     }
-    data = {name: batch.part(name, slice(None)).detach().to(batch.dtype) for name in batch.data}
+    sides = "b_ub", "b_eq", "lower", "upper"
+    data = {name: batch.data[name].detach().to(batch.dtype) for name in sides}
     x = (live := within(found["x"], data["lower"], data["upper"])).detach()
     ineq, low, high, eq = _blocks(batch, found["y"])
     proof = _blocks(batch, found["proof"])
@@ -76,7 +78,7 @@ def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
     bounds = result.lower.marginals[low], -result.upper.marginals[high]
     y = torch.cat([result.multipliers.ineq, *bounds, result.multipliers.eq]).to(data.c)[None]
     solved = torch.full((1,), result.success, device=y.device)
-    x, regular = solve.with_gradient(batch, data, result.x.to(y)[None], y, solved)
+    x, regular = solve.with_gradient(batch, data, scaling_of(data), result.x.to(y)[None], y, solved)
     if result.success and not regular:  # perhaps a nearly active constraint only looks active
         found = solve.solve(batch, Limits(), True)
         x, regular = (found["x"], found["has_gradient"]) if found["has_gradient"] else (x, regular)

@@ -10,13 +10,14 @@ from torch import Tensor
 from torchopt2.batched.driver import STATUSES, Driver
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import convexified, rescaled, without_repeats
+from torchopt2.conic.dense.data import convexified, scaling_of, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.conic.dense.solve import require_convex
+from torchopt2.conic.measure import SOLVED
 from torchopt2.core.budget import Limits
 from torchopt2.core.result import Iterate, Result, Status
-from torchopt2.core.stopping import default_tolerance
-from torchopt2.linalg.stacks import dots, most, times
+from torchopt2.core.stopping import INTERRUPTED, default_tolerance
+from torchopt2.linalg.stacks import most, times
 
 LARGEST = 100
 """The most variables and rows together."""
@@ -31,7 +32,8 @@ def attempt(batch: Batch) -> Result | None:
         require_convex(data.P, eps, 0)
     except ValueError:
         return None
-    own, (rows, columns, cost) = rescaled(data)
+    rows, columns, cost = scaling = scaling_of(data)
+    own = scaling.applied(data)
 
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
@@ -53,17 +55,17 @@ def attempt(batch: Batch) -> Result | None:
         return None
     excess = verdicts.excess(data.b - times(data.A, x), data.inequalities)
     y, excess = (torch.cat(own.split(batch.blocks, 1)[::3], 1) for own in (y, excess))
-    figures = torch.cat([dots(x, data.c + times(data.P, x) / 2), most(errors), most(excess)], 1)
+    figures = torch.cat([data.value(x), most(errors), most(excess)], 1)
     history = [
         Iterate(nit, fun, error, 0, seconds[nit], violation=violation)
         for nit, (fun, error, violation) in enumerate(figures.tolist())
     ]
-    last, solved = history[-1], f"The primal, dual and gap errors are within {tol:.3g}."
+    last = history[-1]
     return Result(
         x[-1].to(batch.dtype),
         last.fun,
         status,
-        "Interrupted by Ctrl-C." if status is Status.interrupted else solved,
+        INTERRUPTED if status is Status.interrupted else SOLVED.format(tol=tol),
         "newton",
         last.nit,
         0,

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
 from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import Programs, convexified, rescaled, without_repeats
+from torchopt2.conic.dense.data import Programs, Scaling, convexified, scaling_of, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.core.budget import Limits
 from torchopt2.core.result import Status
 from torchopt2.core.stopping import default_tolerance
 from torchopt2.implicit.quadratic import Quadratic
 from torchopt2.implicit.solution import differentiable, joined_to
-from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
+from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
 
 _MOST_ITERATIONS = 200
 
@@ -34,23 +34,30 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT).div_(2))
             method = InteriorPoint(driver, tol, eps, with_gradients)
-            found = _solved(symmetric, broken, method, tol, batch.dtype)
+            found = _solved(
+                symmetric, scaling := scaling_of(symmetric), broken, method, tol, batch.dtype
+            )
         if with_gradients:
             solved = found["code"] == CODES[Status.converged]
             found["x"], found["has_gradient"] = with_gradient(
-                batch, data, found.pop("unrounded"), found["y"], solved, chosen.start
+                batch, data, scaling, found.pop("unrounded"), found["y"], solved, chosen.start
             )
             x = found["x"].where(solved[:, None], 0.0)
-            value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
+            value = data.value(x)[:, 0]
             found["fun"] = joined_to(found["fun"], value, found["x"], solved)
         parts.append(found)
     return joined(parts)
 
 
 def _solved(
-    data: Programs, broken: Tensor, method: InteriorPoint, tol: float, dtype: torch.dtype
+    data: Programs,
+    scaling: Scaling,
+    broken: Tensor,
+    method: InteriorPoint,
+    tol: float,
+    dtype: torch.dtype,
 ) -> Rows:
-    own, (rows, columns, cost) = rescaled(data)
+    own, (rows, columns, cost) = scaling.applied(data), scaling
     eps = torch.finfo(dtype).eps
     found = method.solve(reduced := without_repeats(convexified(own, eps), eps), broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
@@ -70,7 +77,7 @@ def _solved(
     codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
     x = x.masked_fill(broken[:, None], math.nan)
     found |= {"x": x, "y": y, "unrounded": (found["x"] * columns).where(x.isfinite(), x)}
-    value = dots(x, data.c + times(data.P, x) / 2)[:, 0]
+    value = data.value(x)[:, 0]
     infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
     found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)
     found["proof"] = (found["proof"] * rows).where(infeasible[:, None], 0.0)
@@ -99,12 +106,17 @@ def require_convex(P: Tensor, eps: float, first: int) -> None:
 
 
 def with_gradient(
-    batch: Batch, data: Programs, x: Tensor, y: Tensor, solved: Tensor, first: int = 0
+    batch: Batch,
+    data: Programs,
+    scaling: Scaling,
+    x: Tensor,
+    y: Tensor,
+    solved: Tensor,
+    first: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return solutions of a batch's `data` with their gradients, and which of them have one."""
     data, eps = data._replace(P=(data.P + data.P.mT) / 2), torch.finfo(batch.dtype).eps
-    with torch.no_grad():
-        rows, columns, cost = scaling = rescaled(data)[1]
+    rows, columns, cost = scaling
     own, given = without_repeats(scaling.applied(data), eps), x
     x, y = (v.where(solved[:, None], 0.0) for v in (x / columns, y / (rows * cost)))
     # An interior-point method leaves every row both a slack and a multiplier.

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import ROUNDING, Convergence, relative, value_noise
+from torchopt2.core.convergence import ROUNDING, Convergence, hidden_gain, relative
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule
 from torchopt2.problems.smooth import Point, Problem
@@ -83,7 +83,7 @@ class Endgame:
         test.postpone(point.optimality, error, test.coarse)
 
     def _noise(self, point: Point) -> float:
-        return value_noise(point.value, self._problem.eps) + 100 * torch.finfo(point.x.dtype).tiny
+        return hidden_gain(point.value, self._problem.eps, point.x.dtype)
 
     def _is_negligible(self, around: Neighbourhood, newton: NewtonStep) -> bool:
         """Return whether both the step and its gain are negligible.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import Convergence, floored, relative
+from torchopt2.core.convergence import Convergence, curvature_noise, floored, relative
 from torchopt2.core.flat import Operator
 from torchopt2.core.vector import Array, host
 from torchopt2.linalg.cg import conjugate_gradient
@@ -101,7 +101,7 @@ class Neighbourhood:
         else:
             found = smallest_eigenpair(self.problem.hessian(point), point.gradient, rtol=1e-3)
             lowest, spread, direction = found.value, found.spread, found.vector
-        if not lowest < -max(1e-7, 300 * self.problem.eps) * spread:
+        if not lowest < -curvature_noise(self.problem.eps) * spread:
             return None
         return self.descend(-direction if direction.dot(point.gradient) > 0 else direction, lowest)
 
