@@ -18,7 +18,7 @@ from torchopt2.core.vector import Array
 
 CERTAIN = 1e-8
 """The relative error that a certificate may have."""
-_OUTWEIGHED = 0.1
+OUTWEIGHED = 0.1
 """Huge entries that gain nothing make any residual look small. So at a point of modest size, the
 residual may be worth only this share of the gain."""
 _ROUNDS = 50
@@ -59,7 +59,7 @@ class Rays:
             sizes, residual = m.spread(np.abs(y)), m.transposed @ y
             errors = np.abs(residual) / (m.transposed_sizes @ sizes + _TINY)
             if largest(errors) <= CERTAIN:
-                if np.abs(residual) @ m.least_sizes > _OUTWEIGHED * -(m.b @ y):
+                if np.abs(residual) @ m.least_sizes > OUTWEIGHED * -(m.b @ y):
                     break
                 outside = m.excess(y, sizes + _TINY, dual=True)[m.cone.zeros :]
                 error = max(largest(errors), largest(outside))
@@ -86,7 +86,7 @@ class Rays:
             if not failing.any() and largest(bends) <= CERTAIN:
                 outside = m.excess(rows, scales)
                 if (error := max(largest(outside), largest(bends))) <= CERTAIN:
-                    if np.abs(outside * scales) @ m.least_multipliers > _OUTWEIGHED * -(m.c @ x):
+                    if np.abs(outside * scales) @ m.least_multipliers > OUTWEIGHED * -(m.c @ x):
                         break
                     return _proof(x, m.c * x, error, np.r_[outside * scales, pull], self._least)
                 failing = np.abs(outside) > CERTAIN

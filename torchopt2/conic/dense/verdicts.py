@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt2.conic.dense.data import Programs, typical
 from torchopt2.conic.measure import FAR, ROUNDING_WEIGHT, SLACKNESS_WEIGHT, VANISHING
-from torchopt2.conic.rays import CERTAIN, least_gain
+from torchopt2.conic.rays import CERTAIN, OUTWEIGHED, least_gain
 from torchopt2.core.convergence import ratios
 from torchopt2.linalg.stacks import diagonal, dots, most, times
 
@@ -61,29 +61,35 @@ def infeasibility(data: Programs, y: Tensor, eps: float) -> tuple[Tensor, Tensor
     """Return multipliers with Aᵀy = 0 and b·y = -1 that are near y, and for which those hold."""
     sizes = data.A.abs()
     for _ in range(_ROUNDS):
-        error = ratios(times(data.A.mT, y), times(sizes.mT, y.abs()))
+        residual = times(data.A.mT, y)
+        error = ratios(residual, times(sizes.mT, y.abs()))
         y, before = y * (times(sizes, (error > CERTAIN).to(y)) == 0), y
         if torch.equal(y, before):
             break
-    return _proof(before, data.b, most(error), eps)
+    return _proof(before, data.b, residual, most(error), eps)
 
 
 def unboundedness(data: Programs, x: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """Return a direction with Px = 0 and c·x = -1 that no row limits, and for which that holds."""
     sizes = data.A.abs()
     for _ in range(_ROUNDS):
-        error = ratios(excess(-times(data.A, x), data.inequalities), times(sizes, x.abs()))
+        residual = excess(-times(data.A, x), data.inequalities)
+        error = ratios(residual, times(sizes, x.abs()))
         bends = ratios(times(data.P, x), times(data.P.abs(), x.abs()))
         noise = (times(sizes.mT, (error > CERTAIN).to(x)) > 0) | (bends > CERTAIN)
         x, before = x * ~noise, x
         if torch.equal(x, before):
             break
-    return _proof(before, data.c, most(error).maximum(most(bends)), eps)
+    return _proof(before, data.c, residual, most(error).maximum(most(bends)), eps)
 
 
-def _proof(ray: Tensor, costs: Tensor, error: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+def _proof(
+    ray: Tensor, costs: Tensor, residual: Tensor, error: Tensor, eps: float
+) -> tuple[Tensor, Tensor]:
     gain, total = -dots(costs, ray), dots(costs.abs(), ray.abs())
     holds = (gain > least_gain(eps) * total) & (
         error * (1e-4 * total / gain).clamp(min=1) <= CERTAIN
     )
-    return ray / gain, holds
+    modest = typical(costs.abs(), costs != 0, 0.1).clamp(max=1)
+    worth = modest * residual.abs().sum(1, keepdim=True)
+    return ray / gain, holds & (worth <= OUTWEIGHED * gain)
