@@ -45,6 +45,18 @@ def test_fits_agree_with_scipy(options, dtype, error, device):
         assert fun.item() == pytest.approx(peer.cost, rel=error)
 
 
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "cauchy"])
+def test_a_start_of_ones_finds_curves_in_millions(loss):
+    def saturation(p, y):
+        return p[0] * TIMES / (p[1] + TIMES) - y
+
+    truth = torch.tensor([[8e5, 0.6], [-3e6, 1.7]], dtype=torch.float64)
+    y, options = torch.stack([saturation(p, 0) for p in truth]), {"loss": loss, "f_scale": 2e4}
+    fits = to2.least_squares(saturation, torch.ones_like(truth), args=(y,), batched=True, **options)
+    assert fits.success.all()
+    torch.testing.assert_close(fits.x, truth)
+
+
 def test_the_statistics_of_a_fit_are_those_of_a_single_one():
     y, options = curves(3)[1], {"jacobian": True, "covariance": True, "loss": "soft_l1"}
     fits = to2.least_squares(decay, [[1, 1, 1]], args=(y,), batched=True, **options)

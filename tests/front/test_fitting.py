@@ -1,5 +1,7 @@
 """Fits with bounds, robust losses and covariances, beside SciPy."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -121,3 +123,48 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             to2.least_squares(lambda p: p, [1], **options)
+
+
+CURVES = {
+    "decay": (lambda p, t, library: p[0] * library.exp(-t / p[1]), [1.2, 2.0]),
+    "saturation": (lambda p, t, library: p[0] * t / (p[1] + t), [0.8, 0.6]),
+    "logistic": (lambda p, t, library: p[0] / (1 + library.exp(p[1] * (p[2] - t))), [1.1, 2, 2.4]),
+}
+
+
+@pytest.mark.parametrize("amplitude", [1e-9, 30, -3e3, 1e6])
+@pytest.mark.parametrize("kind", ["float32", "float64", "numpy", "bounds", "soft_l1"])
+@pytest.mark.parametrize("name", CURVES)
+def test_a_start_of_ones_finds_a_curve_of_any_height(name, kind, amplitude):
+    curve, truth = CURVES[name]
+    y = curve(truth, T, np) + 0.01 * np.random.default_rng(0).normal(size=40)
+    robust = {"loss": "soft_l1", "f_scale": 0.02} if kind == "soft_l1" else {}
+    best = scipy.optimize.least_squares(lambda p: curve(p, T, np) - y, truth, **robust, **TIGHT).x
+    best[0] *= amplitude
+
+    library, options = np if kind == "numpy" else torch, {}
+    dtype = torch.float32 if kind == "float32" else library.float64
+    t, y, ones = (library.asarray(v, dtype=dtype) for v in (T, amplitude * y, [1] * len(truth)))
+    if kind == "bounds":
+        options = {"bounds": ([-np.inf] + [0.1] * (len(truth) - 1), np.inf)}
+    elif robust:
+        options = robust | {"f_scale": 0.02 * abs(amplitude)}
+    found = to2.least_squares(lambda p: curve(p, t, library) - y, ones, **options)
+    assert found.success
+    np.testing.assert_allclose(found.x, best, rtol=2e-3 if kind == "float32" else 1e-5)
+
+
+def test_a_far_start_is_not_probed_where_the_function_overflows():
+    def residual(p):
+        return [p[0] * math.exp(p[1] * t) - 1e6 * math.exp(0.3 * t) for t in T]
+
+    np.testing.assert_allclose(to2.least_squares(residual, np.ones(2)).x, [1e6, 0.3], rtol=1e-6)
+
+
+@each_library
+def test_a_long_record_is_fitted_from_a_start_of_ones(library):
+    t = library.linspace(0, 4, 501_000, dtype=library.float64)
+    y = 3e3 * library.exp(-t / 2)
+    found = to2.least_squares(lambda p: p[0] * library.exp(-t / p[1]) - y, [1, 1], max_iter=20)
+    assert found.success
+    np.testing.assert_allclose(found.x, [3e3, 2], rtol=1e-6)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -36,13 +37,20 @@ class BatchedDescent:
         fitting: The function gives residuals, whose squares are to be minimized.
         eps: The rounding unit of the function.
         exact: It can be differentiated twice.
+        plain: The residuals without their robust loss, if they have one.
     """
 
     def __init__(
-        self, function: BatchedFunction, fitting: bool, driver: Driver, eps: float, exact: bool
+        self,
+        function: BatchedFunction,
+        fitting: bool,
+        driver: Driver,
+        eps: float,
+        exact: bool,
+        plain: BatchedFunction | None = None,
     ) -> None:
         self._function, self._fitting, self._driver = function, fitting, driver
-        self._eps, self._exact, self._test = eps, exact, Convergence(eps)
+        self._eps, self._exact, self._test, self._plain = eps, exact, Convergence(eps), plain
 
     def solve(self, x0: Tensor, data: Sequence[Tensor], bounds: Sequence[Tensor]) -> Rows:
         """Return each problem's "x", "fun", "optimality", "held" gradient, "code" and "nit"."""
@@ -96,6 +104,11 @@ class BatchedDescent:
 
         With a start of ones for data in thousands, short steps would bend the curve out of shape.
         """
+        if self._plain is not None:  # a robust loss hides which variables are linear
+            plain = copy(self)
+            plain._function, plain._plain = self._plain, None
+            trial = self._point(s, plain._brought_near(s, plain._point(s, point["x"]))["x"])
+            return _chosen(_is_finite(trial) & (trial["fun"] < point["fun"]), trial, point)
         x, hessian, gradient, value = (point[key] for key in ("x", "hessian", "gradient", "fun"))
         squares = diagonal(hessian)
         effect = dots(squares, x * x)

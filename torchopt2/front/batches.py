@@ -95,7 +95,9 @@ class _Batch:
     def solve(self, limits: Limits, with_gradients: bool) -> Result:
         x0, (count, n) = self._x0, self._x0.shape
         runs = Driver(limits, min(2000, 100 * (n + 2)))
-        method = BatchedDescent(self._function, self._fit is not None, runs, self._eps, self._exact)
+        function, fit = self._function, self._fit
+        plain = function.finished_by(flat_residual) if fit and fit.shrink else None
+        method = BatchedDescent(function, fit is not None, runs, self._eps, self._exact, plain)
         columns, parts = n if n <= DENSE_BY_DEFAULT else 4, []
         numbers = 6 * self._numbers + columns * (10 * n + 2 * self._output.numel()) + 100
         for chosen in driver.chunks(count, numbers, x0.device):

@@ -32,7 +32,7 @@ class Endgame:
         self._problem, self._rule, self._start = problem, rule, start
         self.convergence, self._values = Convergence(problem.eps), list[float]()
         self.verdict: str | None = None
-        self.convex, self._steps = False, 0
+        self.convex, self._steps, self._doubts = False, 0, 0
 
     def see(self, point: Point) -> None:
         self.convergence.see(point.x, point.value, point.optimality)
@@ -65,11 +65,13 @@ class Endgame:
             bound = test.fine if around.is_dense() else test.coarse
             near = error <= bound and self._is_negligible(around, newton)
             exact = near and relative(newton.step, around.sizes) <= 4 * self._problem.eps
+            if doubtful := near and self._is_doubtful(around, newton):
+                self._doubts, exact = self._doubts + 1, False
             following, whole = (None, False) if exact else self._follow(around, newton, once=near)
             if following is not None:
                 self._steps += 1
                 yield (point := following)
-            if near:
+            if near and not (doubtful and following is not None):
                 self.verdict = (
                     f"The {self._rule.optimality_name} is within {bound:.1g} of its own scale, "
                     "and Newton's step is negligible."
@@ -91,7 +93,7 @@ class Endgame:
         The gain is measured against the value, or if that tends to zero, the decrease so far.
         """
         test, values, value = self.convergence, self._values, around.point.value
-        vanishing = 0.05 * value < newton.gain < 3 * value
+        vanishing = _is_vanishing(value, newton)
         scale = values[0] - value if vanishing else min(abs(value), values[0] - value)
         visible = newton.gain > max(self._noise(around.point), test.fine * scale)
         if not visible and relative(newton.step, around.present_sizes()) <= test.coarse:
@@ -99,6 +101,14 @@ class Endgame:
         # A large model, as a network is, can go on making tiny gains in a flat valley.
         slow = not around.is_dense() and self._steps >= _SLOW
         return slow and newton.gain <= 1e-10 * (values[len(values) // 10] - value)
+
+    def _is_doubtful(self, around: Neighbourhood, newton: NewtonStep) -> bool:
+        """Return whether what seems to tend to zero may only be far smaller than its start, as
+        nanometres are from a start of ones. A few more steps show which it is."""
+        point, small = around.point, self.convergence.coarse**0.5
+        if self._doubts >= around.doubts:
+            return False
+        return _is_vanishing(point.value, newton) and relative(newton.step, point.x.abs()) > small
 
     def _follow(
         self, around: Neighbourhood, newton: NewtonStep, once: bool
@@ -118,3 +128,7 @@ class Endgame:
             if trial.finite and torch.equal(trial.x, point.x):
                 break
         return None, False
+
+
+def _is_vanishing(value: float, newton: NewtonStep) -> bool:
+    return 0.05 * value < newton.gain < 3 * value

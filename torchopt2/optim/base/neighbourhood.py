@@ -33,6 +33,9 @@ class NewtonStep(NamedTuple):
 class Neighbourhood:
     """The surroundings of a point of a smooth function. Other families override parts of it."""
 
+    doubts = 0
+    """How many more steps a solve takes when its value seems to tend to zero."""
+
     def __init__(self, problem: Problem, point: Point, convergence: Convergence) -> None:
         self.problem, self.point, self.convergence = problem, point, convergence
         self.sizes = convergence.sizes

@@ -21,7 +21,7 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
 from torchopt2.optim.base.trust_step import Proposal, first_radius, steihaug, trust_step
-from torchopt2.optim.smooth.linearized import DenseModel, projected
+from torchopt2.optim.smooth.linearized import FEW, DenseModel, projected
 from torchopt2.optim.smooth.projected import BoundedNeighbourhood, BoundedRule
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import Graph
@@ -46,6 +46,8 @@ class LevenbergMarquardtRule(Rule):
         propose: Callable[[float], Proposal]
         if self._is_dense(problem, len(problem.residual_graph(point).output)):
             model = DenseModel(problem, point, state)
+            if "radius" not in state and (near := _brought_near(problem, point, model)):
+                return near
             propose, radius = model.propose, model.radius
         else:
             product, radius = _gauss_newton(problem, point), first_radius(point)
@@ -67,12 +69,15 @@ class LevenbergMarquardtRule(Rule):
                 f"solver='dense' takes a Jacobian of at most {_LARGEST_JACOBIAN:,} entries on one "
                 f"process, and this one is {residuals:,} by {problem.size:,}: use solver='cg'"
             )
-        small = problem.size <= 500 and entries <= 10**6 and not problem.shared
+        most = 10**7 if problem.size <= FEW else 10**6
+        small = problem.size <= 500 and entries <= most and not problem.shared
         return self.solver == "dense" or (self.solver == "auto" and small)
 
 
 class _GaussNewton(Neighbourhood):
     """The surroundings of a point, modelled by the linearized residual."""
+
+    doubts = 3  # one step can round a tiny height to zero, which hides every other variable
 
     def __init__(self, problem: Any, point: Point, test: Convergence, dense: bool) -> None:
         super().__init__(problem, point, test)
@@ -95,6 +100,19 @@ class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):
 @dataclass(frozen=True, kw_only=True)
 class BoundedLevenbergMarquardtRule(LevenbergMarquardtRule, BoundedRule):
     """The same for a `BoundedResidualProblem`."""
+
+
+def _brought_near(problem: Any, point: Point, model: DenseModel) -> Point | None:
+    """Return the fit of the linear variables. A robust loss hides them, so it is left out."""
+    if (shrink := getattr(problem, "shrink", None)) is None:
+        return model.brought_near()
+    try:
+        problem.shrink = None
+        near = DenseModel(problem, problem.evaluate(point.x), {}).brought_near()
+    finally:
+        problem.shrink = shrink
+    near = near and problem.evaluate(near.x)
+    return near if near and near.finite and near.value < point.value else None
 
 
 def _gauss_newton(problem: Any, point: Point) -> Operator:
@@ -127,10 +145,11 @@ class LevenbergMarquardt(RuleOptimizer):
     Args:
         params, lr, process_group: As for `LBFGS`.
         solver: "dense", "cg" (matrix-free), or "auto": dense for up to 500 variables and a
-            million entries of the Jacobian.
+            million entries of the Jacobian, or 30 variables and ten million.
 
     After Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978), with an SVD
     in place of QR. "cg" takes truncated steps, and does not scale by the Jacobian's columns.
+    Where the data dwarf the model at the start, "dense" first fits the linear variables alone.
     """
 
     rule = LevenbergMarquardtRule

@@ -19,6 +19,8 @@ from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.smooth import Point
 
 _MOST_ON_HOST = 5000  # entries of a Jacobian. A larger one is first made square where it is
+FEW = 30
+"""Up to this many variables, a pass through the function for each of them is cheap."""
 
 
 def projected(
@@ -84,6 +86,36 @@ class DenseModel:
             return Proposal(step, found.length, found.decrease)
 
         return within
+
+    def brought_near(self) -> Point | None:
+        """Return the best fit of the linear variables, if the residual dwarfs every effect.
+
+        From a start of ones on data in thousands, short steps would bend the curve out of shape.
+        """
+        problem, point = self._problem, self._point
+        lengths = np.hypot.reduce(self._J, initial=0.0)
+        effect = math.hypot(*lengths * host(point.x))
+        if len(lengths) > FEW or not 0 < 3 * effect < math.hypot(*self._residual):
+            return None
+        linear = np.array([self._is_linear(i, length) for i, length in enumerate(lengths)])
+        if not linear.any():
+            return None
+        trial = problem.evaluate(point.x + self._solver(self._residual, linear)(math.inf).step)
+        return trial if trial.finite and trial.value < point.value / 2 else None
+
+    def _is_linear(self, i: int, length: float) -> bool:
+        """Return whether a variable's slope changes as it would with a constant column of J.
+
+        The probe is short and keeps the sign, since the function may not bear a leap.
+        """
+        point, x = self._point, self._point.x.clone()
+        if not (slope := float(point.gradient[i])):
+            return False
+        x[i] -= math.copysign(float(x[i].abs() or x.abs().max()) / 2, slope)
+        trial = self._problem.evaluate(x)
+        found = trial.gradient if trial.held is None else trial.gradient + trial.held
+        expected = slope + float(trial.x[i] - point.x[i]) * length * length
+        return trial.finite and abs(float(found[i]) - expected) <= 1e-3 * abs(slope)
 
     def propose(self, radius: float) -> Proposal:
         if self._free is None:
