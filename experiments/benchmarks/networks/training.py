@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from experiments.benchmarks.common import DataOption, WorkersOption, in_parallel
-from experiments.benchmarks.networks.suite import TasksOption, chosen, peers, titled
+from experiments.benchmarks.networks.suite import ABOUT, TasksOption, chosen, peers, titled
 from experiments.benchmarks.networks.suite.base import Task
 from experiments.benchmarks.networks.suite.runs import (
     Baselines,
@@ -49,11 +49,12 @@ def set_up(baselines: Baselines, task: Task, label: str) -> tuple[Task, Maker]:
 
 
 def compare(baselines: Baselines, seeds: int, labels: list[str], task: Task) -> list[str]:
-    """Return one task's row: AdamW's score and rate, and the others' scores relative to that."""
+    """Return one task's row: what it is, AdamW's score, and the others' relative to that."""
     task = baselines.tuned(task, adamw, seeds)
     base = baselines.score(task, adamw, seeds)
     others = (baselines.score(*set_up(baselines, task, label), seeds) for label in labels)
-    return [f"{base:.4g} ({task.rate:g})", *(f"{score / base:.3f}" for score in others)]
+    cells = ABOUT[task.name], f"{task.steps:,} × {task.batch:,}", f"{base:.4g} ({task.rate:g})"
+    return [*cells, *(f"{score / base:.3f}" for score in others)]
 
 
 def time_steps(data: Path, labels: list[str], task: Task) -> list[str]:
@@ -101,7 +102,7 @@ def main(
     for label in set(labels) - set(OPTIMIZERS):
         raise typer.BadParameter(f"{label!r} is none of {', '.join(OPTIMIZERS)}")
     measure = partial(compare, Baselines(data, output), seeds, labels)
-    header = ["AdamW (its rate)", *labels]
+    header = ["Model; score", "Steps × batch", "AdamW (its rate)", *labels]
     if times:
         measure, header = partial(time_steps, data, labels), ["AdamW's step", *labels]
     elif batches:

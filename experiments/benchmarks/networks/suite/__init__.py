@@ -38,6 +38,28 @@ KEPT_ASIDE = [task.name for task in _KEPT_ASIDE]
 """No default may be tuned on these."""
 LONG = Task("long", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
 """The diffusion task, for ten times as long. It is run only when it is asked for."""
+ABOUT = {
+    "transformer": "Causal transformer; loss",
+    "lstm": "LSTM; loss",
+    "cnn": "CNN; error %",
+    "mlp": "Perceptron; error %",
+    "autoencoder": "Autoencoder; loss",
+    "vae": "Variational autoencoder; loss",
+    "pinn": "Physics-informed network; relative error",
+    "regression": "Targets near 200; RMSE",
+    "embeddings": "Embedding tables; RMSE",
+    "gan": "GAN; distance",
+    "minilm": "Pretrained MiniLM; error %",
+    "resnet18-32": "Pretrained ResNet-18, 32 px; error %",
+    "vit": "Vision transformer; error %",
+    "resnet": "ResNet-8; error %",
+    "diffusion": "Diffusion model; loss",
+    "prices": "Prices in dollars; RMSE",
+    "resnet18-64": "Pretrained ResNet-18, 64 px; error %",
+    "lora": "LoRA on DistilGPT-2; loss",
+    "long": "Diffusion model; loss",
+}
+"""What each task trains, and what its score is."""
 
 TasksOption = Annotated[list[str] | None, typer.Option("--task", help="By default all but long.")]
 
