@@ -29,7 +29,7 @@ def muon(model: nn.Module, task: Task) -> Stepper:
     head = [module.weight for module in model.modules() if isinstance(module, nn.Linear)][-1:]
     params, apart = trainable(model), {*tables, *head}
     views = {p: _as_matrix(p.detach(), p) for p in params if p.dim() > 1 and p not in apart}
-    rest = [p for p in params if p not in views]
+    rest = [{"params": [p for p in params if p not in views]}]  # a group may be empty, as for LoRA
     optimizers: list[torch.optim.Optimizer] = [
         torch.optim.AdamW(rest, task.rate, (task.momentum, 0.999), fused=True)
     ]
