@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from experiments.benchmarks.networks import speed, training
-from experiments.benchmarks.networks.suite import KEPT_ASIDE, TASKS, runs
+from experiments.benchmarks.networks.suite import KEPT_ASIDE, TASKS, peers, runs
 
 
 def test_a_third_of_the_tasks_is_kept_aside():
@@ -56,3 +56,13 @@ def test_a_peer_is_set_up_so_that_it_learns(label, tmp_path):
         pytest.skip("this torch has no Muon")
     task, baselines = replace(TASKS["regression"], steps=300), runs.Baselines(Path(), tmp_path)
     assert baselines.score(*training.set_up(baselines, task, label), 1) < 50  # untrained: 215
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
+def test_muon_trains_adapters_under_a_frozen_head():
+    model = torch.nn.Sequential(torch.nn.Linear(4, 4, bias=False), torch.nn.Linear(4, 1))
+    model[1].requires_grad_(False)
+    before, step = model[0].weight.clone(), peers.muon(model, TASKS["lora"])
+    for _ in range(2):
+        step(lambda: model(torch.ones(4)).square().sum())
+    assert not torch.equal(before, model[0].weight)
