@@ -21,7 +21,7 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
 from torchopt2.optim.base.trust_step import Proposal, first_radius, steihaug, trust_step
-from torchopt2.optim.smooth.linearized import FEW, DenseModel, projected
+from torchopt2.optim.smooth.linearized import DenseModel, projected
 from torchopt2.optim.smooth.projected import BoundedNeighbourhood, BoundedRule
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import Graph
@@ -29,6 +29,7 @@ from torchopt2.problems.function import flat_residual
 from torchopt2.problems.smooth import Point, Problem
 
 _LARGEST_JACOBIAN = 10**8
+_FEW = 30  # variables, so that a pass through the function for each of them is cheap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,7 @@ class LevenbergMarquardtRule(Rule):
                 f"solver='dense' takes a Jacobian of at most {_LARGEST_JACOBIAN:,} entries on one "
                 f"process, and this one is {residuals:,} by {problem.size:,}: use solver='cg'"
             )
-        most = 10**7 if problem.size <= FEW else 10**6
+        most = 10**7 if problem.size <= _FEW else 10**6
         small = problem.size <= 500 and entries <= most and not problem.shared
         return self.solver == "dense" or (self.solver == "auto" and small)
 
@@ -104,6 +105,8 @@ class BoundedLevenbergMarquardtRule(LevenbergMarquardtRule, BoundedRule):
 
 def _brought_near(problem: Any, point: Point, model: DenseModel) -> Point | None:
     """Return the fit of the linear variables. A robust loss hides them, so it is left out."""
+    if problem.size > _FEW:
+        return None
     if (shrink := getattr(problem, "shrink", None)) is None:
         return model.brought_near()
     try:

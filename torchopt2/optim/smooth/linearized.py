@@ -19,8 +19,6 @@ from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.smooth import Point
 
 _MOST_ON_HOST = 5000  # entries of a Jacobian. A larger one is first made square where it is
-FEW = 30
-"""Up to this many variables, a pass through the function for each of them is cheap."""
 
 
 def projected(
@@ -91,11 +89,12 @@ class DenseModel:
         """Return the best fit of the linear variables, if the residual dwarfs every effect.
 
         From a start of ones on data in thousands, short steps would bend the curve out of shape.
+        Telling which variables are linear takes a gradient for each.
         """
         problem, point = self._problem, self._point
         lengths = np.hypot.reduce(self._J, initial=0.0)
         effect = math.hypot(*lengths * host(point.x))
-        if len(lengths) > FEW or not 0 < 3 * effect < math.hypot(*self._residual):
+        if not 0 < 3 * effect < math.hypot(*self._residual):
             return None
         linear = np.array([self._is_linear(i, length) for i, length in enumerate(lengths)])
         if not linear.any():
