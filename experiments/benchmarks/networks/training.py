@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from experiments.benchmarks.common import DataOption, WorkersOption, in_parallel
-from experiments.benchmarks.networks.suite import ABOUT, TasksOption, chosen, peers, titled
+from experiments.benchmarks.networks.suite import TasksOption, chosen, peers, titled
 from experiments.benchmarks.networks.suite.base import Task
 from experiments.benchmarks.networks.suite.runs import (
     Baselines,
@@ -53,7 +53,7 @@ def compare(baselines: Baselines, seeds: int, labels: list[str], task: Task) -> 
     task = baselines.tuned(task, adamw, seeds)
     base = baselines.score(task, adamw, seeds)
     others = (baselines.score(*set_up(baselines, task, label), seeds) for label in labels)
-    cells = ABOUT[task.name], f"{task.steps:,} × {task.batch:,}", f"{base:.4g} ({task.rate:g})"
+    cells = task.about, f"{task.steps:,} × {task.batch:,}", f"{base:.4g} ({task.rate:g})"
     return [*cells, *(f"{score / base:.3f}" for score in others)]
 
 

@@ -12,54 +12,97 @@ from experiments.benchmarks.networks.suite.base import Task
 
 _tuning = partial(Task, pretrained=True)
 _TASKS = [
-    Task("transformer", text.CausalTransformer, steps=600, batch=16, rate=1e-2),
-    Task("lstm", text.CharacterLSTM, steps=400, batch=32, rate=1e-1),
-    Task("cnn", partial(images.Classifier, "cnn"), steps=600, batch=32, rate=3e-3),
-    Task("mlp", images.Perceptron, steps=4000, batch=8, rate=1e-3),
-    Task("autoencoder", images.Autoencoder, steps=1500, batch=128, rate=1e-2),
-    Task("vae", images.VariationalAutoencoder, steps=1500, batch=64, rate=1e-2),
-    Task("pinn", synthetic.Poisson, steps=1500, batch=128, rate=1e-2),
-    Task("regression", synthetic.Regression, steps=2000, batch=64, rate=1e-1),
-    Task("embeddings", synthetic.Ratings, steps=1000, batch=1024, rate=1e-2),
-    Task("gan", synthetic.RingGAN, steps=2000, batch=128, rate=3e-3, momentum=0.5),
-    _tuning("minilm", pretrained.TextEncoder, steps=120, batch=8, rate=3e-4),
-    _tuning("resnet18-32", partial(pretrained.ImageModel, 32), steps=120, batch=32, rate=3e-3),
+    Task(
+        "transformer",
+        "Causal transformer; loss",
+        text.CausalTransformer,
+        steps=600,
+        batch=16,
+        rate=1e-2,
+    ),
+    Task("lstm", "LSTM; loss", text.CharacterLSTM, steps=400, batch=32, rate=1e-1),
+    Task("cnn", "CNN; error %", partial(images.Classifier, "cnn"), steps=600, batch=32, rate=3e-3),
+    Task("mlp", "Perceptron; error %", images.Perceptron, steps=4000, batch=8, rate=1e-3),
+    Task("autoencoder", "Autoencoder; loss", images.Autoencoder, steps=1500, batch=128, rate=1e-2),
+    Task(
+        "vae",
+        "Variational autoencoder; loss",
+        images.VariationalAutoencoder,
+        steps=1500,
+        batch=64,
+        rate=1e-2,
+    ),
+    Task(
+        "pinn",
+        "Physics-informed network; relative error",
+        synthetic.Poisson,
+        steps=1500,
+        batch=128,
+        rate=1e-2,
+    ),
+    Task(
+        "regression",
+        "Targets near 200; RMSE",
+        synthetic.Regression,
+        steps=2000,
+        batch=64,
+        rate=1e-1,
+    ),
+    Task(
+        "embeddings", "Embedding tables; RMSE", synthetic.Ratings, steps=1000, batch=1024, rate=1e-2
+    ),
+    Task("gan", "GAN; distance", synthetic.RingGAN, steps=2000, batch=128, rate=3e-3, momentum=0.5),
+    _tuning(
+        "minilm",
+        "Pretrained MiniLM; error %",
+        pretrained.TextEncoder,
+        steps=120,
+        batch=8,
+        rate=3e-4,
+    ),
+    _tuning(
+        "resnet18-32",
+        "Pretrained ResNet-18, 32 px; error %",
+        partial(pretrained.ImageModel, 32),
+        steps=120,
+        batch=32,
+        rate=3e-3,
+    ),
 ]
 _KEPT_ASIDE = [
-    Task("vit", partial(images.Classifier, "transformer"), steps=600, batch=64, rate=1e-3),
-    Task("resnet", partial(images.Classifier, "resnet8"), steps=200, batch=128, rate=1e-2),
-    Task("diffusion", images.Diffusion, steps=1200, batch=256, rate=3e-2),
-    Task("prices", synthetic.Prices, steps=3000, batch=16, rate=1e-1),
-    _tuning("resnet18-64", partial(pretrained.ImageModel, 64), steps=100, batch=16, rate=3e-3),
-    _tuning("lora", pretrained.LoRA, steps=80, batch=2, rate=1e-2),
+    Task(
+        "vit",
+        "Vision transformer; error %",
+        partial(images.Classifier, "transformer"),
+        steps=600,
+        batch=64,
+        rate=1e-3,
+    ),
+    Task(
+        "resnet",
+        "ResNet-8; error %",
+        partial(images.Classifier, "resnet8"),
+        steps=200,
+        batch=128,
+        rate=1e-2,
+    ),
+    Task("diffusion", "Diffusion model; loss", images.Diffusion, steps=1200, batch=256, rate=3e-2),
+    Task("prices", "Prices in dollars; RMSE", synthetic.Prices, steps=3000, batch=16, rate=1e-1),
+    _tuning(
+        "resnet18-64",
+        "Pretrained ResNet-18, 64 px; error %",
+        partial(pretrained.ImageModel, 64),
+        steps=100,
+        batch=16,
+        rate=3e-3,
+    ),
+    _tuning("lora", "LoRA on DistilGPT-2; loss", pretrained.LoRA, steps=80, batch=2, rate=1e-2),
 ]
 TASKS = {task.name: task for task in (*_TASKS, *_KEPT_ASIDE)}
 KEPT_ASIDE = [task.name for task in _KEPT_ASIDE]
 """No default may be tuned on these."""
-LONG = Task("long", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
+LONG = Task("long", "Diffusion model; loss", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
 """The diffusion task, for ten times as long. It is run only when it is asked for."""
-ABOUT = {
-    "transformer": "Causal transformer; loss",
-    "lstm": "LSTM; loss",
-    "cnn": "CNN; error %",
-    "mlp": "Perceptron; error %",
-    "autoencoder": "Autoencoder; loss",
-    "vae": "Variational autoencoder; loss",
-    "pinn": "Physics-informed network; relative error",
-    "regression": "Targets near 200; RMSE",
-    "embeddings": "Embedding tables; RMSE",
-    "gan": "GAN; distance",
-    "minilm": "Pretrained MiniLM; error %",
-    "resnet18-32": "Pretrained ResNet-18, 32 px; error %",
-    "vit": "Vision transformer; error %",
-    "resnet": "ResNet-8; error %",
-    "diffusion": "Diffusion model; loss",
-    "prices": "Prices in dollars; RMSE",
-    "resnet18-64": "Pretrained ResNet-18, 64 px; error %",
-    "lora": "LoRA on DistilGPT-2; loss",
-    "long": "Diffusion model; loss",
-}
-"""What each task trains, and what its score is."""
 
 TasksOption = Annotated[list[str] | None, typer.Option("--task", help="By default all but long.")]
 

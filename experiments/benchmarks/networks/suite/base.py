@@ -40,6 +40,7 @@ class Task:
     """A workload, with the length of its runs.
 
     Attributes:
+        about: What it trains, and what its score is.
         build: Makes the workload, given the data folder.
         rate: Where the search for AdamW's best learning rate begins.
         momentum: AdamW's β₁.
@@ -47,6 +48,7 @@ class Task:
     """
 
     name: str
+    about: str
     build: Callable[[Path], Workload]
     steps: int
     batch: int
