@@ -106,12 +106,12 @@ def test_leaves_an_exact_saddle_point(method, options, n):
     assert to2.minimize(fun, saddle, method, second_order=False, **options).fun == 1
 
 
-def test_any_method_can_ask_for_the_second_order_test():
+def test_a_first_order_method_leaves_a_maximum_unless_told_not_to():
     def fun(x):
         return (x.square().sum() - 1) ** 2
 
-    assert to2.minimize(fun, double(0, 0), "lbfgs").fun == 1
-    assert to2.minimize(fun, double(0, 0), "lbfgs", second_order=True).fun < 1e-12
+    assert to2.minimize(fun, double(0, 0), "lbfgs", second_order=False).fun == 1
+    assert to2.minimize(fun, double(0, 0), "lbfgs").fun < 1e-12
 
 
 def assert_quadratic(errors):
@@ -219,9 +219,8 @@ def test_exact_block_solver_gives_alternating_least_squares():
         return Y @ v["B"].pinverse() if name == "A" else v["A"].pinverse() @ Y
 
     x0 = {"A": torch.randn(8, 2).double(), "B": torch.randn(2, 6).double()}
-    result = to2.minimize(
-        lambda v: (Y - v["A"] @ v["B"]).square().sum(), x0, "bcd", block_solver=solver, tol=1e-6
-    )
+    options = {"block_solver": solver, "tol": 1e-6, "second_order": False}
+    result = to2.minimize(lambda v: (Y - v["A"] @ v["B"]).square().sum(), x0, "bcd", **options)
     assert result.success and result.nfev == 1 + 2 * result.nit
     assert result.fun == pytest.approx(torch.linalg.svdvals(Y)[2:].square().sum().item())
 

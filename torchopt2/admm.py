@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
-from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.scalars import Scalar, read, unread
-from torchopt2.core.stopping import Monitor
 from torchopt2.minimize import minimize
 from torchopt2.prox import Indicator, Regularizer
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.check import Evidence, Finding, check
+from torchopt2.termination.measures import present_sizes, relative
+from torchopt2.termination.monitor import Monitor
+from torchopt2.termination.progress import Schedule
+from torchopt2.termination.tolerances import tolerances_for
 
 _BALANCED_SWEEPS = 60
 _UNWATCHED = 10
@@ -137,7 +140,7 @@ def admm(
 
     def loop() -> None:
         nonlocal best, weight
-        test, moved, nit = Convergence(layout.eps), math.inf, 0
+        schedule, moved, nit = Schedule(tolerances_for(layout.eps)), math.inf, 0
         while True:
             pairs = list(zip(parts, x, strict=True))
             terms = torch.cat([b, *(part.A @ own for part, own in pairs)])
@@ -147,14 +150,17 @@ def admm(
             values, errors = numbers[2::2], numbers[3::2]
             here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
             sizes = torch.tensor(numbers[:2], dtype=b.dtype, device="cpu")
-            test.see(sizes, 0.0, here[2])
-            sizes = test.present_sizes(sizes, 1e-2)
+            schedule.see(sizes, 0.0, here[2])
+            sizes = present_sizes(sizes, schedule.sizes, schedule.tolerances)
             primal, dual = map(relative, sizes.new_tensor([violation, moved]), sizes)
-            verdict = test.verdict("The KKT conditions hold", tol, here[2], max(primal, dual))
-            best = here if best is None or verdict or here[2] < best[2] else best
+            evidence = Evidence(optimality=here[2], error=max(primal, dual), probed=True)
+            evidence.stalled = schedule.paused
+            finding = check(evidence, schedule.tolerances, tol)
+            solved = finding not in (Finding.UNFINISHED, Finding.STALLED)
+            best = here if best is None or solved or here[2] < best[2] else best
             monitor.log(*here[:4], nit)
-            if verdict:
-                raise Stop(Status.converged, verdict)
+            if solved:
+                raise finding.stop()
             first = monitor.history[0].optimality
             if not math.isfinite(here[2]) or (violation > 1e8 * first and primal > 1e-2):
                 raise Stop(Status.numerical_error, "The iteration diverges: try order='random'.")

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchopt2 import optim
 from torchopt2.core import checks
-from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status
 from torchopt2.core.vector import host
@@ -29,11 +28,13 @@ from torchopt2.problems.base import BaseProblem
 from torchopt2.problems.bounded import BoundedProblem
 from torchopt2.problems.constrained import ConstrainedProblem
 from torchopt2.problems.constraints import Bounds, Joined
+from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.problems.function import FunctionProblem
 from torchopt2.problems.linear_loss import LinearLoss, LinearProblem
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Problem
 from torchopt2.prox import Box, Regularizer
 from torchopt2.prox.composite import for_each
+from torchopt2.termination.budget import Budget, Limits
 
 METHODS: dict[str, type[Rule]] = {
     "drsom": optim.DRSOM.rule,
@@ -78,10 +79,11 @@ class Request:
     limits: Limits
     options: dict[str, Any]
     budget: Budget = field(default_factory=Budget)
+    differences: FiniteDifferences | None = None
 
     def counted(self, problem: P) -> P:
         """Return the problem, which now counts its evaluations in this request's budget."""
-        problem.budget = self.budget
+        problem.budget, problem.foreign_differences = self.budget, self.differences
         return problem
 
     @property
@@ -133,8 +135,6 @@ def choose(method: str | None, size: int, options: dict[str, Any]) -> tuple[str,
 
 
 def _smooth(r: Request) -> Result:
-    if r.method is None and r.second_order is None and r.layout.size <= DENSE_BY_DEFAULT:
-        r.second_order = True
     method, rule = choose(r.method, r.layout.size, r.options)
     driver = Descent(
         r.counted(FunctionProblem(r.fun, r.layout)), rule, r.limits, method, r.second_order
@@ -175,7 +175,7 @@ def _composite(r: Request) -> Result:
     problem: Problem = (
         LinearProblem(r.fun, layout, r.x0) if known else FunctionProblem(r.fun, layout)
     )
-    return Descent(r.counted(problem), rule, r.limits, "ssn").solve(r.start)
+    return Descent(r.counted(problem), rule, r.limits, "ssn", r.second_order).solve(r.start)
 
 
 def _bounded(r: Request) -> Result:
@@ -183,9 +183,7 @@ def _bounded(r: Request) -> Result:
     rule = ProjectedLBFGSRule.build("method='projected-lbfgs'", r.options)
     bounds = Bounds.of((None, None) if r.bounds is None else r.bounds, r.layout)
     problem = r.counted(BoundedProblem(r.fun, r.layout, bounds))
-    small = r.layout.size <= DENSE_BY_DEFAULT
-    second_order = small if r.second_order is None else r.second_order
-    result = Descent(problem, rule, r.limits, "projected-lbfgs", second_order).solve(r.start)
+    result = Descent(problem, rule, r.limits, "projected-lbfgs", r.second_order).solve(r.start)
     if result.status is Status.stalled and r.method is None and not r.second_order:
         return _past_a_kink(r, result)
     last = replace(result.history[-1], x=result.x, fun=result.fun, optimality=result.optimality)

@@ -13,8 +13,8 @@ from torchopt2.core import checks
 from torchopt2.core.flat import norm
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status
-from torchopt2.core.stopping import default_tolerance
 from torchopt2.linalg.cg import conjugate_gradient
+from torchopt2.termination.tolerances import default_tolerance
 
 
 @torch.no_grad()

@@ -9,7 +9,6 @@ from typing import Any
 
 from torchopt2 import families
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
 from torchopt2.core.result import Iterate, Result
 from torchopt2.dfo import solve as dfo
 from torchopt2.families import CONSTRAINED, METHODS, RIEMANNIAN, choose
@@ -25,6 +24,7 @@ from torchopt2.optim.smooth.levenberg_marquardt import (
 from torchopt2.problems.bounded import BoundedResidualProblem
 from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.function import ResidualProblem
+from torchopt2.termination.budget import Limits
 
 __all__ = ["CONSTRAINED", "METHODS", "RIEMANNIAN", "choose", "least_squares", "minimize"]
 
@@ -151,6 +151,7 @@ def minimize(
             _reporting(limits, call),
             given.with_hessian(options, call.way.arrays),
             call.budget,
+            call.differences,
         )
         if differentiable:
             return gradients.run(request, call.way.autograd)
@@ -228,6 +229,7 @@ def least_squares(
             else BoundedResidualProblem(own, layout, Bounds.of(bounds, layout))
         )
         problem.shrink, problem.budget = shrink, call.budget
+        problem.foreign_differences = call.differences
         result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
             layout.flatten(call.x0).detach()
         )

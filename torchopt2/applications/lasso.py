@@ -12,8 +12,6 @@ from torch import Tensor
 from torchopt2.applications.splitting import PrimalDual, SeparableQP, solve_separable
 from torchopt2.conic.algebra import barrier_prox
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
-from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
@@ -22,6 +20,9 @@ from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
 from torchopt2.prox import L1
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.measures import relative
+from torchopt2.termination.tolerances import tolerances_for
 
 
 @without_autocast
@@ -95,6 +96,6 @@ def _lasso(lam: float, A: Tensor | SparseMatrix, b: Tensor) -> SeparableQP:
         descent, lengths = A.T @ (b - A @ x), (A.T.square() @ torch.ones_like(b)).sqrt()
         errors = torch.where(x == 0, (descent.abs() - lam).relu(), descent - lam * x.sign())
         terms = lengths * (norm(b) + lengths.dot(x.abs()))
-        return relative(errors, terms) <= Convergence(torch.finfo(x.dtype).eps, {}).fine
+        return relative(errors, terms) <= tolerances_for(torch.finfo(x.dtype).eps).stationarity
 
     return SeparableQP(A, A.T @ b, prox, with_dual, value, is_exact)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchopt2.applications.phase_problem import ModifiedLM, PhaseProblem, WirtingerFlow
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
 from torchopt2.linalg.operators import CodedDiffraction, LinearMap, MatrixMap
 from torchopt2.optim.base.descent import Descent
+from torchopt2.termination.budget import Limits
 
 __all__ = ["CodedDiffraction", "phase_retrieval"]
 

@@ -14,16 +14,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.core.budget import Limits
-from torchopt2.core.convergence import ROUNDING
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status, Stop
-from torchopt2.core.stopping import Monitor
 from torchopt2.linalg.gram import Gram
 from torchopt2.linalg.halpern import Halpern, reweigh
 from torchopt2.linalg.sparse import SparseMatrix
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.check import Evidence, Finding, check
+from torchopt2.termination.monitor import Monitor
+from torchopt2.termination.progress import Progress
+from torchopt2.termination.tolerances import tolerances_for
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,12 @@ def solve_separable(
     monitor, qp = Monitor(layout, limits, "splitting"), pose(matrix, targets)
     best, halpern = qp.with_dual(0 * qp.q), Halpern(0 * qp.q)
     own, wide = targets.dtype, widest_float(targets.device)
+    tolerances = tolerances_for(layout.eps)
 
     def iterate(qp: SeparableQP) -> bool:
         """Go on until the gap stops falling, and return whether only rounding keeps it open."""
         nonlocal best
-        mark, since, widened = math.inf, halpern.total, qp.q.dtype != own
+        progress, widened = Progress(), qp.q.dtype != own
         for exact, resting in _iterates(qp, halpern):
             found = exact
             if widened:
@@ -90,14 +93,14 @@ def solve_separable(
                 found = PrimalDual(x, exact.dual.to(own), qp.value(x.to(wide)), exact.bound)
             best = min(best, found, key=lambda pair: pair.gap)
             monitor.log(found.x, found.value, found.gap, nit=halpern.total)
-            if best.gap <= monitor.tol:
-                raise Stop(Status.converged, f"The relative gap is within {monitor.tol:.3g}.")
+            finding = check(Evidence(optimality=best.gap, probed=True), tolerances, monitor.tol)
+            if finding is not Finding.UNFINISHED:
+                raise finding.stop(f"The relative gap is within {monitor.tol:.3g}.")
             if not math.isfinite(found.gap):
                 raise Stop(Status.numerical_error, "The objective overflows: rescale the data.")
             monitor.check_limits(halpern.total)
-            if found.gap < 0.7 * mark:
-                mark, since = found.gap, halpern.total
-            idle = halpern.total > since + 100 + since // 4
+            progress.count(found.gap)
+            idle = progress.stalled
             if idle and qp.q.dtype != wide:
                 break
             if exact.gap <= monitor.tol / 100 or (idle and qp.is_exact(exact.x)):
@@ -112,9 +115,12 @@ def solve_separable(
         if own != wide:
             halpern.restart(0 * halpern.point.to(wide))
             solved = iterate(pose(matrix.to(wide), targets.to(wide)))
-        if solved and limits.tol is None:
-            raise Stop(Status.converged, ROUNDING)
-        raise Stop(Status.stalled, "Rounding keeps the gap open. Bring the features to one scale.")
+        evidence = Evidence(
+            error=0.0 if solved else math.inf, step=math.inf, stalled=True, probed=True
+        )
+        advice = "Rounding keeps the gap open. Bring the features to one scale."
+        finding = check(evidence, tolerances, limits.tol)
+        raise finding.stop(advice if finding is Finding.STALLED else "")
 
     status, message = monitor.run(loop)
     result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)

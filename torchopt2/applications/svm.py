@@ -12,12 +12,12 @@ from torch import Tensor
 from torchopt2.applications.splitting import PrimalDual, SeparableQP, solve_separable
 from torchopt2.conic.algebra import barrier_prox
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import LogisticLoss
+from torchopt2.termination.budget import Limits
 
 
 @torch.no_grad()

@@ -59,6 +59,17 @@ class Expansion:
         matrices = columns @ columns.mT if self._fitting else (columns + columns.mT) / 2
         return matrices.nan_to_num(0.0, 0.0, 0.0)
 
+    def true_hessian(self) -> Tensor:
+        """Return the Hessians, which for a fit have the residuals' own curvature too."""
+        if not self._fitting:
+            return self.hessian()
+
+        def half_square(x: Tensor) -> Tensor:
+            residual = self._function(x)
+            return dots(residual, residual) / 2
+
+        return Expansion(half_square, self._x, False, self._wide, self._exact).hessian()
+
     def product(self, v: Tensor) -> Tensor:
         """Return the curvature times a vector for each problem."""
         change = self._change(v.to(self._x.dtype))

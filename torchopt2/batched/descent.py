@@ -1,7 +1,6 @@
 """A trust-region method for a batch of smooth problems, within bounds.
 
-Each problem has its own radius, and ends by the rule of `core.convergence`: the gradient is
-negligible on its own scale, and so is Newton's step. Here the model gives that scale.
+Each problem has its own radius, and ends by the test of a single solve.
 """
 
 from __future__ import annotations
@@ -14,19 +13,19 @@ import torch
 from torch import Tensor
 
 from torchopt2.batched.derivatives import Expansion
-from torchopt2.batched.driver import RUNNING, Driver, Rows, mark
+from torchopt2.batched.driver import RUNNING, Driver, Rows, among, mark
+from torchopt2.batched.ending import UNPROBED, Ending, codes
 from torchopt2.batched.functions import BatchedFunction
-from torchopt2.batched.models import DenseModel, ProductModel, Steps
-from torchopt2.core.convergence import Convergence, floored, hidden_gain, ratios
+from torchopt2.batched.models import DenseModel, ProductModel
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import lengths, noise_like
 from torchopt2.core.result import Status
-from torchopt2.core.stopping import unbounded_fall
 from torchopt2.linalg.stacks import diagonal, dots, most
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
+from torchopt2.termination.progress import Progress
+from torchopt2.termination.tolerances import tolerances_for
 
 Model = DenseModel | ProductModel
-_PATIENCE, _LONG_PATIENCE = 3, 50
 _REFITS = 2
 
 
@@ -50,7 +49,7 @@ class BatchedDescent:
         plain: BatchedFunction | None = None,
     ) -> None:
         self._function, self._fitting, self._driver = function, fitting, driver
-        self._eps, self._exact, self._test, self._plain = eps, exact, Convergence(eps), plain
+        self._eps, self._exact, self._plain = eps, exact, plain
 
     def solve(self, x0: Tensor, data: Sequence[Tensor], bounds: Sequence[Tensor]) -> Rows:
         """Return each problem's "x", "fun", "optimality", "held" gradient, "code" and "nit"."""
@@ -60,9 +59,34 @@ class BatchedDescent:
         s |= {
             key: side.to(self._wide) for key, side in zip(("lower", "upper"), bounds, strict=False)
         }
-        s |= self._start(s, x0.to(self._wide))
-        found = self._driver.run(s, self._judge, self._advance, ("x", "fun", "optimality", "held"))
-        return found | {key: found[key][:, 0] for key in ("fun", "optimality")}
+        self._tolerances = tolerances_for(self._eps, matrix_free=not self._dense)
+        self._ending = Ending(self._values, self._tolerances, self._driver.tol)
+        s = self._driver.run(s | self._start(s, x0.to(self._wide)), self._judge, self._advance)
+        while len(index := (s["code"] == UNPROBED).nonzero()[:, 0]):
+            s = _replaced(s, index, self._probed(among(s, index)))
+        found = {key: s[key] for key in ("x", "held", "code", "nit")}
+        return found | {key: s[key][:, 0] for key in ("fun", "optimality")}
+
+    def _probed(self, s: Rows) -> Rows:
+        """End the stationary problems that have no lower point around, and go on with the rest."""
+        hessian = s.get("hessian")
+        if self._dense and self._fitting:
+            hessian = self.expansion(s, s["x"]).true_hessian()
+        step, found = self._ending.probe(s, hessian)
+        s["code"] = codes(s["finding"])
+        if not len(index := found[:, 0].nonzero()[:, 0]):
+            return s
+        own = among(s, index)
+        nit, _ = own.pop("nit") + 1, own.pop("code")
+        own |= self._begun(own, self._point(own, self._allowed(own, own["x"] + step[index])))
+        own["sizes"] = own["sizes"].maximum(s["sizes"][index])
+        own = self._driver.run(own, self._judge, self._advance, nit=(latest := int(nit.max())))
+        return _replaced(s, index, own | {"nit": own["nit"] - latest + nit})
+
+    def _values(self, s: Rows, x: Tensor) -> Tensor:
+        data = [s[f"data {i}"] for i in range(self._data)]
+        output = self._function(self._allowed(s, x).to(self._dtype), data).to(self._wide)
+        return dots(output, output) / 2 if self._fitting else output
 
     def expansion(self, s: Rows, x: Tensor) -> Expansion:
         data = [s[f"data {i}"] for i in range(self._data)]
@@ -76,7 +100,7 @@ class BatchedDescent:
 
     def _start(self, s: Rows, x: Tensor) -> Rows:
         point = self._point(s, x := self._allowed(s, x))
-        sizes = torch.where(x == 0, most(x.abs()).where(most(x.abs()) > 0, 1.0), x.abs())
+        sizes = _sizes(x)
         # A start such as the tip of a norm has no gradient, and a point next to it has.
         blind = point["fun"].isfinite() & ~_is_finite(point)
         if blind.any():
@@ -85,10 +109,17 @@ class BatchedDescent:
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
         if self._fitting and self._dense:
             point = self._brought_near(s, point)
-            x, sizes = point["x"], sizes.maximum(point["x"].abs())
-        value, zeros = point["fun"], torch.zeros_like(point["fun"])
-        point |= {"first": value, "units": sizes, "sizes": x.abs(), "idle": zeros}
-        point |= {"least": zeros + math.inf, "stuck": zeros > 0, "steepest": zeros, "doubts": zeros}
+        first = {"start": point["x"], "first": point["fun"], "followed": point["fun"]}
+        return self._begun({"units": sizes}, point) | first | {"reached": most(x.abs())}
+
+    def _begun(self, s: Rows, point: Rows) -> Rows:
+        """Return the state of a method that begins at this point."""
+        x, value, zeros = point["x"], point["fun"], torch.zeros_like(point["fun"])
+        sizes, progress = s["units"].maximum(x.abs()), Progress(point)
+        progress.least_residual, progress.unproductive = zeros + math.inf, zeros
+        progress.iterations = zeros
+        point |= {"units": sizes, "sizes": x.abs(), "steepest": zeros, "confirmations": zeros}
+        point |= {"stuck": zeros > 0, "lowered": zeros > 0}
         point["scale"] = self._scale(point, torch.zeros_like(x))
         # A variable with little effect at the start would otherwise leap, often out of its basin.
         effect = (point["scale"] * x).square().mean(1, keepdim=True).sqrt()
@@ -162,7 +193,7 @@ class BatchedDescent:
 
     def _judge(self, s: Rows) -> Tensor:
         """Return the problems' codes, and put the next step of each into the state."""
-        x, value, gradient = s["x"], s["fun"], s["gradient"]
+        x, gradient = s["x"], s["gradient"]
         free = torch.ones_like(x, dtype=torch.bool)
         if "lower" in s:
             pressed = torch.where(gradient > 0, x <= s["lower"], (x >= s["upper"]) & (gradient < 0))
@@ -170,58 +201,23 @@ class BatchedDescent:
         s["held"], gradient = gradient * ~free, gradient * free
         s["optimality"] = optimality = most(gradient.abs())
         s["steepest"] = s["steepest"].maximum(optimality)
-        flatter = optimality < 0.7 * s["least"]
-        s["least"], s["idle"] = optimality.where(flatter, s["least"]), s["idle"] * ~flatter
+        s["free"] = free
+        Progress(s).count(optimality, s["lowered"])
 
         model = self._model(s)
         found = model.steps(gradient, free, radius := s["radius"].clamp(min=self._tiny))
         s["step"], s["decrease"] = self._within_bounds(s, model, found.step, free, radius)
         s["length"] = lengths(model.scale * s["step"])
-        stuck = (s["stuck"] & (s["idle"] >= _PATIENCE)) | (s["idle"] > _LONG_PATIENCE)
 
-        codes = torch.full_like(value[:, 0], RUNNING, dtype=torch.long)
+        given = torch.full_like(x[:, 0], RUNNING, dtype=torch.long)
         if "lower" in s:
-            codes = mark(codes, (s["lower"] > s["upper"]).any(1), Status.infeasible)
-        codes = mark(codes, ~_is_finite(s), Status.numerical_error)
-        fall = unbounded_fall(self._eps) * s["first"].abs().clamp(min=1)
-        codes = mark(codes, value < -fall, Status.unbounded)
-        solved = self._is_solved(s, model, found, gradient, stuck) & (~found.saddle | stuck)
-        return mark(mark(codes, solved, Status.converged), stuck, Status.stalled)
+            given = mark(given, (s["lower"] > s["upper"]).any(1), Status.infeasible)
+        given = mark(given, ~_is_finite(s), Status.numerical_error)
+        return given.where(given != RUNNING, codes(self._ending.findings(s, model, found)))
 
     @property
     def _tiny(self) -> float:
         return torch.finfo(self._wide).tiny ** 0.5
-
-    def _noise(self, value: Tensor) -> Tensor:
-        return hidden_gain(value, self._eps, self._dtype)
-
-    def _is_solved(
-        self, s: Rows, model: Model, found: Steps, gradient: Tensor, stuck: Tensor
-    ) -> Tensor:
-        if self._driver.tol is not None:
-            return s["optimality"] <= self._driver.tol
-        test, value, sizes = self._test, s["fun"], s["sizes"]
-        error = most(ratios(gradient, floored(model.rates(sizes) + gradient.abs(), sizes)))
-        present = s["x"].abs().maximum(1e-4 * sizes)
-        if not self._dense:  # among many variables, some are near zero only by chance
-            present = present.maximum(present.median(1, keepdim=True).values)
-        gain, fall, noise = found.gain, s["first"] - value, self._noise(value)
-        vanishing = (0.05 * value < gain) & (gain < 3 * value)
-        scale = torch.where(vanishing, fall, fall.minimum(value.abs()))
-        near = (error <= test.fine) & (gain <= noise.maximum(test.fine * scale))
-        distance = most(ratios(found.newton, present))
-        near &= distance <= test.coarse
-        # What seems to tend to zero may only be far smaller than its start, as a few steps show.
-        s["doubts"] = s["doubts"] + near
-        sure = (most(ratios(found.newton, s["x"].abs())) <= test.coarse**0.5) | ~vanishing
-        solved = (near & (sure | (s["doubts"] > _PATIENCE))) | (error == 0)
-        if not stuck.any():
-            return solved
-        # A pole or a plateau also stops all progress, but leaves the model's minimum far away.
-        grain = 100 * self._eps * s["x"].abs()
-        hidden = (test.coarse * value.abs()).maximum(dots(grain, model.rates(grain)))
-        close = (distance <= test.coarse**0.5) | (gain <= hidden)
-        return solved | (stuck & (((error <= test.coarse) & close) | (gain <= noise)))
 
     def _within_bounds(
         self, s: Rows, model: Model, step: Tensor, free: Tensor, radius: Tensor
@@ -251,26 +247,35 @@ class BatchedDescent:
         if "lower" in s:  # exactly onto a bound, which the sum may miss
             target = torch.where(step <= s["lower"] - x, s["lower"], target)
             target = torch.where(step >= s["upper"] - x, s["upper"], target)
-        trial, noise = self._point(s, self._allowed(s, target)), self._noise(s["fun"])
+        trial, noise = self._point(s, self._allowed(s, target)), self._tolerances.noise(s["fun"])
         fall = s["fun"] - trial["fun"]
         # Where rounding hides the fall in the values, the gradients still show it.
         by_slopes = -dots(trial["x"] - x, s["gradient"] + trial["gradient"]) / 2
         hidden = (decrease <= 10 * noise) & ((fall - by_slopes).abs() <= noise)
         ratio = torch.where(hidden, by_slopes / decrease, fall / decrease)
         ratio = ratio.where(_is_finite(trial) & (decrease > 0), -1)
-        taken, length = ratio > 1e-4, s["length"].where(s["length"] > 0, s["radius"])
+        taken = (ratio > 1e-4) | ((ratio > 0) & (fall > noise))
+        length = s["length"].where(s["length"] > 0, s["radius"])
         radius = torch.where(ratio > 0.75, s["radius"].maximum(2 * length), s["radius"])
         following = s | _chosen(taken, trial, s)
         following["radius"] = torch.where(ratio > 0.25, radius, length.minimum(radius) / 4)
         widened = following["radius"] > 1.5 * s["widest"]
         following["widest"] = s["widest"].maximum(following["radius"])
-        following["idle"] = (s["idle"] + 1) * ~(taken & ((fall > noise) | widened))
+        following["lowered"] = taken & ((fall > noise) | widened)
         unmoved = (trial["x"] == x).all(1, keepdim=True)
         following["stuck"] = (decrease.abs() <= noise) | unmoved
         following["sizes"] = s["sizes"].maximum(following["x"].abs())
         following["caution"] = s["caution"] / 2
         following["scale"] = self._scale(following, s["scale"])
         return following
+
+
+def _sizes(x: Tensor) -> Tensor:
+    return torch.where(x == 0, most(x.abs()).where(most(x.abs()) > 0, 1.0), x.abs())
+
+
+def _replaced(rows: Rows, index: Tensor, new: Rows) -> Rows:
+    return {key: tensor.index_copy(0, index, new[key]) for key, tensor in rows.items()}
 
 
 def _chosen(taken: Tensor, trial: Rows, otherwise: Rows) -> Rows:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import memory
-from torchopt2.core.budget import Limits
 from torchopt2.core.result import Result, Status
+from torchopt2.termination.budget import Limits
 
 Rows = dict[str, Tensor]
 """Tensors by name, each with a row for every problem."""
@@ -68,36 +68,40 @@ class Driver:
         state: Rows,
         judge: Callable[[Rows], Tensor],
         advance: Callable[[Rows], Rows],
-        wanted: Sequence[str],
+        wanted: Sequence[str] | None = None,
+        nit: int = 0,
     ) -> Rows:
         """Return the `wanted` tensors of each problem's last state, with its "code" and "nit".
 
         Args:
             judge: Gives each problem's code, and may add to the state.
             advance: Gives the state after an iteration, as a new dict.
+            nit: The iterations that have been taken already.
         """
         codes = judge(state)
         places = torch.arange(len(codes), device=codes.device)
         ended: list[Rows] = []
-        nit = 0
         while True:
             if limit := self._limit(nit):
                 codes = codes.masked_fill(codes == RUNNING, CODES[limit])
             done = (codes != RUNNING).nonzero()[:, 0]
             if len(done):
-                last = {key: state[key] for key in wanted} | {"code": codes, "place": places}
-                ended.append(_among(last, done) | {"nit": torch.full_like(done, nit)})
+                last = {key: state[key] for key in wanted or state} | {
+                    "code": codes,
+                    "place": places,
+                }
+                ended.append(among(last, done) | {"nit": torch.full_like(done, nit)})
                 if len(done) == len(codes):
                     break
                 going = (codes == RUNNING).nonzero()[:, 0]
-                state, places, codes = _among(state, going), places[going], codes[going]
+                state, places, codes = among(state, going), places[going], codes[going]
             try:
                 following = advance(state)
                 state, codes, nit = following, judge(following), nit + 1
             except KeyboardInterrupt:
                 self._interrupted = True
         found = joined(ended)
-        return _among(found, found.pop("place").argsort())
+        return among(found, found.pop("place").argsort())
 
     def _limit(self, nit: int) -> Status | None:
         if self._interrupted:
@@ -107,7 +111,8 @@ class Driver:
         return Status.time_limit if time.perf_counter() > self._deadline else None
 
 
-def _among(rows: Rows, index: Tensor) -> Rows:
+def among(rows: Rows, index: Tensor) -> Rows:
+    """Return the rows of some of the problems."""
     return {key: tensor.index_select(0, index) for key, tensor in rows.items()}
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import curvature_noise
 from torchopt2.core.flat import Operator, lengths, noise_like
 from torchopt2.linalg.cg import MaskedCG
 from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
+from torchopt2.termination.tolerances import tolerances_for
 
 _SECULAR_STEPS = 4
 _MOST_CG = 250
@@ -23,14 +23,12 @@ class Steps(NamedTuple):
 
     Attributes:
         step: The one to try, which the bounds may yet cut.
-        newton, gain: The step to the model's minimum and its decrease, or infinity if unknown.
-        saddle: The model has negative curvature, which `step` follows.
+        newton, predicted: The step to the model's minimum, and its reduction or else infinity.
     """
 
     step: Tensor
     newton: Tensor
-    gain: Tensor
-    saddle: Tensor
+    predicted: Tensor
 
 
 class DenseModel:
@@ -67,13 +65,15 @@ class DenseModel:
             step = newton.index_copy(0, far, _on_the_sphere(H[far], g[far], radius[far]))
         if downhill is not None:  # what is left of the radius goes along the negative curvature
             step = step + downhill * (radius - lengths(step)).clamp(min=0) * saddle
-        return Steps(step * weights, newton * weights, -dots(g, newton) / 2, saddle)
+        return Steps(step * weights, newton * weights, -dots(g, newton) / 2)
 
     def _mirrored(self, H: Tensor, g: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
         """Return |H|, whether H is clearly indefinite, and its lowest eigenvector, downhill."""
         values, vectors = torch.linalg.eigh(H.nan_to_num(0.0, 0.0, 0.0))
         spread = most(values.abs())
-        saddle = (values[:, :1] < -curvature_noise(self._eps) * spread) & (not self._convex)
+        saddle = (values[:, :1] < -tolerances_for(self._eps).curvature * spread) & (
+            not self._convex
+        )
         sizes = values.abs() + 8 * ridge * spread + ridge**2
         lowest = vectors[..., 0]
         downhill = torch.where(dots(lowest, g) > 0, -lowest, lowest)
@@ -113,5 +113,4 @@ class ProductModel:
         cg = MaskedCG(lambda v: free * self.product(v), -gradient * free, self._rtol, radius=radius)
         cg.finish(_MOST_CG)
         step, unknown = cg.x, cg.cut | cg.going
-        gain = cg.decrease.masked_fill(unknown, math.inf)
-        return Steps(step, step, gain, torch.zeros_like(unknown))
+        return Steps(step, step, cg.decrease.masked_fill(unknown, math.inf))

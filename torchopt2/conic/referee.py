@@ -14,12 +14,12 @@ from torchopt2.conic.forms import Candidate, Form, Ray
 from torchopt2.conic.measure import SOLVED, StandardForm, largest
 from torchopt2.conic.rays import CERTAIN
 from torchopt2.conic.rescale import Balance, ScaleFactors, factors
-from torchopt2.core.budget import Limits
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status, Stop
-from torchopt2.core.stopping import Monitor
 from torchopt2.core.vector import Array, from_host, host, hosts
 from torchopt2.linalg.equilibrate import scaled
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.monitor import Monitor
 
 _MOST_REFUSALS = 10
 _PROVISIONAL_ITERATIONS = 2000

@@ -24,11 +24,11 @@ from torchopt2.conic.referee import Abandoned, Referee
 from torchopt2.conic.sdp import choice as semidefinite
 from torchopt2.conic.sdp.presolve import SemidefiniteForm
 from torchopt2.core import checks, memory
-from torchopt2.core.budget import Limits
 from torchopt2.core.devices import has_float64
 from torchopt2.core.result import Iterate, Result, Status, Stop
-from torchopt2.core.stopping import INTERRUPTED
 from torchopt2.core.vector import host
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.monitor import INTERRUPTED
 
 METHODS = {
     "auto": ("start", "linear_solver", "restart", "hybrid_mu"),

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchopt2.core.devices import widest_float
 
 Scalar: TypeAlias = Any
-"""A Python number or truth value, or a tensor with no dimensions."""
+"""A Python number or truth value, a tensor with no dimensions, or a column for a batch."""
 
 
 def where(condition: Scalar, chosen: Scalar, other: Scalar) -> Scalar:
@@ -48,6 +48,16 @@ def hypot(a: Scalar, b: Scalar) -> Scalar:
 
 def negated(condition: Scalar) -> Scalar:
     return ~condition if type(condition) is Tensor else not condition
+
+
+def any_of(condition: Scalar) -> bool:
+    """Return whether a condition holds, or for a batch whether it does for any problem."""
+    return bool(condition.any() if type(condition) is Tensor else condition)
+
+
+def per_problem(column: Tensor) -> Scalar:
+    """Return the one entry of a vector as a Python value, and the column of a batch as it is."""
+    return column.item() if column.dim() == 1 else column
 
 
 def is_finite(value: Scalar) -> Scalar:

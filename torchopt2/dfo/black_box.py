@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.budget import Budget
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, from_host, host
 from torchopt2.dfo.log import Log
 from torchopt2.dfo.outputs import Outputs, Part, flattened
 from torchopt2.problems.constraints import Bounds
+from torchopt2.termination.budget import Budget
 
 
 @dataclass(frozen=True)

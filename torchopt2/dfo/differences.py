@@ -55,7 +55,7 @@ class Differences:
         direction = self._random.choice([-1, 1], len(x)) * self._random.uniform(0.5, 1, len(x))
         spacing, self.measured_at = max(spacing, 30 * box.layout.eps), at
         self.noise = np.zeros_like(at.values)
-        for _ in range(4):
+        while True:
             step = direction * np.minimum(spacing * self._scale, (box.upper - box.lower) / 16)
             step *= np.where((x + 7 * step < box.lower) | (x + 7 * step > box.upper), -1, 1)
             for count in (3, 7)[self.noisy :]:
@@ -68,7 +68,7 @@ class Differences:
                 rough = self.noise > 1e-11 * abs(at.values) + 1e-3 * spacing * change
                 if len(third) and not rough.any():
                     break
-            if spacing > 1e-3 or (np.diff(table, axis=0) != 0).any(1).all():
+            if spacing > 0.1 or (np.diff(table, axis=0) != 0).any(1).all():
                 break
             spacing *= 30
         self.noisy = bool(rough.any())

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Differences, Slopes
 from torchopt2.dfo.model import LocalModel, Models
+from torchopt2.termination import measures
+from torchopt2.termination.tolerances import tolerances_for
 
 
 class Estimate(NamedTuple):
@@ -20,6 +23,7 @@ class Estimate(NamedTuple):
         optimality: `residual` plus `error` in the user's units, or the violation if that is more.
         relative: The backward error: each variable's residual over the sizes of its terms.
         uncertainty: What the differences' error may add to that.
+        infeasibility: The backward error of the constraints.
     """
 
     sample: Evaluation
@@ -30,6 +34,19 @@ class Estimate(NamedTuple):
     optimality: float
     relative: float = 0.0
     uncertainty: float = 0.0
+    infeasibility: float = 0.0
+
+
+def infeasibility_of(box: BlackBox, point: Evaluation, J: Array, sizes: Array) -> float:
+    """Return the backward error of the constraints, given their Jacobian by the free variables and
+    the sizes of those, in the user's units."""
+    if not point.violation:
+        return 0.0
+    excess, J, x, sizes = map(
+        torch.from_numpy, (box.excess(point.values[1:]), abs(J), point.x[box.free], sizes)
+    )
+    moves = measures.feasibility_moves(x, sizes, 1.0, tolerances_for(box.eps))
+    return float(measures.infeasibility(excess, moves @ J.T))
 
 
 @dataclass
@@ -66,7 +83,17 @@ class Estimator:
         given = residuals(1.0, float(np.ravel(box.output_units)[0]))
         optimality = max(sum(given), box.as_given(point).violation)
         relative = self._backward_errors(point, slopes, weights, room / scale, error)
-        return Estimate(point, y, of_bounds, *residuals(lengths, 1.0), optimality, *relative)
+        infeasibility = infeasibility_of(
+            box, point, slopes.values[1:] / scale, self._sizes(point) * scale
+        )
+        return Estimate(
+            point, y, of_bounds, *residuals(lengths, 1.0), optimality, *relative, infeasibility
+        )
+
+    def _sizes(self, point: Evaluation) -> Array:
+        """Return those of the free variables, in units of their scales."""
+        sizes = np.maximum(abs(point.x), abs(self._start.x)) / self._scale
+        return np.where(self._start.x == 0, 1, sizes)[self._box.free].clip(max=1)
 
     def _backward_errors(
         self, point: Evaluation, slopes: Slopes, weights: Array, room: Array, error: Array
@@ -75,28 +102,30 @@ class Estimator:
 
         The rates of the gradient come from the last steps, since the BFGS matrix may be a guess.
         """
-        free, c, terms = self._box.free, point.values[1:], abs(weights) @ abs(slopes.values)
-        sizes = np.where(
-            self._start.x == 0, 1, np.maximum(abs(point.x), abs(self._start.x)) / self._scale
-        )
-        sizes = sizes[free].clip(max=1)
+        tolerances, sizes = tolerances_for(self._box.eps, values_only=True), self._sizes(point)
+        terms = abs(weights) @ abs(slopes.values)
         rates = [abs(weights @ y) / abs(s / sizes).max() for s, y in list(self._models.pairs)[-3:]]
         if slopes.curvatures is not None:
             rates.append(abs(weights @ slopes.curvatures) * sizes)
         terms = terms + np.max([0 * terms, *rates], 0)
-        moving = room > self._tol * sizes
-        level = float((terms * sizes)[moving].max(initial=0) or (terms * sizes).max()) + 1e-300
-        terms = terms + 0.1 * level / sizes
-        left = abs(weights @ slopes.values)
-        strictness = 100 if self._box.eps < 1e-10 and not self._differences.noisy else 1
-        doubtful = moving | (left < 3 * error)
-        excess = abs(self._box.excess(c))
+        left, moving = abs(weights @ slopes.values), room > self._tol * sizes
+        given = (
+            left,
+            terms,
+            sizes,
+            room,
+            point.values[1:],
+            abs(slopes.values[1:]) @ sizes,
+            weights[1:],
+        )
+        slope, total, size, gap, values, rows, y = map(torch.from_numpy, given)
+        found = measures.stationarity(slope, total, size, tolerances, gap)
         errors = [
-            np.minimum(left / terms, room / sizes),
-            abs(weights[1:] * c) / level,
-            # Constraints converge fast, and where they are nearly parallel x needs their digits.
-            excess / np.maximum(abs(slopes.values[1:]) @ sizes, excess + 1e-300) * strictness,
+            found.error.numpy(),
+            measures.complementarity(values, rows, y, found.effect).numpy(),
         ]
+        terms = terms + tolerances.effect_floor * (float(found.effect) + 1e-300) / sizes
+        doubtful = moving | (left < 3 * error)
         if slopes.curvatures is not None:
             # A variable far from its scale passes those tests, but its own parabola shows a gain.
             noise = self._box.eps * float(abs(weights) @ abs(point.values)) + 1e-300

@@ -17,7 +17,7 @@ import numpy as np
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Differences, Slopes
-from torchopt2.dfo.estimates import Estimate
+from torchopt2.dfo.estimates import Estimate, infeasibility_of
 from torchopt2.dfo.moves import Moves
 from torchopt2.dfo.subproblem import Linearization
 
@@ -187,4 +187,6 @@ class Bundle:
         given = max(slack, (abs(left) / self._scale * (room * self._scale).clip(max=1)).max())
         optimality = max(given * np.ravel(box.output_units)[0], box.as_given(point).violation)
         residual = max(slack, own.max()) if self._unit_free else given
-        return Estimate(point, weights[1:], of_bounds, residual, 0.0, optimality, relative)
+        J = self._slopes.values[1:] / self._scale
+        errors = relative, 0.0, infeasibility_of(box, point, J, self._scale)
+        return Estimate(point, weights[1:], of_bounds, residual, 0.0, optimality, *errors)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterable
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +14,8 @@ from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Slopes
 from torchopt2.dfo.model import LocalModel
 from torchopt2.dfo.moves import Moves
+from torchopt2.linalg.spectrum import Direction, mixtures
+from torchopt2.problems import probes
 from torchopt2.problems.units import SMALL, ordinary_or_unit
 
 _MOST_PAIRED = 6
@@ -47,9 +51,9 @@ def output_units(start: Evaluation, slopes: Slopes) -> Array:
 
 
 def downhill(
-    box: BlackBox, moves: Moves, model: LocalModel, y: Array, noise: float
+    box: BlackBox, moves: Moves, model: LocalModel, y: Array, noise: float, margin: float
 ) -> Evaluation | None:
-    """Return a lower point along negative curvature of the Lagrangian, if there is one.
+    """Return a point that is lower by `margin` where the Lagrangian is flat or curves down.
 
     It costs an evaluation for each direction that keeps the active constraints and bounds, and
     while those are few, one for each pair of them.
@@ -82,16 +86,43 @@ def downhill(
     for i, j in pairs:
         H[i, j] = H[j, i] = (change(h * (basis[i] + basis[j]))[1] - H[i, i] - H[j, j]) / 2
     values, vectors = np.linalg.eigh(H / h**2)
-    if values[0] >= -max(20 * noise / h**2, 0.1 * h * abs(values).max(), 1e-6 * size):
+    least = max(20 * noise / h**2, 0.1 * h * abs(values).max(), 1e-6 * size)
+    low = vectors.T[values <= least] @ basis
+    directions = [(low[0], values[0])] if values[0] < -least else []
+    mixed = mixtures(torch.from_numpy(x), torch.from_numpy(inward))
+    directions += [(low @ own.numpy() @ low, 0.0) for own in mixed[::-1][: len(low)]]
+
+    def lagrangian(end: Evaluation) -> float:
+        """Points off a curved constraint count while they are near it for their distance."""
+        length = min(1.0, np.linalg.norm(moves.between(point, end)))
+        near = model.rows.distance(end.values[1:]) <= length**2 + model.rows.distance(
+            point.values[1:]
+        )
+        return float(weights @ end.values) if near else math.inf
+
+    return lowest_along(moves, point, lagrangian, directions, margin)
+
+
+def lowest_along(
+    moves: Moves,
+    point: Evaluation,
+    measure: Callable[[Evaluation], float],
+    directions: Iterable[tuple[Array, float]],
+    margin: float,
+) -> Evaluation | None:
+    """Return a point whose `measure` is lower by `margin`, along directions with their curvatures."""
+
+    def value(step: torch.Tensor) -> float:
+        return measure(end) if (end := moves.moved(point, step.numpy())).finite else math.inf
+
+    given = [
+        Direction(torch.from_numpy(vector), float(curvature)) for vector, curvature in directions
+    ]
+    if not given:
         return None
-    for length in (0.3, -0.3, 0.03, -0.03):
-        end, fall = change(length * vectors[:, 0] @ basis)
-        if (
-            fall < values[0] * length**2 / 4
-            and model.rows.distance(end.values[1:]) <= 10 * length**2
-        ):
-            return end
-    return None
+    sizes = torch.ones_like(given[0].vector)
+    step, found = probes.lowest_along(value, measure(point), given, sizes, float(margin))
+    return moves.moved(point, step.numpy()) if found else None
 
 
 def is_kink(moves: Moves, model: LocalModel, deviations: Array) -> bool:

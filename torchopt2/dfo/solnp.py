@@ -7,25 +7,28 @@ from copy import copy
 
 import numpy as np
 
-from torchopt2.core.convergence import ROUNDING, Convergence
 from torchopt2.core.result import Status, Stop
-from torchopt2.core.stopping import Monitor
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Differences
+from torchopt2.dfo.ending import Ending
 from torchopt2.dfo.estimates import Estimate, Estimator
 from torchopt2.dfo.kinks import Bundle
 from torchopt2.dfo.model import LocalModel, Models
 from torchopt2.dfo.moves import Moves
 from torchopt2.dfo.outer import OuterIteration
-from torchopt2.dfo.probes import downhill, is_kink, output_units, scale_limits
+from torchopt2.dfo.probes import is_kink, output_units, scale_limits
 from torchopt2.dfo.search import MeritSearch
+from torchopt2.problems.constraints import strays
+from torchopt2.termination.check import Evidence, Finding
+from torchopt2.termination.monitor import Monitor
+from torchopt2.termination.progress import Progress
 
 VARIANTS: dict[str, type[MeritSearch | OuterIteration]] = {
     "sqp": MeritSearch,
     "alm": OuterIteration,
 }
-_AT_A_KINK = "No step gains any more, at what seems to be a kink. It may or may not be a minimum."
+_AT_A_KINK = "It seems to be a kink, which may or may not be a minimum."
 _NEARLY = 10  # slacks within which a point counts as feasible for a restart
 
 
@@ -43,67 +46,70 @@ class SOLNP:
     ) -> None:
         """`rescale` allows it to change `scale`, in place."""
         self._box, self._monitor, self._scale, self._tol = box, monitor, scale, monitor.tol
-        self._unit_free, self._rescale, self._escaped_at = tol is None, rescale, math.inf
+        self._unit_free, self._rescale = tol is None, rescale
         self._differences, self._moves = Differences(box, scale), Moves(box, scale)
         self._models = Models(self._moves, self._differences, self._tol)
         self._steps = VARIANTS[variant](self._moves, self._differences)
+        self.ending = Ending(box, self._moves, self._differences, self._models, scale, tol)
         self._bundled: Evaluation | None = None
         self.estimates: list[Estimate] = []
         self._random = np.random.default_rng(1)
 
     def run(self, x0: Array) -> None:
-        box, differences, moves = self._box, self._differences, self._moves
+        box, differences, moves, ending = self._box, self._differences, self._moves, self.ending
         point = self._start(x0)
         estimator = Estimator(
             box, differences, self._models, self._scale, point, self._tol, self._unit_free
         )
-        earlier, idle, restarts, mark = None, 0, 0, None
+        earlier, progress, restarts, mark = None, Progress(), 0, None
         while True:
+            if earlier is None:
+                progress.reset()
             model = self._models.at(point, earlier)
-            if verdict := self._report(estimate := estimator.of(model)):
-                point, earlier, idle = self._escape(model, estimate, verdict), None, 0
+            earlier, previous = None, earlier
+            if previous is not None and self._strays(previous, model):
+                moves.radius = abs(moves.between(previous.point, point)).max() / 4
+                point = previous.point
+                continue
+            estimate = estimator.of(model)
+            if evidence := self._report(estimate):
+                point = self._conclude(model, estimate, evidence)
+                continue
+            if elsewhere := ending.look_ahead(model, self.estimates[0].sample):
+                point = elsewhere
                 continue
             unresolved = max(estimate.residual, point.violation) <= max(estimate.error, self._tol)
             if unresolved and not differences.central:
-                differences.central, earlier = True, None
+                differences.central = True
                 continue
-            cramped = idle or not model.step.consistent or self._fell_short(earlier, point)
+            cramped = progress.unproductive or not model.step.consistent
+            cramped = cramped or self._fell_short(previous, point)
             if cramped and self._is_kink(model) and (beyond := self._past_kinks(model)):
-                point, earlier, idle = beyond, None, 0
+                point = beyond
                 continue
             following, gained = self._steps.along(model)
-            idle = 0 if gained else idle + 1
+            progress.count(math.inf, gained)
             if box.budget.max_evaluations - box.budget.evaluations < 4 * len(box.free) + 12:
                 # The budget may end before the next steps do.
                 moves.restored(following or point, model.rows.J, self._tol)
-            if following is not None and idle < 3 + differences.noisy:
+            if following is not None and not progress.paused:
                 point, earlier = following, model
                 continue
             point = moves.restored(following or point, model.rows.J, self._tol)
-            if (unresolved or restarts) and self._is_rounding(estimate):
-                point, earlier, idle = self._escape(model, estimate, ROUNDING), None, 0
+            evidence = ending.evidence(estimate, stalled=True)
+            if (unresolved or restarts) and ending.claims(evidence):
+                point = self._conclude(model, estimate, evidence)
                 continue
             if self._grow_scale(point):
-                earlier, idle = None, 0
                 continue
-            if unresolved and not differences.noisy and point.violation <= self._tol:
-                raise self._stalled(estimate, True)
             restarts, mark = (1, point) if self._is_better(point, mark) else (restarts + 1, mark)
-            point, earlier, idle = self._restart(point, mark or point, restarts, estimate), None, 0
-
-    def infeasibility(self, point: Evaluation) -> float:
-        """Return the violation in units of what counts as none: `tol`, or a constraint's noise."""
-        noise = self._differences.noise[1:]
-        slack = np.maximum(max(self._tol, 1e-100), 4 * noise if len(noise) else 0)
-        return float(
-            (abs(self._box.excess(point.values[1:])).clip(max=1e100) / slack).max(initial=0)
-        )
-
-    def margin(self, point: Evaluation) -> float:
-        """Return the largest gain in the objective that counts as none."""
-        deviations = self._differences.deviations(point)
-        worth = abs(self._models.weights[1:]) @ np.maximum(self._tol, 4 * deviations[1:])
-        return 8 * deviations[0] + 1e-9 * abs(point.values[0]) + float(worth)
+            feasible = ending.infeasibility(mark or point) <= _NEARLY
+            resolved = unresolved and not differences.noisy and point.violation <= self._tol
+            if resolved or restarts > (8 if not feasible else 1 if differences.noisy else 2):
+                evidence.least_violation = not feasible and ending.is_least_violation(model)
+                point, restarts = self._conclude(model, estimate, evidence), restarts - 1
+            else:
+                point = self._restart(point, mark or point, restarts)
 
     def _start(self, x0: Array) -> Evaluation:
         """Return the first iterate, or end the solve if it has nothing to vary."""
@@ -111,9 +117,11 @@ class SOLNP:
         self._models.weights = np.r_[1, 0 * point.values[1:]]
         if not len(box.free):
             only = Estimate(point, 0 * point.values[1:], 0 * point.x, 0.0, 0.0, point.violation)
-            if verdict := self._report(only):
-                raise Stop(Status.converged, verdict)
-            raise Stop(Status.infeasible, "The bounds fix every variable, at an infeasible point.")
+            self.estimates.append(only)
+            self._monitor.log(
+                box.tensor(point.x), point.values[0], point.violation, point.violation
+            )
+            raise self.ending.of_fixed_point(point).stop("The bounds fix every variable.")
         self._monitor.log(box.tensor(point.x), point.values[0], math.nan, point.violation)
         self._monitor.check_limits()
         return self._choose_units(point)
@@ -157,34 +165,27 @@ class SOLNP:
         self._steps.reset()
         self._moves.radius = 1.0
 
-    def _is_noise(self, point: Evaluation) -> bool:
-        """Whether the values have noise beyond their rounding."""
-        return not self._differences.is_rounding(point, self._models.curvature)
-
-    def _is_rounding(self, estimate: Estimate) -> bool:
-        """Whether the point is a solution but for rounding errors, as opposed to noise."""
-        point = estimate.sample
-        if not self._unit_free or point.violation > self._tol:
-            return False
-        coarse = 30 * Convergence(self._box.eps).coarse
-        return estimate.relative + self._is_noise(point) * estimate.uncertainty <= coarse
-
-    def _escape(self, model: LocalModel, estimate: Estimate, verdict: str) -> Evaluation:
-        """Leave a first-order solution along negative curvature, or end the solve there."""
-        point, weights = model.point, np.r_[1, estimate.multipliers]
+    def _conclude(self, model: LocalModel, estimate: Estimate, evidence: Evidence) -> Evaluation:
+        """End the solve, or return the point to go on from if the evidence leaves one."""
+        point, ending = model.point, self.ending
         lower = None
-        if point.values[0] < self._escaped_at - self.margin(point):
-            noise = float(abs(weights) @ self._differences.deviations(point))
+        if ending.claims(evidence) and not evidence.least_violation:
             lower = self._past_kinks(model) if self._is_kink(model) else None
-            lower = lower or downhill(self._box, self._moves, model, estimate.multipliers, noise)
-        if lower is None and verdict == ROUNDING and not self._is_better(point, self._bundled):
-            raise Stop(Status.stalled, _AT_A_KINK)
-        if lower is None:
-            raise Stop(Status.converged, verdict)
+            if evidence.stalled and not self._is_better(point, self._bundled) and lower is None:
+                raise Finding.STALLED.stop(_AT_A_KINK)
+        lower = lower or ending.conclude(model, estimate, evidence)
         self._monitor.check_limits()
-        self._escaped_at = point.values[0]
         self._forget()
         return lower
+
+    def _strays(self, start: LocalModel, end: LocalModel) -> bool:
+        """Whether a step has led onto a flat tail of a constraint."""
+        before, after = (
+            (abs(own.rows.excess(own.point.values[1:])), np.linalg.norm(own.rows.J, axis=1))
+            for own in (start, end)
+        )
+        length = float(np.linalg.norm(self._moves.between(start.point, end.point)))
+        return self.ending.infeasibility(end.point) > 1 and strays(before, after, length)
 
     def _fell_short(self, model: LocalModel | None, end: Evaluation) -> bool:
         """Whether the step from a model was cut to a small part of what the model proposed."""
@@ -197,7 +198,11 @@ class SOLNP:
         failed once it would fail again."""
         budget, point = self._box.budget, model.point
         affordable = budget.evaluations + 2 <= budget.max_evaluations
-        if not affordable or self._is_noise(point) or not self._is_better(point, self._bundled):
+        if (
+            not affordable
+            or self.ending.is_noise(point)
+            or not self._is_better(point, self._bundled)
+        ):
             return False
         return is_kink(self._moves, model, self._differences.deviations(point))
 
@@ -207,7 +212,7 @@ class SOLNP:
         start, known = model.point, len(self.estimates)
         bundle = Bundle(self._box, self._moves, self._differences, self._scale, self._unit_free)
         for estimate in bundle.iterates(start, model.slopes):
-            if verdict := self._report(estimate):
+            if evidence := self._report(estimate):
                 break
         end, first = estimate.sample, self.estimates[0].sample
         least = 1e-5 * abs(end.values[0]) + 1e-9 * abs(first.values[0] - end.values[0])
@@ -215,51 +220,50 @@ class SOLNP:
             self._grow_scale(beyond)
             self._forget()
             return beyond
-        if verdict:
-            raise Stop(Status.converged, f"{verdict} It combines gradients from points nearby.")
+        if evidence:
+            return self._conclude_at_a_kink(estimate, evidence)
         self._bundled, self._models.weights = end, np.r_[1, estimate.multipliers]
         last = (own for own in self.estimates[known:][-10:] if own.sample is end)
         self.estimates[-1] = estimate = min(last, key=lambda own: own.relative)
         # Beside a steep kink, only the objective's own size shows whether the residual is small.
         small = estimate.relative <= 1e-3 and estimate.residual <= 1e-3 * abs(end.values[0])
-        if small and self._is_rounding(estimate):
-            raise Stop(Status.converged, ROUNDING)
-        if self._is_better(end, start) and self.infeasibility(end) <= 1:
-            raise Stop(Status.stalled, _AT_A_KINK)
+        if small and self.ending.claims(evidence := self.ending.evidence(estimate, stalled=True)):
+            return self._conclude_at_a_kink(estimate, evidence)
+        if self._is_better(end, start) and self.ending.infeasibility(end) <= 1:
+            raise Finding.STALLED.stop(_AT_A_KINK)
         del self.estimates[known:]
         return None
 
-    def _report(self, estimate: Estimate) -> str | None:
-        """Log an iterate, and say why it is a first-order solution if it is one."""
-        point, monitor, tol = estimate.sample, self._monitor, self._tol
+    def _conclude_at_a_kink(self, estimate: Estimate, evidence: Evidence) -> Evaluation:
+        """The bundle's rays have stood in for the probes of a smooth function."""
+        evidence.probed = True
+        better = self.ending.conclude(None, estimate, evidence)
+        self._forget()
+        return better
+
+    def _report(self, estimate: Estimate) -> Evidence | None:
+        """Log an iterate, and return the evidence if it is a first-order solution."""
+        point, monitor = estimate.sample, self._monitor
         self.estimates.append(estimate)
         given = self._box.as_given(point)
         monitor.log(
             self._box.tensor(point.x), given.values[0], estimate.optimality, given.violation
         )
-        small = max(estimate.residual + estimate.error, point.violation) <= tol
-        if small and (estimate.relative <= tol or not self._unit_free):
-            own = " of its own scale" * self._unit_free
-            return f"By differences, the KKT residual is within {tol:.3g}{own}."
-        if point.violation <= tol * max(1.0, abs(point.x).max()):
-            monitor.check_unbounded(given.values[0])
+        if self.ending.claims(evidence := self.ending.evidence(estimate, stalled=False)):
+            return evidence
         monitor.check_limits()
         return None
 
     def _is_better(self, point: Evaluation, other: Evaluation | None) -> bool:
-        if other is None or self.infeasibility(other) > _NEARLY:
+        if other is None or self.ending.infeasibility(other) > _NEARLY:
             return other is None or point.violation < 0.7 * other.violation
-        lower = point.values[0] < other.values[0] - self.margin(other)
-        return lower and self.infeasibility(point) <= _NEARLY
+        lower = point.values[0] < other.values[0] - self.ending.margin(other)
+        return lower and self.ending.infeasibility(point) <= _NEARLY
 
-    def _restart(
-        self, point: Evaluation, best: Evaluation, count: int, estimate: Estimate
-    ) -> Evaluation:
+    def _restart(self, point: Evaluation, best: Evaluation, count: int) -> Evaluation:
         """Restart with better differences and a fresh model. Later restarts also move further and
         further off, if the point is infeasible or noise may hide the way down from a plateau."""
-        differences, feasible = self._differences, self.infeasibility(best) <= _NEARLY
-        if count > (8 if not feasible else 1 if differences.noisy else 2):
-            raise self._stalled(estimate, feasible)
+        differences = self._differences
         if differences.central:
             differences.measure_noise(point, 1e-4 if count > 1 else 1e-5)
             self._forget()
@@ -269,15 +273,3 @@ class SOLNP:
             trial = self._moves.moved(best, perturbation)
             return trial if trial.finite else point
         return point
-
-    def _stalled(self, estimate: Estimate, feasible: bool) -> Stop:
-        if not feasible:
-            return Stop(Status.stalled, "No feasible point was found: there may be none nearby.")
-        unit = np.ravel(self._box.output_units)[0]
-        noise = self._differences.deviations(estimate.sample)[0] * unit
-        return Stop(
-            Status.stalled,
-            f"No step gains more than the objective's noise of {noise:.1e}. The KKT residual is "
-            f"{estimate.residual * unit:.1e}, by differences that may be off by "
-            f"{estimate.error * unit:.1e}.",
-        )

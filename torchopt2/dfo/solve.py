@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from torchopt2.core import checks
-from torchopt2.core.budget import Limits
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status
-from torchopt2.core.stopping import Monitor
 from torchopt2.core.vector import Array, host
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.log import Log
 from torchopt2.dfo.solnp import SOLNP, VARIANTS
 from torchopt2.problems.constraints import Multipliers, spread
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.monitor import Monitor
 
 OPTIONS = ("vectorized", "executor", "log", "scale", "variant")
 MOST_VARIABLES = 1000
@@ -88,13 +88,13 @@ def _result(
         )
 
     def rank(sample: Evaluation) -> tuple[float, float]:
-        return max(method.infeasibility(sample), 1), sample.values[0]
+        return max(method.ending.infeasibility(sample), 1), sample.values[0]
 
     best, estimates = min(samples, key=rank), method.estimates
-    if status in (Status.converged, Status.unbounded):
+    if status in (Status.converged, Status.infeasible, Status.unbounded):
         best = estimates[-1].sample
     elif status is Status.stalled and estimates:
-        near = rank(best)[0] * (1 + 1e-3), best.values[0] + method.margin(best)
+        near = rank(best)[0] * (1 + 1e-3), best.values[0] + method.ending.margin(best)
         same = [
             e for e in estimates if rank(e.sample)[0] <= near[0] and e.sample.values[0] <= near[1]
         ]

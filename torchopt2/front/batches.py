@@ -15,7 +15,6 @@ from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.descent import BatchedDescent
 from torchopt2.batched.driver import CODES, Driver, Rows
 from torchopt2.batched.functions import Arguments, BatchedFunction
-from torchopt2.core.budget import Limits
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status
@@ -27,6 +26,7 @@ from torchopt2.problems.autodiff import coarsest_eps
 from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.function import flat_residual, one_number
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
+from torchopt2.termination.budget import Limits
 
 METHOD = "trust-region"
 

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.budget import Budget
 from torchopt2.core.layout import Layout
 from torchopt2.core.vector import Array, host
 from torchopt2.problems.constraints import Bounds, Constrained
+from torchopt2.problems.differences import FiniteDifferences
+from torchopt2.termination.budget import Budget
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,7 @@ class Foreign:
         budget: Budget,
     ) -> None:
         self._function, self._layout, self._given, self._budget = function, layout, given, budget
-        self._lower, self._upper, start = map(host, (*bounds, x0))
-        self._sizes, self._like = np.where(start == 0, 1, np.abs(start)), x0
+        self.differences, self._like = FiniteDifferences(layout, x0, bounds), x0
 
     def __call__(self, x: Any) -> Any:
         flat = self._layout.flatten(x)
@@ -77,7 +77,8 @@ class Foreign:
         if callable(jac := self._function.jac):
             given = jac(self._point(x))
         elif not jac:
-            return self._differences(x, values)
+            eps = max(self._layout.eps, np.finfo(values.dtype).eps)
+            return self.differences.jacobian(self._counted, x, values, float(eps))
         found = _flat(given.toarray() if hasattr(given, "toarray") else given)
         turned = (
             len(values) != len(x)
@@ -91,32 +92,9 @@ class Foreign:
             )
         return found.reshape(len(values), len(x))
 
-    def _differences(self, x: Array, values: Any) -> Any:
-        """Return central differences, or at a bound or the domain's edge one-sided ones as
-        exact."""
-        eps = max(self._layout.eps, np.finfo(values.dtype).eps)
-        lengths = eps ** (1 / 3) * np.maximum(np.abs(x), np.where(x == 0, 1, 0.01) * self._sizes)
-        columns = np.zeros((len(x), len(values)), np.result_type(values, float))
-        for i, length in enumerate(lengths):
-            length = min(length, (self._upper[i] - self._lower[i]) / 4)
-            found: list[tuple[float, Any]] = []
-            for multiple in (1, -1, 2, -2) if length else ():
-                nearby = x.copy()
-                nearby[i] = (
-                    float(self._like.new_tensor(x[i] + multiple * length))
-                    if eps > 1e-10
-                    else x[i] + multiple * length
-                )
-                if self._lower[i] <= nearby[i] <= self._upper[i] and nearby[i] != x[i]:
-                    self._budget.evaluations += 1
-                    if np.isfinite(there := _flat(self._call(nearby)[0])).all():
-                        found.append((nearby[i] - x[i], (there - values) / (nearby[i] - x[i])))
-                if len(found) == 2:
-                    break
-            if found:  # the slope at x of the parabola through the three points
-                (a, first), (b, second) = found[0], found[-1]
-                columns[i] = first if a == b else (b * first - a * second) / (b - a)
-        return columns.T
+    def _counted(self, x: Array) -> Any:
+        self._budget.evaluations += 1
+        return _flat(self._call(x)[0])
 
 
 class _Linearized(torch.autograd.Function):

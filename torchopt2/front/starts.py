@@ -15,17 +15,16 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchopt2.core.budget import Budget
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
 from torchopt2.front.foreign import Foreign, Function
 from torchopt2.problems.constraints import Bounds, leaves
+from torchopt2.problems.differences import MOST_VARIABLES, FiniteDifferences
 from torchopt2.problems.linear_loss import LinearLoss
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 from torchopt2.prox import Regularizer
-
-_MOST_FOR_DIFFERENCES = 10_000
+from torchopt2.termination.budget import Budget
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,7 @@ class Call:
 
     Attributes:
         outward: Turns what the method gives into the form of the user's start.
+        differences: Gives the first function's derivatives, if it has no others.
     """
 
     x0: Any
@@ -58,6 +58,7 @@ class Call:
     way: Way
     outward: Callable[[Any], Any]
     budget: Budget = field(default_factory=Budget)
+    differences: FiniteDifferences | None = None
 
 
 class _Unsuited(Exception):
@@ -135,9 +136,7 @@ class Start:
         if way.autograd:
             call.functions = [own and own.call for own in functions]
             return call
-        if call.layout.size > _MOST_FOR_DIFFERENCES and not all(
-            own.jac for own in functions if own
-        ):
+        if call.layout.size > MOST_VARIABLES and not all(own.jac for own in functions if own):
             raise ValueError(
                 f"{call.layout.size:,} variables are too many for differences: write the "
                 "functions with torch, or give jac"
@@ -148,6 +147,8 @@ class Start:
         for i, own in enumerate(functions):
             budget = Budget() if i else call.budget  # nfev counts the calls of the first
             call.functions.append(own and Foreign(own, call.layout, given, start, box, budget))
+        if functions[0] is not None and not functions[0].jac:
+            call.differences = call.functions[0].differences
         return call
 
 

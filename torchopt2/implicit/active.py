@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import ratios
 from torchopt2.linalg.stacks import times
+from torchopt2.termination.measures import ratios
 
 
 class Scales(NamedTuple):

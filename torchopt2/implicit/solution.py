@@ -13,10 +13,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import Convergence, ratios
 from torchopt2.core.flat import lengths
 from torchopt2.implicit.conditions import Conditions, Linearization, operator
 from torchopt2.linalg.stacks import most
+from torchopt2.termination.measures import ratios
+from torchopt2.termination.tolerances import tolerances_for
 
 _ROUNDS = 6
 
@@ -56,7 +57,8 @@ def differentiable(
         first: The number of the first problem, for messages.
     """
     given, solved = x, solved[:, None]
-    near, before = Convergence(problem.eps).coarse ** 0.5, torch.full_like(x[:, :1], math.inf)
+    near = tolerances_for(problem.eps).reduced_stationarity ** 0.5
+    before = torch.full_like(x[:, :1], math.inf)
     at = problem.conditions(x, multipliers)
     system, flat = Linearization(at, problem.eps), torch.zeros_like(solved)
     for turn in range(_ROUNDS):

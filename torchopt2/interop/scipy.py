@@ -12,7 +12,6 @@ import numpy as np
 import torch
 
 from torchopt2.core import checks
-from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Status
 from torchopt2.dfo.solve import OPTIONS
@@ -22,6 +21,7 @@ from torchopt2.front.bounds import lower_and_upper
 from torchopt2.front.foreign import Foreign, Function
 from torchopt2.minimize import minimize
 from torchopt2.problems.constraints import Bounds
+from torchopt2.termination.budget import Budget, Limits
 
 _RULES: dict[str, Any] = {**METHODS, **CONSTRAINED, "projected-lbfgs": METHODS["lbfgs"]}
 _COMMON = {"second_order", *(field.name for field in fields(Limits))}

@@ -82,7 +82,8 @@ class ManifoldSpace:
         x = site.chart.move(step)
         if not math.isfinite(x.sum()):
             return self.site(Point(x, math.nan, x, math.nan), step)
-        return self.site(self.problem.evaluate(x), step)
+        self.problem.lowest.offer(end := self.site(self.problem.evaluate(x), step))
+        return end
 
     def hessian(self, site: Site, ambient: Operator | None = None) -> Operator:
         """Return the Riemannian Hessian's product. `ambient` replaces the Euclidean Hessian."""

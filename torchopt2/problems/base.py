@@ -11,20 +11,23 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchopt2.core.budget import Budget
-from torchopt2.core.convergence import value_noise
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import users_autocast
 from torchopt2.core.result import Status, Stop
-from torchopt2.problems import differences
+from torchopt2.core.vector import Array, host
 from torchopt2.problems.autodiff import (
     NoDoubleBackward,
     differentiate,
     has_tf32,
     require_differentiable,
 )
+from torchopt2.problems.constraints import Bounds
+from torchopt2.problems.differences import FiniteDifferences, announce
 from torchopt2.problems.domain import DomainGuard
+from torchopt2.termination.budget import Budget
+from torchopt2.termination.measures import relative
+from torchopt2.termination.tolerances import tolerances_for
 
 _BATCH = 32
 T = TypeVar("T")
@@ -51,11 +54,15 @@ class BaseProblem:
         shared: The function is a mean over several processes.
         units: What each variable of a flat vector is measured in, or None for the user's units.
         undefined_gradient: A point was met whose value is finite and whose gradient is not.
-        difference_sizes: The variables' least sizes, if gradients come from differences.
+        differences: Gives the gradients, if autograd does not.
+        foreign_differences: Gives them inside the function, if that is written for NumPy.
+        given_bounds: The variables' bounds in the user's units, if they have any.
         tf32: The function may round to TF32, or None before its first call.
     """
 
     takes_units = takes_differences = False
+    given_bounds: Bounds | None = None
+    foreign_differences: FiniteDifferences | None = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size, self.eps = layout, layout.size, layout.eps
@@ -65,7 +72,7 @@ class BaseProblem:
         self.shared = False
         self.units: Tensor | None = None
         self.undefined_gradient = False
-        self.difference_sizes: Tensor | None = None
+        self.differences: FiniteDifferences | None = None
         self.tf32: bool | None = None
         self._guard = None if layout.device.type == "cpu" else DomainGuard()
 
@@ -101,39 +108,29 @@ class BaseProblem:
 
     def use_differences(self, x: Tensor) -> bool:
         """From now on take gradients by differences, if that can be done and is not yet."""
-        if not self.takes_differences or self.difference_sizes is not None:
+        if not self.takes_differences or self.differences is not None:
             return False
-        differences.announce(self.size)
-        self.difference_sizes = self.outward(torch.where(x == 0, 1.0, x.abs()))
+        announce(self.size)
+        self.differences = FiniteDifferences(self.layout, self.outward(x), self.given_bounds)
         self.curvature = "differences"
         return True
 
-    def linearized(
-        self,
-        function: Operator,
-        inputs: Sequence[Tensor],
-        values: Tensor,
-        bounds: tuple[Tensor, Tensor] | None = None,
-    ) -> Tensor:
+    def linearized(self, function: Operator, inputs: Sequence[Tensor], values: Tensor) -> Tensor:
         """Return `values` with a graph from differences of `function`, all in the user's units."""
-        layout, sizes = self.layout, self.difference_sizes
-        if sizes is None or not bool(values.isfinite().all()):
+        if self.differences is None or not bool(values.isfinite().all()):
             return values
+        x, values = self.layout.join(inputs), values.detach().reshape(-1)
 
-        def counted(x: Tensor) -> Tensor:
+        def counted(nearby: Array) -> Array:
             self.budget.spend()
-            return function(x)
+            return host(function(x.new_tensor(nearby)).detach())
 
-        def allowed(x: Tensor) -> Tensor:
-            return layout.join(layout.split(x if bounds is None else x.clamp(*bounds)))
-
-        return differences.linearized(
-            counted, layout.join(inputs), values, sizes, self.eps, allowed
-        )
+        J = self.differences.jacobian(counted, host(x.detach()), host(values), self.eps)
+        return values + values.new_tensor(J) @ (x - x.detach()).to(values.dtype)
 
     def noise(self, value: float) -> float:
         """Return the rounding error to expect in a difference of values of this size."""
-        return max(self.noise_floor, value_noise(value, self.eps))
+        return max(self.noise_floor, tolerances_for(self.eps).value_rounding * abs(value))
 
     def pull(self, graph: Graph, vector: Tensor) -> Tensor:
         """Return vectorᵀ times the derivative of the graph's output."""
@@ -206,6 +203,9 @@ class BaseProblem:
 
     def difference_step(self, x: Tensor, vector: Tensor) -> float:
         """Return a step for differences, scaled to only the coordinates that the vector moves."""
+        if (inexact := self.differences or self.foreign_differences) is not None:
+            # Its steps suit the function, and the usual one would be lost in its gradients' error.
+            return 1 / (relative(vector, self.inward(x.new_tensor(inexact.steps))) or 1.0)
         length = norm(vector)
         return math.sqrt(self.eps) * (1 + float(x.abs().dot(vector.abs())) / length) / length
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -23,16 +23,18 @@ class BoundedProblem(FunctionProblem):
     those, its `held` has the rest, and the Hessian's rows and columns for them are zero.
     """
 
+    given_bounds: Bounds
+
     def __init__(self, function: Callable[[Any], Any], layout: Layout, bounds: Bounds) -> None:
         super().__init__(function, layout)
-        self._given = bounds
+        self.given_bounds = bounds
         self._converted: tuple[Tensor | None, Bounds] = None, bounds
 
     @property
     def bounds(self) -> Bounds:
         """The bounds in the problem's units."""
         if self._converted[0] is not self.units:
-            self._converted = self.units, Bounds(*map(self.inward, self._given))
+            self._converted = self.units, Bounds(*map(self.inward, self.given_bounds))
         return self._converted[1]
 
     def free(self, point: Point) -> Tensor:
@@ -60,11 +62,6 @@ class BoundedProblem(FunctionProblem):
     def dense_hessian(self, point: Point) -> Tensor:
         free = self.free(point)
         return super().dense_hessian(point) * free * free[:, None]
-
-    def linearized(
-        self, function: Operator, inputs: Sequence[Tensor], values: Tensor, bounds: Any = None
-    ) -> Tensor:
-        return super().linearized(function, inputs, values, self._given)
 
     def change(self, point: Point, x: Tensor) -> Tensor | None:
         """Return how the whole gradient differs at x, or None if it is not finite there."""

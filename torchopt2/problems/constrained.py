@@ -15,11 +15,11 @@ from torchopt2.core.flat import Operator, noise_like, norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.scalars import read
-from torchopt2.core.stopping import default_tolerance
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import BaseProblem, Graph
-from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, leaves
+from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, leaves, strays
 from torchopt2.problems.function import checked_loss, require_graph
+from torchopt2.termination.tolerances import default_tolerance
 
 
 @dataclass(slots=True)
@@ -48,8 +48,8 @@ class ConstrainedProblem(BaseProblem):
     Attributes:
         objective_unit, constraint_units: What a sample's values are measured in.
         goal: The KKT residual to aim for. It is `tol` if that was given, and otherwise the
-            stopping rule lowers it as far as it needs.
-        feasible_x: The lowest feasible point among all samples.
+            termination test lowers it as far as it needs.
+        feasible_x, feasible_value: The lowest feasible point among all samples.
     """
 
     constraints: ConstraintLayout
@@ -64,7 +64,7 @@ class ConstrainedProblem(BaseProblem):
         self.objective_unit, self.goal = 1.0, math.inf
         self.constraint_units: Tensor | None = None
         self.feasible_x: Tensor | None = None
-        self._lowest_feasible = math.inf
+        self.feasible_value = math.inf
         self.cache: dict[Any, Any] = {}  # for what a method derives from the problem alone
         self.bounds = self.given_bounds = None if bounds is None else Bounds.of(bounds, layout)
 
@@ -87,7 +87,7 @@ class ConstrainedProblem(BaseProblem):
         if self.bounds is not None:
             self.bounds = Bounds(*map(self.inward, self.bounds))
         loss, constraints = sample.graphs or ()  # type: ignore[misc]
-        self.feasible_x, self._lowest_feasible = None, math.inf
+        self.feasible_x, self.feasible_value = None, math.inf
         return self._measured(
             self.inward(sample.x), sample.value, sample.constraints, loss, constraints
         )
@@ -109,7 +109,7 @@ class ConstrainedProblem(BaseProblem):
             inputs, result = self._call(self.outward(x))
             loss = checked_loss(result.loss, x, constant=True).reshape(1)
             first = not hasattr(self, "constraints")
-            if not (math.isfinite(value := self.average(loss.detach()).item()) or first):
+            if not ((value := self.average(loss.detach()).item()) < math.inf or first):
                 return Sample(
                     x, value, x.new_full((self.constraints.size,), math.nan), math.nan, None
                 )
@@ -119,7 +119,7 @@ class ConstrainedProblem(BaseProblem):
             flat = self.constraints.flatten(result)
             if first:
                 self.note_precision(loss, *leaves(result.ineq), *leaves(result.eq))
-            if self.difference_sizes is not None:
+            if self.differences is not None:
                 loss, flat = self._linearized(inputs, loss, flat)
         if first:  # a constant objective asks for a feasible point, but all must not be constant
             require_graph(*(("ineq or eq", flat) if len(flat) else ("fun", loss)))
@@ -138,8 +138,8 @@ class ConstrainedProblem(BaseProblem):
                 values = values / self.constraint_units
                 rows = Graph(rows.inputs, rows.output / self.constraint_units)
         violation = self._violation(values)
-        if violation <= self.tol and value < self._lowest_feasible:
-            self.feasible_x, self._lowest_feasible = x, value
+        if violation <= self.tol and -math.inf < value < self.feasible_value:
+            self.feasible_x, self.feasible_value = x, value
         return Sample(x, value, values, violation, (loss, rows))
 
     def _violation(self, values: Tensor) -> float:
@@ -202,6 +202,16 @@ class ConstrainedProblem(BaseProblem):
         probes = torch.stack([image(noise_like(sample.x, k).sign() * sizes) for k in range(8)])
         return probes.square().mean(0).sqrt()
 
+    def strays(self, sample: Sample, trial: Sample) -> bool:
+        """Return whether a trial lies on a flat tail of a constraint, if a Jacobian can tell."""
+        if "jacobian" not in sample.known or not trial.violation > self.tol:
+            return False
+        before, after = (
+            (self.constraints.excess(at.constraints).abs(), self.rows(at).norm(dim=1))
+            for at in (sample, trial)
+        )
+        return strays(before, after, norm(trial.x - sample.x))
+
     def image(self, sample: Sample) -> Operator:
         """Return the function that multiplies a vector by the constraints' Jacobian."""
         if "jacobian" in sample.known:
@@ -258,7 +268,7 @@ class ConstrainedProblem(BaseProblem):
             )
 
         both = torch.cat([loss.to(flat), flat])
-        both = self.linearized(outputs, inputs, both, self.given_bounds)
+        both = self.linearized(outputs, inputs, both)
         return both[:1], both[1:]
 
     def _call(self, x: Tensor) -> tuple[Sequence[Tensor], Constrained]:

@@ -108,6 +108,20 @@ class ConstraintLayout:
         return excess
 
 
+def strays(before: tuple[Any, Any], after: tuple[Any, Any], length: float) -> bool:
+    """Return whether a step of this length leads onto a flat tail of some constraint.
+
+    The violation may grow only a little there, but no derivative shows the way back. That is seen
+    in the distance to the constraint, as its linearization gives it: on the way to a tail it grows
+    by far more than the step is long.
+
+    Args:
+        before, after: The violations and the lengths of their gradients, as tensors or arrays.
+    """
+    distance = before[0] / (before[1] + 1e-300)
+    return bool(((after[0] > before[0]) & (after[0] > 2 * after[1] * (distance + length))).any())
+
+
 def leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping | list | tuple):
         yield from value.values() if isinstance(value, Mapping) else value

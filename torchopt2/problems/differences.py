@@ -1,16 +1,30 @@
-"""Derivatives by central differences, for a function whose autograd gradient is not finite."""
+"""The Jacobian by finite differences, for a function that autograd cannot differentiate.
+
+Each variable has a step of its own, which starts as a small fraction of its size. That is too long
+for a feature that is narrow beside its position, and too short for values that are noisy or rounded.
+Where three points leave a doubt, steps of other lengths are therefore compared, and the one that
+agrees best with its neighbour is kept.
+"""
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
+from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
+from torchopt2.core.vector import Array, host
+from torchopt2.problems.domain import tentatively
 
-_MOST_VARIABLES = 10_000
+MOST_VARIABLES = 10_000
+_RATIO = 8.0  # between the steps that are compared
+_AGREEMENT = 1e-2  # steps that differ by less are neither lost in noise nor past the feature
 _CAUSE = (
     "Autograd gives a NaN or infinite gradient where the value is finite, as it does for a root, "
     "a power or a logarithm of zero"
@@ -20,37 +34,155 @@ _MEND = "Adding a tiny number to that zero mends it."
 
 def announce(size: int) -> None:
     """Warn that differences take over, or raise `Stop` if the variables are too many."""
-    if size > _MOST_VARIABLES:
+    if size > MOST_VARIABLES:
         message = f"{_CAUSE}, and {size:,} variables are too many for differences. {_MEND}"
         raise Stop(Status.numerical_error, message)
     cost = f"Differences serve instead, at {2 * size} more calls for each gradient."
     warnings.warn(f"{_CAUSE}. {cost} {_MEND}", UserWarning, stacklevel=2)
 
 
-def linearized(
-    function: Callable[[Tensor], Tensor],
-    x: Tensor,
-    values: Tensor,
-    sizes: Tensor,
-    eps: float,
-    allowed: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """Return `values`, with a graph that leads to x through a Jacobian from differences.
+class _Parabola(NamedTuple):
+    """The derivatives of the outputs by one variable, from points a step to either side."""
+
+    step: float
+    slope: Any
+    curvature: Any
+
+    @property
+    def change(self) -> float:
+        return self.step * (_length(self.slope) + self.step * _length(self.curvature))
+
+    def disagreement(self, shorter: _Parabola) -> float:
+        """Return how much the derivatives of a shorter step differ, relative to these."""
+        if not (self.change and shorter.change):
+            return math.inf
+        curved = shorter.step * _length(self.curvature - shorter.curvature)
+        return self.step * (_length(self.slope - shorter.slope) + curved) / self.change
+
+
+class FiniteDifferences:
+    """Takes central differences, or at a bound or the domain's edge one-sided ones as exact.
 
     Args:
-        function: Maps a flat point to a flat vector, which is `values` at x.
-        sizes: The least size of each variable, for the length of its step.
-        allowed: Gives the nearest point at which `function` may be called.
+        layout: Describes the variables, whose dtypes round each point.
+        x0: The start, which shows their sizes.
+
+    Attributes:
+        steps: The latest of each variable.
     """
-    here, values, columns = x.detach(), values.detach().reshape(-1), []
-    for i, length in enumerate((eps ** (1 / 3) * torch.maximum(here.abs(), sizes)).tolist()):
-        ends = []
-        for step in (length, -length):
-            nearby = here.clone()
-            nearby[i] += step
-            nearby = allowed(nearby)
-            found = function(nearby).detach()
-            ends.append((nearby[i], found) if bool(found.isfinite().all()) else (here[i], values))
-        (ahead, first), (behind, second) = ends
-        columns.append(torch.where(ahead > behind, (first - second) / (ahead - behind), 0))
-    return values + torch.stack(columns, 1).to(values.dtype) @ (x - here).to(values.dtype)
+
+    def __init__(self, layout: Layout, x0: Tensor, bounds: tuple[Tensor, Tensor] | None) -> None:
+        self._layout, self._like, start = layout, x0, host(x0)
+        everywhere = np.full(len(start), math.inf)
+        self._lower: Array = host(bounds[0]) if bounds else -everywhere
+        self._upper: Array = host(bounds[1]) if bounds else everywhere
+        self._sizes, self._factors = np.where(start == 0, 1, abs(start)), np.ones(len(start))
+        self._least, self.steps = (
+            np.where(start == 0, 1, abs(start) / 100),
+            np.full(len(start), math.inf),
+        )
+        self._compared: dict[int, _Parabola] = {}
+
+    def jacobian(self, function: Callable[[Array], Any], x: Array, values: Any, eps: float) -> Any:
+        """Return the Jacobian of a function that has these `values` at x, and this rounding unit."""
+        usual = eps ** (1 / 3) * np.maximum(abs(x), self._least)
+        columns = np.zeros((len(x), len(values)), np.result_type(values, float))
+        for i in np.flatnonzero(self._lower < self._upper).tolist():
+            columns[i] = self._column(
+                partial(self._parabola, function, x, values, i),
+                i,
+                x[i],
+                usual[i],
+                _length(values),
+                eps,
+            )
+        return columns.T
+
+    def _column(
+        self,
+        measure: Callable[[float], _Parabola],
+        i: int,
+        x: float,
+        usual: float,
+        size: float,
+        eps: float,
+    ) -> Any:
+        """Return the derivatives by variable i, whose `usual` step follows its value x."""
+        shortest, accuracy = 4 * eps * abs(x), 10 * math.sqrt(eps)
+        longest = min(max(abs(x), self._sizes[i]) / 2, (self._upper[i] - self._lower[i]) / 4)
+        step = min(max(self._factors[i] * usual, _RATIO * shortest), longest)
+        first, self.steps[i] = measure(step), step
+        if self._serves(i, first, eps * (size + abs(x) * _length(first.slope)), accuracy):
+            return first.slope
+
+        @cache
+        def parabola(power: int) -> _Parabola:
+            nothing = _Parabola(step, 0 * first.slope, 0 * first.slope)
+            return tentatively(partial(measure, step * _RATIO**power), nothing) if power else first
+
+        least, most = (math.log(max(own / step, 1e-300), _RATIO) for own in (shortest, longest))
+        best = self._compared[i] = parabola(_best_power(parabola, least, most, accuracy))
+        self._factors[i], self.steps[i] = best.step / usual, best.step
+        return best.slope
+
+    def _serves(self, i: int, found: _Parabola, noise: float, accuracy: float) -> bool:
+        """Return whether a step is right: the function is nearly straight over it and changes by
+        far more than rounding, or it is much as it was when steps were last compared."""
+        slope, bend = _length(found.slope), found.step * _length(found.curvature)
+        if noise < accuracy * found.change and bend <= math.sqrt(accuracy) * slope:
+            return True
+        if (then := self._compared.get(i)) is None or bool(found.change) != bool(then.change):
+            return False
+        same_step = 1 / _RATIO < found.step / then.step < _RATIO
+        allowed = _RATIO * (found.step * _length(then.curvature) + noise / found.step)
+        return same_step and bend <= allowed
+
+    def _parabola(
+        self, function: Callable[[Array], Any], x: Array, values: Any, i: int, step: float
+    ) -> _Parabola:
+        found: list[tuple[float, Any]] = []
+        for multiple in (1, -1, 2, -2):
+            nearby = x.copy()
+            nearby[i] += multiple * step
+            if self._layout.eps > 1e-10:
+                nearby = host(self._layout.join(self._layout.split(self._like.new_tensor(nearby))))
+            if self._lower[i] <= nearby[i] <= self._upper[i] and (move := nearby[i] - x[i]):
+                there = function(nearby)
+                if there.shape == values.shape and np.isfinite(there).all():
+                    found.append((move, (there - values) / move))
+            if len(found) == 2:
+                break
+        zero = np.zeros_like(values)
+        (a, first), (b, second) = (found[0], found[-1]) if found else ((0, zero), (0, zero))
+        if a == b:
+            return _Parabola(step, first, zero)
+        return _Parabola(step, (b * first - a * second) / (b - a), 2 * (second - first) / (b - a))
+
+
+def _best_power(
+    parabola: Callable[[int], _Parabola], least: float, most: float, accuracy: float
+) -> int:
+    """Return the power of the ratio whose step agrees best with the next shorter one.
+
+    Far from that step they disagree wholly on both sides, so both are searched to their ends.
+    """
+
+    def error(power: int) -> float:
+        return parabola(power).disagreement(parabola(power - 1))
+
+    best = 0
+    for powers in (range(-1, max(math.ceil(least), -16), -1), range(1, math.floor(most) + 1)):
+        for power in powers:
+            if error(best) <= accuracy or (power < 0 and not parabola(power).change):
+                break
+            if error(power) < error(best) / 2:
+                best = power
+            elif error(best) < _AGREEMENT:
+                break
+        if best and error(best) < _AGREEMENT:
+            break
+    return best
+
+
+def _length(values: Any) -> float:
+    return float(abs(values).max(initial=0))

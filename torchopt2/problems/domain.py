@@ -1,19 +1,40 @@
-"""Trial points outside the domain of `binary_cross_entropy`.
+"""Trial points outside a function's domain.
 
-On a CPU they raise an error that a method can recover from. On CUDA they fail an assertion inside
-the kernel, after which no further call works. So that kernel must never see them.
+Those of `binary_cross_entropy` need care. On a CPU they raise an error that a method can recover
+from. On CUDA they fail an assertion inside the kernel, after which no further call works. So that
+kernel must never see them.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy
 from torch.overrides import TorchFunctionMode
+
+T = TypeVar("T")
+
+
+def tentatively(call: Callable[[], T], outside: T, overflow: T | None = None) -> T:
+    """Call a function at a point that only a probe has chosen, far from where the user expects it.
+
+    An error or a warning there must not spoil the solve, so it counts as being `outside` the
+    domain. Python's own floats raise where others give infinity, for which there is `overflow`.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            return call()
+    except torch.OutOfMemoryError:
+        raise
+    except OverflowError:
+        return outside if overflow is None else overflow
+    except (ArithmeticError, AssertionError, RuntimeError, ValueError):
+        return outside
 
 
 class DomainGuard(TorchFunctionMode):

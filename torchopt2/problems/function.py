@@ -68,7 +68,7 @@ class FunctionProblem(Problem):
 
     def _differentiable(self, leaves: Sequence[Tensor]) -> Tensor:
         """Return the output, with a graph that stands on differences if those are in use."""
-        if self.difference_sizes is None:
+        if self.differences is None:
             return self._output(leaves)
         return self.linearized(
             lambda x: self._output(self._leaves(self.inward(x))).reshape(-1),
@@ -91,13 +91,21 @@ class ResidualProblem(FunctionProblem):
 
     shrink: Callable[[Tensor], Tensor] | None = None
     _residuals: list[Any]
+    _last_gradient: tuple[Point, Graph] | None = None
 
     def residual_graph(self, point: Point) -> Graph:
         assert point.graph is not None
         return point.graph
 
     def _gradient_graph(self, point: Point) -> Graph:
-        return Problem._gradient_graph(self, point)
+        if self._last_gradient is None or self._last_gradient[0] is not point:
+            graph = point.graph or self.residual_graph(self.evaluate(point.x))
+            with torch.enable_grad():
+                parts = differentiate(
+                    [graph.output], graph.inputs, [graph.output], create_graph=True
+                )
+                self._last_gradient = point, Graph(graph.inputs, self.gather(parts))
+        return self._last_gradient[1]
 
     def _evaluate(self, x: Tensor) -> Point:
         leaves, self._residuals = self._leaves(x), []

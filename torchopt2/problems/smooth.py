@@ -42,6 +42,17 @@ class Point:
         return math.isfinite(self.value) and math.isfinite(self.optimality)
 
 
+class Lowest:
+    """The lowest point among those that it has been offered."""
+
+    x: Tensor
+    value = math.inf
+
+    def offer(self, point: Point) -> None:
+        if point.value < self.value and point.finite:
+            self.x, self.value = point.x, point.value
+
+
 @dataclass(frozen=True)
 class Curvature:
     """The product with a Hessian, and what else is known of it."""
@@ -64,6 +75,9 @@ class Problem(BaseProblem):
         user_hessian: A function of the point that gives a matrix, or a product with one.
         wants_curvature: Curvature will be asked for at most points, so graphs are worth keeping.
         preconditioner: The product with an approximate inverse Hessian, if one is known.
+        lowest: The lowest point of the objective that has been evaluated.
+        is_objective: Every evaluation counts for that. It does not if a regularizer has yet to be
+            added, or if differences may leave a manifold.
     """
 
     preconditioner: Operator | None = None
@@ -72,6 +86,7 @@ class Problem(BaseProblem):
         super().__init__(layout)
         self.user_hessian: Callable[[Any], Any] | None = None
         self.wants_curvature = False
+        self.lowest, self.is_objective = Lowest(), True
         self._checked = False
         self._jacobian: tuple[Graph, Tensor] | None = None
 
@@ -79,6 +94,8 @@ class Problem(BaseProblem):
         self.budget.spend()
         point = self._evaluate(x)
         self.undefined_gradient |= math.isfinite(point.value) and not point.finite
+        if self.is_objective:
+            self.lowest.offer(point)
         return point
 
     def value(self, x: Tensor) -> float:

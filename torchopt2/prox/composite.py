@@ -146,7 +146,7 @@ class Composite:
 
     def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, Scalar]:
         """Return the proximal-gradient point, and its `length` away in the units of a gradient."""
-        backward = self.prox(x.add(gradient, alpha=-step), step)
+        backward = self.prox(x.add(gradient, alpha=-min(step, torch.finfo(x.dtype).max)), step)
         return backward, length(x - backward) / step
 
     def optimality(self, x: Tensor, gradient: Tensor) -> float:

@@ -13,10 +13,10 @@ from torchopt2.conic.dense import solve
 from torchopt2.conic.dense.arguments import Batch
 from torchopt2.conic.dense.data import scaling_of
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
-from torchopt2.core.budget import Limits
 from torchopt2.implicit.solution import within
 from torchopt2.linalg.stacks import times
 from torchopt2.problems.constraints import Multipliers
+from torchopt2.termination.budget import Limits
 
 _OPTIONS = {own.name for own in fields(Limits)} - {"max_evals"}
 

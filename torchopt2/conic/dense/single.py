@@ -14,10 +14,11 @@ from torchopt2.conic.dense.data import convexified, scaling_of, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
 from torchopt2.conic.dense.solve import require_convex
 from torchopt2.conic.measure import SOLVED
-from torchopt2.core.budget import Limits
 from torchopt2.core.result import Iterate, Result, Status
-from torchopt2.core.stopping import INTERRUPTED, default_tolerance
 from torchopt2.linalg.stacks import most, times
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.monitor import INTERRUPTED
+from torchopt2.termination.tolerances import default_tolerance
 
 LARGEST = 100
 """The most variables and rows together."""

@@ -12,12 +12,12 @@ from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
 from torchopt2.conic.dense.data import Programs, Scaling, convexified, scaling_of, without_repeats
 from torchopt2.conic.dense.interior import InteriorPoint
-from torchopt2.core.budget import Limits
 from torchopt2.core.result import Status
-from torchopt2.core.stopping import default_tolerance
 from torchopt2.implicit.quadratic import Quadratic
 from torchopt2.implicit.solution import differentiable, joined_to
 from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.tolerances import default_tolerance
 
 _MOST_ITERATIONS = 200
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchopt2.conic.dense.data import Programs, typical
 from torchopt2.conic.measure import FAR, ROUNDING_WEIGHT, SLACKNESS_WEIGHT, VANISHING
 from torchopt2.conic.rays import CERTAIN, OUTWEIGHED, least_gain
-from torchopt2.core.convergence import ratios
 from torchopt2.linalg.stacks import diagonal, dots, most, times
+from torchopt2.termination.measures import ratios
 
 _ROUNDS = 6
 

@@ -1,23 +1,37 @@
-"""The driver for problems without constraints."""
+"""The driver for problems without constraints.
+
+Besides the method's own steps it takes those that the termination test asks for: Newton polishing,
+which shows what a small gradient can hide in a long valley, a step off a saddle or a plateau, and a
+return to a better point.
+"""
 
 from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import Progress
 from torchopt2.core.records import State
-from torchopt2.core.result import Result, Status, Stop
+from torchopt2.core.result import Result, Status
+from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.base.driver import Driver
-from torchopt2.optim.base.endgame import Endgame
+from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule
+from torchopt2.problems import probes
 from torchopt2.problems.constraints import Multipliers
-from torchopt2.problems.smooth import Point, Problem
+from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Lowest, Point, Problem
+from torchopt2.termination import check, measures
+from torchopt2.termination.check import Evidence, Finding
+from torchopt2.termination.progress import Schedule
+from torchopt2.termination.tolerances import tolerances_for
+
+_MOST_RESCUES = 300  # at a kink, Newton's steps could go on making tiny gains
+_ACCURATE = 1e-2  # a model whose step cuts the gradient to this fraction serves at its end too
 
 
 class Descent(Driver[Point]):
-    """Runs a `Rule` on a `Problem`. Without `tol`, the `Endgame` says when it is solved."""
+    """Runs a `Rule` on a `Problem`."""
 
     problem: Problem
     rule: Rule
@@ -37,43 +51,40 @@ class Descent(Driver[Point]):
     def begin(self, start: Point) -> None:
         self.restart(start)
         if (units := self.rule.units(self.problem, start)) is not None:
-            self.problem.units = units
-            self._best.point.x = self.problem.inward(start.x)  # in case a limit ends the next line
-            self.restart(self.evaluate(self._best.point.x))
+            self.problem.units, self.problem.lowest = units, Lowest()
+            self._best.x = self.problem.inward(start.x)  # in case a limit ends the next line
+            self.restart(self.evaluate(self._best.x))
         self._log(self.point)
 
     def restart(self, point: Point) -> None:
-        self.point, self._best, self._stalled = point, _Best(self.problem), False
+        self.point, self._start, self._best = point, _bare(point), _bare(point)
         self._state: State = {}
-        self._endgame = Endgame(self.problem, self.rule, point.x)
-        self._see()
+        self._schedule = Schedule(tolerances_for(self.problem.eps))
+        self._stalled, self._polished, self._confirmations = False, 0, 0
+        self._followed = measures.suspect_fall(point.value, self._schedule.tolerances)
+        self._lowest_iterate, self._returned_to = point.value, math.inf
+        self._see(point)
 
     def advance(self) -> None:
-        before, stalled, self._stalled = self.point, self._stalled, False
-        if verdict := self._verdict(stalled):
-            if (following := self._escape() if self.second_order else None) is None:
-                self._best.point = self.point
-                ending = " No negative curvature was found." * self.second_order
-                raise Stop(Status.converged, verdict + ending)
+        point, schedule, tol = self.point, self._schedule, self.limits.tol
+        stalled, self._stalled = self._stalled, False
+        due = point.optimality <= (schedule.target if tol is None else tol)
+        falling = point.value < self._followed
+        if stalled or due or (tol is None and schedule.has_waited):
+            self._test(stalled)
+        elif falling and self._look_ahead(Evidence(), self._around(), True).unbounded:
+            raise check.check(Evidence(unbounded=True), schedule.tolerances, tol).stop()
+        if self.point is not point:
             self._state = {}
-            self._move_to(following)
-        elif self.point is not before:
-            self._state = {}
-        elif stalled:
-            finer = "The tolerance may be finer than rounding allows, or the function"
-            raise Stop(
-                Status.stalled,
-                f"No step improves on this point, whose {self.rule.optimality_name} is "
-                f"{self._best.point.optimality:.3g}. "
-                f"{'The function may be' if self.limits.tol is None else finer} not smooth.",
-            )
+            return
+        self.monitor.check_limits()
+        following = (
+            None if schedule.stalled else self.rule.iterate(self.problem, point, self._state)
+        )
+        if following is None:
+            self._stalled = True  # the point gets one more test, a lenient one
         else:
-            self._check_limits()
-            stalled = self._best.stalled
-            if stalled or not (following := self.rule.iterate(self.problem, before, self._state)):
-                self._stalled = True  # the point gets one more test, a lenient one
-            else:
-                self._move_to(following)
+            self._move_to(following)
 
     def retry(self) -> bool:
         problem = self.problem
@@ -83,15 +94,14 @@ class Descent(Driver[Point]):
         # judge small steps by the gradient alone.
         scale = max(abs(self.point.value), min(1.0, abs(self.monitor.history[0].fun)), 1e-300)
         problem.noise_floor, self._state = problem.eps ** (2 / 3) * scale, {}
-        self._best.forgive()
+        self._schedule.unproductive = 0
         return True
 
     def coarsen(self) -> None:
-        self._endgame.convergence.allow_for(self.problem.eps)
-        self._stalled = True
+        self._schedule.tolerances, self._stalled = tolerances_for(self.problem.eps), True
 
     def result(self, status: Status, message: str) -> Result:
-        point = self._best.point
+        point = self.point if status is Status.converged else self._best
         if not self.monitor.history:
             self._log(point)
         problem, more = self.problem, {"residual": point.residual}
@@ -101,81 +111,181 @@ class Descent(Driver[Point]):
             )
         return self.monitor.result(point.x, point.value, point.optimality, status, message, **more)
 
+    def _test(self, stalled: bool) -> None:
+        """Test the point, and end the solve or take the step that the finding asks for."""
+        around, evidence, newton, tol = self._around(), self._evidence(), None, self.limits.tol
+        self._look_ahead(evidence, around, stalled)
+        if tol is None and not (evidence.unbounded or evidence.faded):
+            around, evidence, newton = self._polish(around, stalled or self._schedule.has_waited)
+        evidence.stalled |= stalled and self.point.x is around.point.x and newton is None
+        terms = float(around.stationarity.effect) if tol is None else math.inf
+        margin = check.clear_reduction(evidence, terms, around.tolerances)
+        margin = max(margin, self.problem.noise_floor)
+        lowest = self.problem.lowest
+        evidence.better_seen = lowest.value < self.point.value - margin
+
+        finding = check.check(evidence, around.tolerances, tol)
+        if finding is Finding.UNPROBED:
+            directions = [] if evidence.faded else self._directions(around, evidence, newton)
+            if (lower := around.lowest_along(directions, margin, tol)) is not None:
+                return self._jump_to(lower)
+            evidence.probed = True
+            finding = check.check(evidence, around.tolerances, tol)
+        if finding is Finding.REFUTED and lowest.value < self._returned_to:
+            self._returned_to = lowest.value
+            return self._jump_to(self.evaluate(lowest.x))
+        if finding is Finding.UNFINISHED or (finding is Finding.STALLED and not stalled):
+            excess = evidence.error / around.tolerances.reduced_stationarity
+            return self._schedule.postpone(self.point.optimality, excess)
+        raise finding.stop("" if finding.status is not Status.stalled else self._why_stalled())
+
+    def _why_stalled(self) -> str:
+        finer = "The tolerance may be finer than rounding allows, or the function"
+        cause = "The function may be" if self.limits.tol is None else finer
+        return (
+            f"Its {self.rule.optimality_name} is {self._best.optimality:.3g}. {cause} not smooth."
+        )
+
+    def _around(self) -> Neighbourhood:
+        return self.rule.neighbourhood(self.problem, self.point, self._schedule.sizes)
+
+    def _evidence(self) -> Evidence:
+        value = self.point.value
+        return Evidence(
+            value=value,
+            reduction=self._start.value - value,
+            noise=self._schedule.tolerances.noise(value),
+            optimality=self.point.optimality,
+            confirmations=self._confirmations,
+        )
+
+    def _look_ahead(self, evidence: Evidence, around: Neighbourhood, wanted: bool) -> Evidence:
+        """Add what a ray shows to the evidence, if the run has gone far or it is `wanted`."""
+        point, start, tolerances = self.point, self._start, around.tolerances
+        way, size = probes.open_part(point.x - start.x, around.bounds), _largest(start.x)
+        distance = _largest(way)
+        if measures.has_run_away(distance, size, point.value, start.value, tolerances):
+            evidence.unbounded = True
+        elif wanted or measures.has_grown(distance, size, tolerances):
+            self._followed = min(self._followed, tolerances.growth * point.value)
+            evidence.unbounded = around.look_ahead(start.x).unbounded
+        return evidence
+
+    def _polish(
+        self, around: Neighbourhood, stalled: bool
+    ) -> tuple[Neighbourhood, Evidence, NewtonStep | None]:
+        """Take Newton's steps while they are likely to pay, and return the evidence at their end.
+
+        A step that confirms a solution is paid for by then, so it is taken as well.
+        """
+        tolerances = around.tolerances
+        reach = tolerances.reduced_stationarity ** (0.5 if around.dense else 1)
+        while True:
+            evidence = self._evidence()
+            evidence.error = float(around.stationarity.error)
+            if evidence.error == 0:
+                return around, evidence, None
+            if evidence.error > tolerances.reduced_stationarity:
+                if check.has_faded(evidence, tolerances):
+                    evidence.faded = around.look_ahead(self._start.x).faded
+                rescue = stalled and self._polished < _MOST_RESCUES
+                if evidence.faded or not (evidence.error <= reach or rescue):
+                    return around, evidence, None
+            newton = around.newton(20 + len(self.monitor.history) // 5)
+            evidence.predicted = newton.predicted
+            evidence.step, evidence.strict_step = around.step_lengths(newton.step)
+            solved = check.check(evidence, tolerances, None) is Finding.UNPROBED
+            if solved and measures.relative(newton.step, around.sizes) <= 4 * self.problem.eps:
+                return around, evidence, newton
+            near = check.is_near(evidence, tolerances)
+            following, whole = self._follow(around, newton, once=solved)
+            if following is None:
+                evidence.stalled = True
+                return around, evidence, newton
+            self.monitor.check_limits()
+            self._polished += 1
+            self._confirmations = self._confirmations + 1 if near else 0
+            self._move_to(following, keep_graph=solved)
+            if solved or not whole:
+                return around, evidence, newton
+            earlier, around = around, self._around()
+            accurate = following.optimality <= _ACCURATE * earlier.point.optimality
+            if accurate and evidence.strict_step <= _ACCURATE:
+                around.inherit(earlier)
+
+    def _follow(
+        self, around: Neighbourhood, newton: NewtonStep, once: bool
+    ) -> tuple[Point | None, bool]:
+        """Return a better point along Newton's step, if any, and whether that is at its end."""
+        point, noise = around.point, around.tolerances.noise(around.point.value)
+        for cuts in range(1 if once else 16):
+            fraction = 0.25**cuts
+            if cuts and fraction * newton.predicted <= noise:
+                break
+            trial = around.visit(fraction * newton.step)
+            if trial.finite and trial.value < self._lowest_iterate - noise:
+                return trial, not cuts
+            flatter = trial.optimality < point.optimality / 2 and trial.value <= point.value + noise
+            if flatter and not cuts:
+                return trial, True
+            if trial.finite and torch.equal(trial.x, point.x):
+                break
+        return None, False
+
+    def _directions(
+        self, around: Neighbourhood, evidence: Evidence, newton: NewtonStep | None
+    ) -> list[Direction]:
+        """Return those in which a stationary point may still have lower ones around it."""
+        found, second_order = [], self.second_order
+        if second_order is None:
+            affordable = self.rule.second_order or self.problem.size <= DENSE_BY_DEFAULT
+            second_order = affordable or len(self.monitor.history) == 1
+        if second_order:
+            found += around.doubtful()
+        if self.limits.tol is not None and self.point.optimality:  # then a plateau is within it
+            found = [own for own in found if own.curvature]
+        if newton is not None and evidence.step > around.tolerances.size_floor:
+            found.append(Direction(newton.step))  # on a plateau it is long, and gains nothing
+        if self.limits.tol is None and bool((excused := around.stationarity.excused).any()):
+            found.append(Direction(-around.point.gradient.sign() * around.sizes * excused))
+        return found
+
+    def _jump_to(self, point: Point) -> None:
+        """Go on from a point that is not the method's, with a fresh count of progress."""
+        self.monitor.check_limits()
+        self._schedule.reset()
+        del self._schedule.next_test
+        self._confirmations = 0
+        self._move_to(point)
+
+    def _move_to(self, point: Point, keep_graph: bool = False) -> None:
+        if not keep_graph:
+            self.point.graph = None
+        self.point = point
+        self._see(point)
+        self._log(point)
+
+    def _see(self, point: Point) -> None:
+        """Take note of an iterate. Among values that only rounding tells apart, the flattest is
+        the best."""
+        best, noise = self._best, self.problem.noise(point.value)
+        level = point.value <= self._lowest_iterate + noise
+        if point.value < best.value - noise or (level and point.optimality < best.optimality):
+            self._best = _bare(point)
+        self._lowest_iterate = min(self._lowest_iterate, point.value)
+        self.problem.lowest.offer(point)
+        self._schedule.see(point.x, point.value, point.optimality)
+
     def _log(self, point: Point) -> None:
         self.monitor.log(point.x, point.value, point.optimality)
 
-    def _see(self) -> None:
-        self._best.record(self.point)
-        if self.limits.tol is None:
-            self._endgame.see(self.point)
 
-    def _move_to(self, point: Point) -> None:
-        self.point.graph, self.point = None, point
-        self._see()
-        self._log(point)
-
-    def _check_limits(self) -> None:
-        self.monitor.check_unbounded(self.point.value)
-        self.monitor.check_limits()
-
-    def _verdict(self, stalled: bool) -> str | None:
-        """Say why the point is a solution, if it is. The test may move it to a better one."""
-        endgame, tol = self._endgame, self.limits.tol
-        if tol is not None:
-            within = self.point.optimality <= tol
-            return f"The {self.rule.optimality_name} is within {tol:.3g}." if within else None
-        if not (stalled or endgame.is_due(self.point)):
-            return None
-        self.monitor.check_unbounded(self.point.value)
-        for better in endgame.examine(self.point, stalled):
-            self._check_limits()
-            self._move_to(better)
-        return endgame.verdict
-
-    def _escape(self) -> Point | None:
-        if self.limits.tol is not None:
-            following = self.rule.escape(self.problem, self.point, self.limits.tol)
-        else:
-            following = None if self._endgame.convex else self._endgame.around(self.point).escape()
-        if following is not None:
-            self._check_limits()
-        return following
+def _bare(point: Point) -> Point:
+    """Return a point without its graph, which would hold on to much memory."""
+    return Point(
+        point.x, point.value, point.gradient, point.optimality, None, point.held, point.residual
+    )
 
 
-class _Best:
-    """Keeps the best iterate, and tells whether the solve still gets anywhere.
-
-    Attributes:
-        point: The lowest iterate. Among values that only rounding tells apart, it is the flattest.
-    """
-
-    point: Point
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._progress = problem, Progress()
-        self._lowest, self._seen = math.inf, 0
-
-    @property
-    def stalled(self) -> bool:
-        """Whether neither the value nor the gradient has reached a new low for a long while."""
-        productive = self._seen - 1 - self._progress.idle
-        return self._progress.stalled(49 + productive // 4)
-
-    def forgive(self) -> None:
-        """Begin the count of idle iterations anew."""
-        self._progress.idle = -1
-
-    def record(self, point: Point) -> None:
-        """Take note of an iterate."""
-        noise = self._problem.noise(point.value)
-        better = (
-            self._seen == 0
-            or point.value < self.point.value - noise
-            or (point.value <= self._lowest + noise and point.optimality < self.point.optimality)
-        )
-        if better:
-            self.point = Point(point.x, point.value, point.gradient, point.optimality)
-            self.point.held, self.point.residual = point.held, point.residual
-        self._progress.note(point.optimality, lower=better, factor=1.0)
-        self._lowest = min(self._lowest, point.value)
-        self._seen += 1
+def _largest(vector: Tensor) -> float:
+    return float(vector.abs().max())

@@ -8,15 +8,17 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchopt2.core.budget import Limits
 from torchopt2.core.precision import TF32_EPS, without_autocast
 from torchopt2.core.result import Result, Status, Stop
-from torchopt2.core.stopping import Monitor
 from torchopt2.optim.base.rule import Method
 from torchopt2.problems.base import BaseProblem
 from torchopt2.problems.constrained import Sample
+from torchopt2.problems.differences import MOST_VARIABLES
 from torchopt2.problems.smooth import Point
 from torchopt2.problems.units import NUDGES
+from torchopt2.termination.budget import Limits
+from torchopt2.termination.monitor import Monitor
+from torchopt2.termination.tolerances import Tolerances
 
 P = TypeVar("P", Point, Sample)
 _TF32 = (
@@ -33,6 +35,7 @@ class Driver(ABC, Generic[P]):
     Args:
         method: The name for the result.
         second_order: Whether to look for negative curvature before calling a point a solution.
+            By default that is done wherever it is affordable.
     """
 
     point: P
@@ -46,7 +49,7 @@ class Driver(ABC, Generic[P]):
         self.problem: BaseProblem = problem
         self.rule: Method = rule
         self.limits, self.monitor = limits, Monitor(problem, limits, method, problem.budget)
-        self.second_order = rule.second_order if second_order is None else second_order
+        self.second_order = second_order
 
     @torch.no_grad()
     @without_autocast
@@ -63,16 +66,28 @@ class Driver(ABC, Generic[P]):
     def _loop(self) -> None:
         problem = self.problem
         self.begin(self._usable_start())
-        problem.undefined_gradient = False
+        undefined, in_a_row = False, 0
         while True:
+            problem.undefined_gradient = False
             try:
                 self.advance()
+                undefined |= problem.undefined_gradient
+                in_a_row = in_a_row + 1 if problem.undefined_gradient else 0
+                # Steps that keep meeting such points creep along their edge without stalling.
+                if in_a_row == Tolerances.pause and problem.size <= MOST_VARIABLES:
+                    self._use_differences()
             except Stop as stop:
-                blocked = problem.undefined_gradient and stop.status in self.curable
-                if blocked and problem.use_differences(self.point.x):
-                    self.restart(self.evaluate(self.point.x))
-                elif not (stop.status is Status.stalled and (self.retry() or self._blame_tf32())):
+                undefined |= problem.undefined_gradient
+                if undefined and stop.status in self.curable and self._use_differences():
+                    continue
+                if not (stop.status is Status.stalled and (self.retry() or self._blame_tf32())):
                     raise
+
+    def _use_differences(self) -> bool:
+        """Go on with gradients from differences, if that can be done and is not yet."""
+        if switched := self.problem.use_differences(self.point.x):
+            self.restart(self.evaluate(self.point.x))
+        return switched
 
     def _blame_tf32(self) -> bool:
         """Allow for TF32 once a solve has stalled, and so has all the digits that it can get."""

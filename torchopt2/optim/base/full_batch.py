@@ -12,17 +12,16 @@ from torch.optim.optimizer import ParamsT
 
 from torchopt2.closures.objective import Objective
 from torchopt2.closures.problem import ClosureProblem
-from torchopt2.core.convergence import Convergence
 from torchopt2.core.flat import norm
 from torchopt2.core.interrupts import uninterrupted
 from torchopt2.core.records import State
 from torchopt2.core.result import Stop
-from torchopt2.core.stopping import default_tolerance
 from torchopt2.core.vector import real_size
 from torchopt2.optim.base.optimizer import ClosureOptimizer, lr_factors
 from torchopt2.optim.base.rule import Method, Rule
 from torchopt2.problems.base import BaseProblem
 from torchopt2.problems.smooth import Point
+from torchopt2.termination.tolerances import default_tolerance
 
 
 class RuleOptimizer(ClosureOptimizer):
@@ -162,9 +161,9 @@ def _next_point(
     if start.x is not problem.start.x:  # entering the domain is this step
         point = start if start.finite else None
     elif rule.second_order and stationary:
-        test = Convergence(problem.eps)
-        test.see(start.x, start.value, start.optimality)
-        point = rule.neighbourhood(problem, start, test).escape()
+        around = rule.neighbourhood(problem, start, start.x.abs())
+        curving_down = [own for own in around.doubtful() if own.curvature or not start.optimality]
+        point = around.lowest_along(curving_down, around.tolerances.noise(start.value))
     if point is not None:
         state.clear()
     elif start.optimality > 0:

@@ -1,141 +1,151 @@
-"""What the stopping rule asks about a point: its backward error, Newton's step, and a way down."""
+"""The surroundings of a point: the evidence for its test, Newton's step, and ways down from it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.convergence import Convergence, curvature_noise, floored, relative
-from torchopt2.core.flat import Operator
-from torchopt2.core.vector import Array, host
+from torchopt2.core.flat import Operator, noise_like
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.lanczos import smallest_eigenpair
+from torchopt2.linalg.spectrum import Direction, Spectrum, mixtures
+from torchopt2.problems import probes
+from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
+from torchopt2.termination import measures
+from torchopt2.termination.tolerances import Tolerances, tolerances_for
 
 
 class NewtonStep(NamedTuple):
-    """The step to the minimum of the quadratic model, and the decrease that it predicts.
-
-    Attributes:
-        convex: The Hessian is known to have no negative eigenvalue.
-    """
+    """The step to the minimum of the quadratic model, and the reduction that it predicts."""
 
     step: Tensor
-    gain: float
-    convex: bool = False
+    predicted: float
 
 
 class Neighbourhood:
-    """The surroundings of a point of a smooth function. Other families override parts of it."""
+    """The surroundings of a point of a smooth function. Other families override parts of it.
 
-    doubts = 0
-    """How many more steps a solve takes when its value seems to tend to zero."""
+    Args:
+        sizes: The largest modulus that each variable has had.
+    """
 
-    def __init__(self, problem: Problem, point: Point, convergence: Convergence) -> None:
-        self.problem, self.point, self.convergence = problem, point, convergence
-        self.sizes = convergence.sizes
+    bounds: Bounds | None = None
 
-    @cached_property
-    def rates(self) -> Tensor:
-        """How fast each entry of the gradient changes with the variables."""
+    def __init__(self, problem: Problem, point: Point, sizes: Tensor) -> None:
+        self.problem, self.point, self.sizes = problem, point, sizes
 
-        def change(step: Tensor) -> Tensor | None:
-            nearby = self.visit(step)
-            return nearby.gradient - self.point.gradient if nearby.finite else None
+    @property
+    def dense(self) -> bool:
+        """Whether Newton's step comes from a matrix, and otherwise from conjugate gradients."""
+        return self.problem.size <= DENSE_BY_DEFAULT
 
-        return self.convergence.rates(change, self.sizes) + self.point.gradient.abs()
-
-    def backward_error(self, lenient: bool) -> float:
-        """Return the largest entry of the gradient relative to its rate of change.
-
-        A variable that symmetry holds at zero has only noise for its size and its gradient. It is
-        excused if `lenient`, or where a dense Hessian would show that it has further to go.
-        """
-        gradient = self.point.gradient
-        if not bool(gradient.any()):
-            return 0.0
-        excused = lenient or self.is_dense()
-        return relative(gradient, floored(self.rates, self.sizes) if excused else self.rates)
-
-    def present_sizes(self) -> Tensor:
-        """Return the scales of a step. Among many variables, some are near zero only by chance."""
-        sizes = self.convergence.present_sizes(self.point.x, 1e-4)
-        return sizes if self.is_dense() else sizes.maximum(sizes.median())
-
-    def fades_along(self, step: Tensor) -> bool:
-        """Return whether the value falls to zero along a ray and stays there.
-
-        A logistic loss does on separable data. There is no minimum then, and little left to gain.
-        """
-        value = self.point.value
-        for doublings in range(12):
-            before, value = value, self.visit(2.0**doublings * step).value
-            if not 0 <= value <= before:
-                return False
-        return value == 0
+    @property
+    def tolerances(self) -> Tolerances:
+        return tolerances_for(self.problem.eps, matrix_free=not self.dense)
 
     def visit(self, step: Tensor) -> Point:
         return self.problem.evaluate(self.point.x + step)
 
-    def newton(self, effort: int) -> NewtonStep:
-        """Return Newton's step with negative curvature mirrored. CG gets `effort` products."""
-        if not self.is_dense():
-            return self._truncated(self.problem.hessian(self.point), effort)
-        values, basis = self._spectrum
-        slopes, least = host(self.point.gradient) @ basis, 4 * self.problem.eps * abs(values).max()
-        flat = abs(values) <= least
-        coordinates = -slopes / np.where(flat, math.inf, abs(values))
-        # Where the model is flat, it falls for as far as the variables may go.
-        unbounded = abs(np.linalg.solve(basis.T, slopes * flat)) @ host(self.sizes)
-        gain = float(unbounded - slopes @ coordinates / 2)
-        return NewtonStep(self.sizes.new_tensor(basis @ coordinates), gain, values[0] > least)
-
-    def escape(self) -> Point | None:
-        """Return a lower point along negative curvature, if there is one."""
-        point, sizes = self.point, torch.where(self.sizes > 0, self.sizes, 1.0)
-        if self.is_dense():
-            values, basis = self._spectrum
-            lowest, spread, direction = values[0], abs(values).max(), sizes.new_tensor(basis[:, 0])
-        else:
-            found = smallest_eigenpair(self.problem.hessian(point), point.gradient, rtol=1e-3)
-            lowest, spread, direction = found.value, found.spread, found.vector
-        if not lowest < -curvature_noise(self.problem.eps) * spread:
-            return None
-        return self.descend(-direction if direction.dot(point.gradient) > 0 else direction, lowest)
-
-    def descend(self, direction: Tensor, lowest: float) -> Point | None:
-        """Return a lower point along a direction whose curvature is `lowest`, if there is one."""
-        point, sizes = self.point, torch.where(self.sizes > 0, self.sizes, 1.0)
-        slope, noise = float(direction.dot(point.gradient)), self.problem.noise(point.value)
-        length = max(1 / relative(direction, sizes), 100 * math.sqrt(noise / -lowest))
-        for _ in range(60):
-            wanted = -lowest * length**2 / 8
-            if wanted <= max(noise, length * abs(slope)):
-                break
-            trial = self.visit(length * direction)
-            if trial.finite and trial.value < point.value - wanted:
-                return trial
-            length /= 2
-        return None
-
-    def is_dense(self) -> bool:
-        return self.problem.size <= DENSE_BY_DEFAULT
+    def inherit(self, earlier: Self) -> None:
+        """Take over the curvature of a point so near that it still holds."""
+        for name in {"rates", "_hessian", "_spectrum"} & vars(earlier).keys():
+            setattr(self, name, getattr(earlier, name))
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, Array]:
-        """Eigenvalues of the equilibrated Hessian H, and a basis B with BᵀHB their diagonal."""
-        hessian = host(self.problem.dense_hessian(self.point))
-        scales = host(torch.where(self.sizes > 0, self.sizes, 1.0))
-        for _ in range(12):
-            largest = (abs(hessian) * scales).max(1) * scales
-            scales = scales / np.sqrt(np.where(largest > 0, largest, 1))
-        values, vectors = np.linalg.eigh(hessian * scales * scales[:, None])
-        return values, scales[:, None] * vectors
+    def rates(self) -> Tensor:
+        """How much each entry of the gradient changes as all variables do by their sizes."""
+        if self.dense:
+            return (self._hessian.abs() @ _on_host(self.sizes)).to(self.sizes)
+        return self._sampled_rates()
+
+    @cached_property
+    def stationarity(self) -> measures.Stationarity:
+        gradient = self.point.gradient
+        rates = self.rates + gradient.abs() if self.point.optimality else gradient
+        return measures.stationarity(gradient, rates, self.sizes, self.tolerances)
+
+    def newton(self, effort: int) -> NewtonStep:
+        """Return Newton's step with negative curvature mirrored. CG gets `effort` products."""
+        if not self.dense:
+            return self._truncated(self.problem.hessian(self.point), effort)
+        step, predicted = self._spectrum.newton(_on_host(self.point.gradient), self.problem.eps)
+        return NewtonStep(step.to(self.sizes), float(predicted))
+
+    def step_lengths(self, step: Tensor) -> list[float]:
+        """Return the two lengths of a step that the `Evidence` has."""
+        x = self.point.x
+        if not self.dense:  # among many variables, some are near zero only by chance
+            x = x.abs().maximum(x.abs().median())
+        return torch.cat(measures.step_lengths(step, x, self.sizes, self.tolerances)).tolist()
+
+    def look_ahead(self, start: Tensor) -> probes.Outlook:
+        """Follow the way from the start to this point further on."""
+        x, value = self.point.x, self.point.value
+        return probes.look_ahead(self._value, value, x, x - start, self.bounds, self.tolerances)
+
+    def lowest_along(
+        self, directions: list[Direction], margin: float, tol: float | None = None
+    ) -> Point | None:
+        """Return a point along one of the directions that is lower by `margin`, and by more than a
+        gradient within `tol` would explain."""
+        if not directions:
+            return None
+        sizes = probes.positive_sizes(self.sizes)
+        slopes = None if tol is None else self.problem.outward(torch.full_like(sizes, tol))
+        step, found = probes.lowest_along(
+            self._value, self.point.value, directions, sizes, margin, slopes
+        )
+        return lower if found and (lower := self.visit(step)).finite else None
+
+    def doubtful(self) -> list[Direction]:
+        """Return directions in which the function curves down, or not at all."""
+        fraction, gradient = self.tolerances.curvature, self.point.gradient
+
+        def mixed() -> list[Tensor]:
+            return mixtures(gradient, probes.inward(self.point.x, self.bounds))
+
+        if self._has_matrix:
+            if self._spectrum.is_definite(fraction):
+                return []
+            found = self._spectrum.doubtful(fraction, [_on_host(own) for own in mixed()])
+            return [Direction(vector.to(gradient), curvature) for vector, curvature in found]
+        lowest = smallest_eigenpair(self.problem.hessian(self.point), gradient, rtol=1e-3)
+        if lowest.value < -fraction * lowest.spread:
+            return [Direction(lowest.vector, lowest.value)]
+        return [] if lowest.spread else [Direction(own) for own in mixed()]
+
+    def _value(self, step: Tensor) -> float:
+        return self.visit(step).value
+
+    @property
+    def _has_matrix(self) -> bool:
+        return self.problem.size <= DENSE_BY_DEFAULT
+
+    def _free(self) -> Tensor | None:
+        """Return the variables that may move, or None for all."""
+        return None
+
+    @cached_property
+    def _hessian(self) -> Tensor:
+        return _on_host(self.problem.dense_hessian(self.point))
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        sizes, free = _on_host(probes.positive_sizes(self.sizes)), self._free()
+        return Spectrum(self._hessian, sizes, free if free is None else free.cpu())
+
+    def _gradient_change(self, step: Tensor) -> Tensor | None:
+        nearby = self.visit(step)
+        return nearby.gradient - self.point.gradient if nearby.finite else None
+
+    def _sampled_rates(self) -> Tensor:
+        return sampled_rates(self._gradient_change, self.sizes, self.problem.eps)
 
     def _truncated(self, hessian: Operator, effort: int) -> NewtonStep:
         gradient = self.point.gradient
@@ -148,3 +158,26 @@ class Neighbourhood:
             return NewtonStep(found.x, math.inf)
         step = found.x.add(direction, alpha=slope / curvature)
         return NewtonStep(step, found.decrease - slope * slope / curvature / 2)
+
+
+def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps: float) -> Tensor:
+    """Return how much each entry of a vector changes as all variables do by their sizes.
+
+    `change` gives the difference that a random step makes to the vector, or None where the function
+    is not finite. The steps are long enough for a jump at a kink to count for little.
+    """
+    found, length = [], max(1e-4, min(20 * math.sqrt(eps), 1.0))
+    for seed in range(8):
+        draws = noise_like(sizes, seed)
+        difference = change(length * sizes * (draws.sign() + draws.clamp(-1, 1)) / 2)
+        if difference is not None and math.isfinite(difference.sum()):
+            found.append(difference.abs() / length)
+        else:
+            length /= 10
+        if len(found) == 2:
+            return torch.maximum(*found)
+    return found[0] if found else sizes.new_zeros(())
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    return tensor.cpu().double()

@@ -10,9 +10,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.convergence import Convergence
 from torchopt2.core.records import State
-from torchopt2.linalg.lanczos import smallest_eigenpair
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 from torchopt2.problems.units import nudge, variable_units
@@ -23,7 +21,7 @@ class Method:
     """A full-batch method. Subclasses are dataclasses whose fields are the method's options."""
 
     second_order: ClassVar[bool] = False
-    """Whether the method uses curvature, and so does not stop at a saddle point."""
+    """Whether the method uses curvature, and so can afford to look for saddle points at any size."""
 
     @classmethod
     def build(cls, name: str, options: dict[str, Any]) -> Self:
@@ -60,28 +58,12 @@ class Rule(Method):
             return None
         return variable_units(start.x, start.gradient[None])
 
-    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
-        return Neighbourhood(problem, point, test)
+    def neighbourhood(self, problem: Problem, point: Point, sizes: Tensor) -> Neighbourhood:
+        return Neighbourhood(problem, point, sizes)
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         """Return the next point, or None if no better one was found. Changes `state` in place."""
         raise NotImplementedError
-
-    def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
-        """Return a lower point along negative curvature, if an eigenvalue is below -√tol."""
-        threshold = math.sqrt(tol)
-        lowest = smallest_eigenpair(
-            problem.hessian(point), point.x, rtol=1e-3, below=-10 * threshold
-        )
-        if lowest.value >= -max(threshold, 10 * problem.eps * lowest.spread):
-            return None
-        direction = lowest.vector if lowest.vector.dot(point.gradient) <= 0 else -lowest.vector
-        for halvings in range(40):
-            step = 0.5**halvings
-            trial = problem.evaluate(point.x.add(direction, alpha=step))
-            if trial.finite and trial.value < point.value + lowest.value * step**2 / 8:
-                return trial
-        return None
 
     def partway(
         self, problem: Problem, start: Point, end: Point, factors: Sequence[float]

@@ -16,18 +16,21 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.budget import Budget, Limits
-from torchopt2.core.convergence import Convergence, relative
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status, Stop
-from torchopt2.core.stopping import Monitor
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.semismooth import NewtonTrial, monotone_ratio, semismooth_step
 from torchopt2.optim.composite.state import ProximalState
 from torchopt2.prox.base import Regularizer
 from torchopt2.prox.composite import Composite
+from torchopt2.termination.budget import Budget, Limits
+from torchopt2.termination.check import Evidence, Finding, check
+from torchopt2.termination.measures import present_sizes, relative
+from torchopt2.termination.monitor import Monitor
+from torchopt2.termination.progress import Schedule
+from torchopt2.termination.tolerances import tolerances_for
 
 
 @dataclass(frozen=True)
@@ -126,29 +129,33 @@ def douglas_rachford(
     for composite in both:
         composite.enter(x0)
     step = step if "step" in options else _first_step(*both, x0)
-    problem, test = DouglasRachford(*both, layout, step), Convergence(layout.eps)
+    problem, tolerances = DouglasRachford(*both, layout, step), tolerances_for(layout.eps)
+    schedule = Schedule(tolerances)
     monitor = Monitor(layout, limits, "ssn", problem.budget)
     best = point = problem.at(x0.clone())
     state = ProximalState()
     state.damping = 0.1 / (point.residual or 1.0)
-    improved = 0
 
     def loop() -> None:
-        nonlocal best, point, improved
+        nonlocal best, point
         while True:
             value, optimality = problem.figures(point)
-            test.see(terms := problem.terms(point), 0.0, point.residual)
-            error = relative((point.x - point.y).abs().max(), test.present_sizes(terms, 1e-2))
-            verdict = test.verdict("The two proxes agree", limits.tol, optimality, error)
-            if point.residual < best.residual or verdict:
-                best, improved = point, len(monitor.history)
+            schedule.see(terms := problem.terms(point), 0.0, point.residual)
+            sizes = present_sizes(terms, schedule.sizes, tolerances)
+            error = relative((point.x - point.y).abs().max(), sizes)
+            # The sum is convex, so there is nothing to probe.
+            evidence = Evidence(optimality=optimality, error=error, probed=True)
+            evidence.stalled = schedule.paused
+            finding = check(evidence, tolerances, limits.tol)
+            solved = finding not in (Finding.UNFINISHED, Finding.STALLED)
+            best = point if solved or point.residual < best.residual else best
             monitor.log(point.x, value, optimality)
-            if verdict:
-                raise Stop(Status.converged, verdict)
+            if solved:
+                raise finding.stop()
             if not math.isfinite(optimality):
                 raise Stop(Status.numerical_error, "A prox is not finite.")
-            if len(monitor.history) > 200 + 2 * improved:
-                raise Stop(Status.stalled, "The two proxes come no closer. Do their domains meet?")
+            if schedule.stalled:
+                raise finding.stop("The two proxes come no closer. Do their domains meet?")
             monitor.check_limits()
             point = problem.iterate(point, state)
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.convergence import Convergence, floored, relative
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
 from torchopt2.linalg.semismooth import WINDOW, NewtonTrial, semismooth_step
@@ -19,8 +18,11 @@ from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import CurvatureRule, forcing
 from torchopt2.optim.composite.forward_backward import ProximalModel, working_set
 from torchopt2.optim.composite.state import ProximalState
+from torchopt2.problems.constraints import Bounds
+from torchopt2.problems.probes import positive_sizes
 from torchopt2.problems.smooth import Curvature, Point, Problem
 from torchopt2.prox.composite import Composite, for_each
+from torchopt2.termination import measures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +60,8 @@ class SemismoothRule(CurvatureRule):
         inside = total.h.enter(x)
         return total.complete(known if known and x.equal(inside) else problem.evaluate(inside))
 
-    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
-        return _Regularized(_Sum(problem, self.composite(problem)), point, test)
+    def neighbourhood(self, problem: Problem, point: Point, sizes: Tensor) -> Neighbourhood:
+        return _Regularized(_Sum(problem, self.composite(problem)), point, sizes)
 
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         memory = ProximalState(state)
@@ -79,6 +81,7 @@ class _Sum:
 
     def __init__(self, problem: Problem, given: Composite) -> None:
         self.problem, self._given, self.h = problem, given, given.in_units(problem.units)
+        problem.is_objective = False
 
     def complete(self, smooth: Point) -> Point:
         """Return the point of the sum, from that of the smooth part."""
@@ -86,7 +89,8 @@ class _Sum:
             return smooth
         x, gradient = self.problem.outward(smooth.x), self.problem.inward(smooth.gradient)
         value, optimality = smooth.value + self._given.value(x), self._given.optimality(x, gradient)
-        return replace(smooth, value=value, optimality=optimality)
+        self.problem.lowest.offer(total := replace(smooth, value=value, optimality=optimality))
+        return total
 
 
 class _Regularized(Neighbourhood):
@@ -96,9 +100,27 @@ class _Regularized(Neighbourhood):
     at a kink, and too short a one rounds away.
     """
 
-    def __init__(self, total: _Sum, point: Point, test: Convergence) -> None:
-        super().__init__(total.problem, point, test)
+    def __init__(self, total: _Sum, point: Point, sizes: Tensor) -> None:
+        super().__init__(total.problem, point, sizes)
         self._total = total
+
+    @cached_property
+    def bounds(self) -> Bounds | None:  # type: ignore[override]
+        """The limits that the regularizer's domain sets on single variables."""
+        if not self._total.h.entrywise:
+            return None
+        far = torch.full_like(self.sizes, self.tolerances.horizon)
+        lower, upper = (self._total.h.enter(sign * far) for sign in (-1, 1))
+        return Bounds(
+            lower.where(lower > -far / 2, -math.inf), upper.where(upper < far / 2, math.inf)
+        )
+
+    @cached_property
+    def rates(self) -> Tensor:
+        return self._sampled_rates() + self.point.gradient.abs()
+
+    def inherit(self, earlier: Self) -> None:
+        self.rates = earlier.rates
 
     @cached_property
     def _equilibrated(self) -> tuple[Composite, Tensor, float]:
@@ -113,13 +135,21 @@ class _Regularized(Neighbourhood):
         units = (squares.log2() / 2).round().clamp(-60, 60).exp2()
         return h.in_units(units), units, 0.1
 
-    def backward_error(self, lenient: bool) -> float:
+    @cached_property
+    def stationarity(self) -> measures.Stationarity:
         (h, units, t), point = self._equilibrated, self.point
         x = point.x / units
         residual = (x - h.prox(x - t * units * point.gradient, t)) / t / units
         # A regularizer that ties entries together also spreads their rounding errors.
         rates = self.rates if h.entrywise else self.rates.max()
-        return relative(residual, floored(rates, self.sizes) if lenient else rates)
+        return measures.stationarity(residual, rates, self.sizes, self.tolerances)
+
+    def _free(self) -> Tensor:
+        """Return the entries that the prox does not hold at a kink or a bound."""
+        (h, units, t), point = self._equilibrated, self.point
+        forward = point.x / units - t * units * point.gradient
+        nudge = self.tolerances.reduced_stationarity * positive_sizes(self.sizes) / units
+        return h.prox(forward + nudge, t) != h.prox(forward - nudge, t)
 
     def visit(self, step: Tensor) -> Point:
         inside = self._total.h.enter(self.point.x + step)

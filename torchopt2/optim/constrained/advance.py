@@ -1,4 +1,4 @@
-"""One iteration of a constrained method, with the stopping rule and the multistart."""
+"""One iteration of a constrained method, with the termination test and the multistart."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from collections.abc import Callable
 from torchopt2.core.flat import noise_like, norm
 from torchopt2.core.records import State
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained.kkt_test import KKTTest
+from torchopt2.optim.constrained.ending import Ending
 from torchopt2.optim.constrained.rule import ConstrainedRule, Iteration
 from torchopt2.optim.constrained.state import Shared
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
+from torchopt2.termination.check import Evidence
 
 
 def advance(
@@ -26,17 +27,18 @@ def advance(
 
     `observe` is called once the state's records include `sample`, with whether that is a solution.
     """
-    test, shared = KKTTest(problem, sample, state), Shared(state)
+    ending, shared = Ending(problem, sample, state), Shared(state)
     iteration = rule.begin(problem, sample, state)
     shared.record(problem, sample, iteration.optimality)
     try:
         try:
-            verdict = test.of_iterate(iteration.optimality)
+            evidence = ending.of_iterate(iteration.optimality)
+            following = ending.look_ahead(iteration)
         except Stop:
             observe(True)
             raise
-        observe(verdict is not None)
-        following = _step(iteration, test, verdict, second_order)
+        observe(evidence is not None)
+        following = following or _step(iteration, ending, evidence, second_order)
     except Stop as stop:
         shared.record(problem, sample, iteration.optimality)
         ended = stop.status in (Status.converged, Status.infeasible, Status.stalled)
@@ -44,8 +46,7 @@ def advance(
             raise
         return _next_start(rule, problem, sample, shared)
     finally:
-        if problem.feasible_x is not None:
-            shared.feasible_x = problem.feasible_x
+        shared.remember_feasible(problem)
     if _exploring(rule, shared):
         shared.explored += 1
         if shared.explored >= rule.start_iterations:
@@ -53,19 +54,15 @@ def advance(
     return following
 
 
-def _step(iteration: Iteration, test: KKTTest, verdict: str | None, second_order: bool) -> Sample:
-    if verdict is None:
-        try:
-            return iteration.step()
-        except Stop as stop:
-            if stop.status is Status.stalled:
-                verdict = test.of_stall(iteration.optimality)
-            if verdict is None:
-                raise
-    if second_order and (following := iteration.escape()) is not None:
-        test.forget()
-        return following
-    raise Stop(Status.converged, verdict)
+def _step(
+    iteration: Iteration, ending: Ending, evidence: Evidence | None, second_order: bool
+) -> Sample:
+    if evidence is None:
+        if (following := iteration.step()) is not None:
+            return following
+        evidence = ending.evidence(iteration.optimality, stalled=True)
+        evidence.least_violation = iteration.least_violation
+    return ending.conclude(iteration, evidence, second_order)
 
 
 def _exploring(rule: ConstrainedRule, shared: Shared) -> bool:

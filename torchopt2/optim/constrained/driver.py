@@ -9,13 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchopt2.core.flat import norm
 from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
 from torchopt2.optim.constrained.state import ITERATES, KEPT, Shared
-from torchopt2.optim.constrained.units import in_units
+from torchopt2.optim.constrained.units import in_new_units, in_units
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.units import nudge
 
@@ -65,8 +64,9 @@ class ConstrainedDriver(Driver[Sample]):
     def retry(self) -> bool:
         if self._retried or self.limits.tol is not None:
             return False
-        self._retried = True  # the method's scales come from the start, and may no longer fit
+        self._retried = True  # the units and scales come from the start, and may no longer fit
         self.restart(self.evaluate(self.point.x))
+        self.point = in_new_units(self.rule, self.problem, self.point, self._shared)
         return True
 
     def result(self, status: Status, message: str) -> Result:
@@ -105,7 +105,5 @@ class ConstrainedDriver(Driver[Sample]):
         given = problem.as_given(sample)
         optimality = self._shared.saved[f"{KEPT}final.optimality"]
         monitor.log(sample.x, given.value, optimality, given.violation)
-        if sample.violation <= problem.tol * max(1.0, norm(sample.x)):
-            monitor.check_unbounded(given.value)
         if not solved:
             monitor.check_limits()

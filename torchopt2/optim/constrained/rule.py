@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchopt2.core import checks
 from torchopt2.core.records import State
@@ -12,17 +13,43 @@ from torchopt2.problems.kkt import Optimality
 
 
 class Iteration:
-    """A method's view of one point. Making it updates the state, and sets `optimality`."""
+    """A method's view of one point. Making it updates the state, and sets `optimality`.
+
+    Attributes:
+        order: That of the norm of the violations which restoration minimizes.
+        stall_advice: What to tell the user after a stall.
+        least_violation: A step has failed because that norm is stationary.
+    """
 
     optimality: Optimality
+    order: ClassVar[int]
+    stall_advice: ClassVar[str]
+    least_violation = False
 
-    def step(self) -> Sample:
-        """Return the next point, or raise `Stop` if there is none. May revise `optimality`."""
+    @property
+    def affords_curvature(self) -> bool:
+        """Whether second derivatives are to be had, and worth their cost at the end."""
+        return True
+
+    def step(self) -> Sample | None:
+        """Return the next point, or None if there is none. May revise `optimality`."""
         raise NotImplementedError
 
-    def escape(self) -> Sample | None:
-        """Return a better point near a first-order solution, if second derivatives show one."""
+    def onward(self) -> Sample | None:
+        """Return the next point if the method, by its own measure, is far from done here."""
         return None
+
+    def jump(self, point: Sample) -> None:
+        """Prepare to go on from a point that is not the method's own."""
+        raise NotImplementedError
+
+    def retreat(self) -> None:
+        """Give the objective less weight from now on, since it has led the run astray."""
+        raise NotImplementedError
+
+    def restore(self) -> None:
+        """Lower the violation alone from now on."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,19 +23,27 @@ class Shared(Record):
     Attributes:
         iteration: The number of the present iteration.
         x0: The first iterate.
-        feasible_x: The lowest feasible point among all that were evaluated.
+        first_value, first_violation: The objective and the violation there.
+        feasible_x, feasible_value: The lowest feasible point among all that were evaluated.
+        followed, reached: The value, and the distance from x0, when a ray was last followed.
+        projected_from: The violation at which a point was last moved onto the constraints.
         starts, explored: The starts that have been tried, and the iterations from the present one.
         leader, leader_rank: The best end of a start, and its violation and value.
         escaped_at: The value at the last saddle point that was left.
         least_violation, least_x: The lowest stationary point of the violation.
         challenges: How often such a point was left, to see whether it is a minimum.
-        returned: The solve has gone back to `least_x` since.
-        returns: How often the solve has gone back to a feasible point.
+        returns: How often the solve has gone back to a better point.
     """
 
     iteration = Entry(0, key=f"{KEPT}nit")
     x0 = Entry[Tensor | None](None, key=f"{KEPT}x0")
     feasible_x = Entry[Tensor | None](None, key=f"{KEPT}feasible_x")
+    feasible_value = Entry(-math.inf, key=f"{KEPT}feasible_value")
+    first_value = Entry[float](key=f"{KEPT}first_value")
+    first_violation = Entry[float](key=f"{KEPT}first_violation")
+    followed = Entry[float](key=f"{KEPT}followed")
+    reached = Entry[float](key=f"{KEPT}reached")
+    projected_from = Entry(math.inf)
     variable_units = Entry[Tensor | None](None, key=f"{KEPT}units.variables")
     objective_unit = Entry[float | None](None, key=f"{KEPT}units.objective")
     constraint_units = Entry[Tensor | None](None, key=f"{KEPT}units.constraints")
@@ -45,9 +53,8 @@ class Shared(Record):
     leader_rank = Entry[tuple[float, ...]]((math.inf,), key=f"{KEPT}leader_rank")
     escaped_at = Entry(math.inf)
     least_violation = Entry(math.inf, key="least")
-    least_x = Entry[Tensor]()
+    least_x = Entry[Tensor | None](None)
     challenges = Entry(0)
-    returned = Entry(False)
     returns = Entry(0)
 
     def restart(self, *also_kept: str) -> None:
@@ -63,6 +70,11 @@ class Shared(Record):
     def keep(self, name: str, **entries: Any) -> None:
         """Save entries of one of the `ITERATES`."""
         self.saved.update({f"{KEPT}{name}.{key}": value for key, value in entries.items()})
+
+    def forget(self, name: str) -> None:
+        """Drop one of the `ITERATES`."""
+        for key in self.iterate(name):
+            del self.saved[f"{KEPT}{name}.{key}"]
 
     def record(self, problem: ConstrainedProblem, sample: Sample, found: Optimality) -> None:
         """Keep a sample as the final iterate, and as the others if it beats them.
@@ -91,3 +103,25 @@ class Shared(Record):
             )
         if self.x0 is None:
             self.x0 = sample.x
+        if not hasattr(self, "first_value"):
+            self.first_value, self.first_violation = sample.value, sample.violation
+            self.followed, self.reached = sample.value, float(sample.x.abs().max())
+
+    def remember_feasible(self, problem: ConstrainedProblem) -> None:
+        """Take over the problem's lowest feasible point.
+
+        The first does not count if it lies so far off that rounding could hide the violation of x0.
+        """
+        x, value = problem.feasible_x, problem.feasible_value
+        if x is None or self.x0 is None:
+            return
+        if self.feasible_x is None and self.first_violation > problem.tol:
+            if problem.eps * float((x - self.x0).abs().max()) > self.first_violation / 100:
+                problem.feasible_x, problem.feasible_value = None, math.inf
+                return
+        if (
+            self.feasible_x is None
+            or value < self.feasible_value
+            or self.feasible_value == -math.inf
+        ):
+            self.feasible_x, self.feasible_value = x, value

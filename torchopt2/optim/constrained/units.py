@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -34,6 +35,30 @@ def in_units(
     return problem.use_units(
         sample, shared.variable_units, shared.objective_unit or 1.0, shared.constraint_units
     )
+
+
+def in_new_units(
+    rule: ConstrainedRule, problem: ConstrainedProblem, sample: Sample, shared: Shared
+) -> Sample:
+    """Return a sample with its constraints in units that suit their gradients there.
+
+    Points that counted as feasible in the former units must pass again.
+    """
+    if not (rule.rescale and len(sample.constraints) and problem.differentiable(sample)):
+        return sample
+    former = 1.0 if problem.constraint_units is None else problem.constraint_units
+    if problem.constraints.size * problem.size <= _MOST_ENTRIES:
+        problem.rows(sample)
+    lengths = problem.row_lengths(sample)
+    units = ordinary_or_unit(former / row_scales(problem, sample, lengths)).clamp(max=former)
+    shared.constraint_units = problem.constraint_units = units
+    seen, best = shared.feasible_x, shared.iterate("best")
+    shared.feasible_x, problem.feasible_x, problem.feasible_value = None, None, math.inf
+    if seen is not None:
+        problem.sample(seen)
+    if best and problem.sample(problem.inward(best["x"])).violation > problem.tol:
+        shared.forget("best")
+    return problem.sample(sample.x)
 
 
 def row_scales(problem: ConstrainedProblem, sample: Sample, lengths: Tensor) -> Tensor:

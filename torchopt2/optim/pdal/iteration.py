@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained.infeasibility import challenge
 from torchopt2.optim.constrained.phase import Phase
 from torchopt2.optim.constrained.rule import Iteration
-from torchopt2.optim.constrained.saddle import escape
 from torchopt2.optim.pdal.merit import Merit
 from torchopt2.optim.pdal.options import LagrangianOptions
 from torchopt2.optim.pdal.state import LagrangianState
@@ -21,11 +19,16 @@ from torchopt2.problems import kkt
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 
 _FIRST_BARRIER = 0.01
-_PATIENCE = 50
 
 
 class LagrangianIteration(Iteration):
     """The method at one point. `slope` is the gradient of the Lagrangian there."""
+
+    order = 2
+    stall_advice = (
+        "The tolerance may be finer than rounding allows, or a function not smooth: method='sqp' "
+        "takes those."
+    )
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class LagrangianIteration(Iteration):
             self._start()
         self._assess()
 
-    def step(self) -> Sample:
+    def step(self) -> Sample | None:
         state, problem, sample = self.state, self.problem, self.sample
         if (inside := self._interior()) is not None:
             return inside
@@ -52,51 +55,50 @@ class LagrangianIteration(Iteration):
             self._lower_barrier()
         for _ in range(8):
             if state.restoring and self._certified(problem.tol):
-                return self._challenge()
+                return self._give_up()
             if (following := self._try_step()) is not None:
                 return following
             if state.restoring:
                 if self._certified(math.sqrt(problem.tol), failed=True):
-                    return self._challenge()
+                    return self._give_up()
                 break
             state.failures += 1
             if state.failures > 4:
                 if sample.violation <= problem.tol or state.restorations >= 3:
                     break
-                self._restore()
+                self.restore()
             else:
                 self._accept_estimates(solved=True)
-                state.radius, state.idle = self._first_radius(), 0
-        raise Stop(
-            Status.stalled,
-            f"No step improves on this point, whose KKT residual is "
-            f"{self.optimality.residual:.3g}. The tolerance may be finer than rounding allows, or "
-            "a function not smooth: method='sqp' takes those.",
-        )
+                state.radius, state.unproductive = self._first_radius(), 0
+        return None
 
-    def escape(self) -> Sample | None:
-        state, sample = self.state, self.sample
-        if state.restoring:
-            return None
-        # On a plateau the gradient is within the tolerance from the start.
-        if self.merit.residuals(self.slope)[0] > 1e-2 and (onward := self._try_step()):
-            return onward
-        following = escape(self.problem, sample, self.optimality, state.saved)
-        if following is not None:
-            state.radius, state.accepted_residual = norm(following.x - sample.x), math.inf
-            state.least_residual = math.inf
-        return following
+    def onward(self) -> Sample | None:
+        """On a plateau the gradient is within the tolerance from the start."""
+        return self._try_step() if self.merit.residuals(self.slope)[0] > 1e-2 else None
+
+    def jump(self, point: Sample) -> None:
+        state = self.state
+        state.radius, state.accepted_residual = (
+            norm(point.x - self.sample.x) or state.radius,
+            math.inf,
+        )
+        state.radius = min(state.radius, self._first_radius()) if self.merit.dense else state.radius
+        state.reset()
+
+    def retreat(self) -> None:
+        self.state.retreats += 1
+        del self.state.weight
 
     def _start(self) -> None:
         """Begin to optimize, with a lower weight of the objective after each restoration."""
         state, zeros = self.state, torch.zeros_like(self.sample.constraints)
         first = self.rule.objective_weight or (1e-2 if self.merit.has_jacobian else 0.1)
-        state.weight = first / 10**state.restorations
+        state.weight = first / 10 ** (state.restorations + state.retreats)
         barrier = _FIRST_BARRIER if self.rule.inequalities == "interior" else 0.0
         state.multipliers, state.estimates, state.barrier = zeros, zeros, barrier
         state.gamma = self.rule.gamma
         state.accepted_residual, state.accepted_infeasibility = math.inf, math.inf
-        state.slow_updates, state.failures, state.idle = 0, 0, 0
+        state.slow_updates, state.failures, state.unproductive = 0, 0, 0
         state.least_residual, state.radius = math.inf, self._first_radius()
         del state.least_gradient_norm
         self.merit.rescale()
@@ -140,7 +142,7 @@ class LagrangianIteration(Iteration):
         ):
             self._accept_estimates(solved=True)
         if state.slow_updates >= 3 and self.sample.violation > self.problem.tol:
-            self._restore()
+            self.restore()
 
     def _accept_estimates(self, *, solved: bool) -> None:
         """Take y for y_e, and lower ν if a `solved` subproblem left too much infeasibility."""
@@ -173,7 +175,7 @@ class LagrangianIteration(Iteration):
             state.barrier_age = 0
             state.accepted_residual = max(state.accepted_residual, 10 * residual)
 
-    def _restore(self) -> None:
+    def restore(self) -> None:
         state = self.state
         state.begin_restoration(self.sample.violation)
         state.scales = torch.full_like(state.scales, float(state.scales.min()))
@@ -192,23 +194,26 @@ class LagrangianIteration(Iteration):
         # A feasible set far away looks the same, but then steps still make progress.
         return failed or norm(slope) == 0 or self.state.relative_decrease < tol
 
-    def _challenge(self) -> Sample:
-        """Return a point to go on from, or stop with the verdict that none is feasible."""
+    def _give_up(self) -> Sample | None:
+        """Take no step from a stationary point of the violation."""
         self._reset_progress()
-        return challenge(self.problem, self.sample, 2, self.state.saved)
+        self.least_violation = True
+        return None
 
     def _reset_progress(self) -> None:
         state = self.state
-        state.relative_decrease, state.least_residual, state.idle = math.inf, math.inf, 0
+        state.relative_decrease, state.least_residual, state.unproductive = math.inf, math.inf, 0
         state.radius = self._first_radius()
 
     def _try_step(self) -> Sample | None:
         """Return the next point, or None if no step is found or the method has stalled."""
-        if self.state.note(self.optimality.residual, cost=0):  # only steps count as idle
-            self.state.failures = 0
-        if self.state.stalled(_PATIENCE):
-            return None
-        return trust_step(self.merit, float(self._free_slope().abs().max()))
+        state = self.state
+        if state.count(self.optimality.residual, state.lowered):
+            state.failures = 0
+        state.lowered = False
+        return (
+            None if state.paused else trust_step(self.merit, float(self._free_slope().abs().max()))
+        )
 
     def _interior(self) -> Sample | None:
         """Return a point strictly inside the bounds, if the barrier needs one and x is not."""

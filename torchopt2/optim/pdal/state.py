@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchopt2.core.convergence import Progress
 from torchopt2.core.records import Entry
 from torchopt2.optim.constrained.phase import Phase
+from torchopt2.termination.progress import Progress
 
 
 class LagrangianState(Progress):
@@ -21,6 +21,9 @@ class LagrangianState(Progress):
         accepted_infeasibility: The infeasibility when y last became y_e.
         slow_updates: The updates of y_e in a row that hardly lowered the infeasibility.
         failures: The failed steps since the KKT residual last improved.
+        lowered: The last step lowered the merit function by more than rounding.
+        restorations, retreats: How often the run has turned to the violation alone, and gone back
+            to a better point. Each lowers the first ν.
         ceiling: The infeasibility above which a step lowers ν instead of being taken.
         entry_violation: The violation at which restoration began.
         relative_decrease: The share of the merit function that its last step removed.
@@ -43,6 +46,8 @@ class LagrangianState(Progress):
     failures = Entry[int]()
     ceiling = Entry[float]()
     restorations = Entry(0)
+    retreats = Entry(0)
+    lowered = Entry(False)
     entry_violation = Entry[float](key="entered")
     relative_decrease = Entry[float](key="progress")
 

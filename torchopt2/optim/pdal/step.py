@@ -70,14 +70,10 @@ def trust_step(merit: Merit, stationarity: float) -> Sample | None:
                 break
             trial, decrease, step = other, more, second
         ratio = (decrease + noise) / (predicted + noise) if predicted + noise > 0 else -1.0
-        if (
-            not state.restoring
-            and ratio >= ACCEPTABLE_RATIO
-            and merit.infeasibility(trial) > max(state.ceiling, 2 * merit.infeasibility(sample))
-        ):
+        if ratio >= ACCEPTABLE_RATIO and not state.restoring and _overshoots(merit, trial):
             # The objective falls faster than the penalty rises.
             state.weight = max(state.weight / 10, problem.eps)
-            state.radius, state.idle = step.length / 2, 0
+            state.radius, state.unproductive = step.length / 2, 0
             return trust_step(merit, stationarity) if state.weight > problem.eps else None
         if ratio >= ACCEPTABLE_RATIO and not merit.differentiable(trial):
             ratio = -1.0
@@ -90,6 +86,12 @@ def trust_step(merit: Merit, stationarity: float) -> Sample | None:
         if radius < problem.eps:
             break
     return None
+
+
+def _overshoots(merit: Merit, trial: Sample) -> bool:
+    """Return whether a trial lies too far from the constraints, or on a flat tail of one."""
+    ceiling = max(merit.state.ceiling, 2 * merit.infeasibility(merit.sample))
+    return merit.infeasibility(trial) > ceiling or merit.problem.strays(merit.sample, trial)
 
 
 def _inner_tolerance(merit: Merit, gradient_size: float, a: Tensor) -> float:
@@ -118,7 +120,7 @@ def _remember(
     """Update the state after a step that lowered the merit function from `start` by `decrease`."""
     state = merit.state
     state.radius = min(radius, 1e30)
-    state.note(math.inf, lower=decrease > noise, cost=10)
+    state.lowered = decrease > noise
     if not state.restoring:
         state.multipliers = step.multipliers * state.scales / merit.weight()
     else:

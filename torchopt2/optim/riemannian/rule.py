@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchopt2.closures.calls import Closure
 from torchopt2.core import checks
-from torchopt2.core.convergence import Convergence
 from torchopt2.core.flat import Operator, noise_like, norm
 from torchopt2.core.ranks import is_sharded
 from torchopt2.linalg.cg import CGResult, conjugate_gradient
@@ -23,8 +22,10 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.optim.base.rule import Rule
 from torchopt2.problems.function import FunctionProblem
+from torchopt2.problems.probes import Outlook
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 from torchopt2.problems.units import nudge
+from torchopt2.termination import measures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,7 @@ class ManifoldRule(Rule):
         checks.function("preconditioner", self.preconditioner)
 
     def space(self, problem: Problem) -> ManifoldSpace:
+        problem.is_objective = False
         factored = isinstance(problem, FunctionProblem) and FactoredSpace.takes(
             problem, self.manifold
         )
@@ -66,13 +68,9 @@ class ManifoldRule(Rule):
         """Return None, since a manifold has its own metric."""
         return None
 
-    def neighbourhood(self, problem: Problem, point: Point, test: Convergence) -> Neighbourhood:
+    def neighbourhood(self, problem: Problem, point: Point, sizes: Tensor) -> Neighbourhood:
         assert isinstance(point, Site)
-        return _Tangent(self.space(problem), point, test)
-
-    def escape(self, problem: Problem, point: Point, tol: float) -> Point | None:
-        assert isinstance(point, Site)
-        return Pullback(self.space(problem), point).take(partial(super().escape, tol=tol))
+        return _Tangent(self.space(problem), point, sizes)
 
     def partway(
         self, problem: Problem, start: Point, end: Point, factors: Sequence[float]
@@ -109,28 +107,32 @@ class _Tangent(Neighbourhood):
     """Steps are in the site's coordinates, which have no units of their own, so only norms count.
     Their size is that of a step as long as the point has ever been."""
 
-    def __init__(self, space: ManifoldSpace, site: Site, test: Convergence) -> None:
-        super().__init__(Pullback(space, site), site, test)
-        self._space, self._site = space, site
+    dense = _has_matrix = False
+
+    def __init__(self, space: ManifoldSpace, site: Site, sizes: Tensor) -> None:
         probe = site.chart.project(noise_like(site.gradient, 0))
-        size = norm(test.sizes) / (norm(site.chart.tangent(probe)) or 1.0)
-        self.sizes = torch.full_like(probe, size)
+        size = norm(sizes) / (norm(site.chart.tangent(probe)) or 1.0)
+        super().__init__(Pullback(space, site), site, torch.full_like(probe, size))
+        self._space, self._site = space, site
 
-    def backward_error(self, lenient: bool) -> float:
-        length = self._site.optimality
-        return length / norm(self.rates) if length else 0.0
+    @cached_property
+    def stationarity(self) -> measures.Stationarity:
+        length, size = self._site.optimality, self.sizes[:1]
+        rate = norm(self.rates) + length if length else 0.0
+        return measures.stationarity(0 * size + length, 0 * size + rate, size, self.tolerances)
 
-    def present_sizes(self) -> Tensor:
-        return self.sizes
+    def inherit(self, earlier: Self) -> None:
+        self.rates = earlier.rates
 
-    def fades_along(self, step: Tensor) -> bool:
-        return False
+    def step_lengths(self, step: Tensor) -> list[float]:
+        return [measures.relative(step, self.sizes)] * 2
+
+    def look_ahead(self, start: Tensor) -> Outlook:
+        """Show nothing, since a manifold has no straight rays."""
+        return Outlook(False, False)
 
     def visit(self, step: Tensor) -> Point:
         return self._space.visit(self._site, self._site.chart.project(step))
-
-    def is_dense(self) -> bool:
-        return False
 
 
 class ManifoldOptimizer(RuleOptimizer):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -14,9 +14,9 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.closures.adapter import Adapter
 from torchopt2.closures.calls import Closure
 from torchopt2.core import checks
-from torchopt2.core.convergence import Convergence
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.records import State
+from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
@@ -57,10 +57,10 @@ class LevenbergMarquardtRule(Rule):
                 propose = partial(projected, propose, product, problem.bounds, point)
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 
-    def neighbourhood(self, problem: Any, point: Point, test: Convergence) -> Neighbourhood:
+    def neighbourhood(self, problem: Any, point: Point, sizes: Tensor) -> Neighbourhood:
         dense = self._is_dense(problem, len(problem.residual_graph(point).output))
         return (_GaussNewton if point.held is None else _BoundedGaussNewton)(
-            problem, point, test, dense
+            problem, point, sizes, dense
         )
 
     def _is_dense(self, problem: Problem, residuals: int) -> bool:
@@ -78,20 +78,32 @@ class LevenbergMarquardtRule(Rule):
 class _GaussNewton(Neighbourhood):
     """The surroundings of a point, modelled by the linearized residual."""
 
-    doubts = 3  # one step can round a tiny height to zero, which hides every other variable
-
-    def __init__(self, problem: Any, point: Point, test: Convergence, dense: bool) -> None:
-        super().__init__(problem, point, test)
+    def __init__(self, problem: Any, point: Point, sizes: Tensor, dense: bool) -> None:
+        super().__init__(problem, point, sizes)
         self._dense = dense
 
-    def is_dense(self) -> bool:
+    @property
+    def dense(self) -> bool:
         return self._dense
+
+    @cached_property
+    def rates(self) -> Tensor:
+        if not self._dense:
+            return self._sampled_rates()
+        problem: Any = self.problem
+        J, free = problem.jacobian_of(problem.residual_graph(self.point)), self._free()
+        J = J if free is None else J * free
+        return (J.T @ J).abs().to(self.sizes) @ self.sizes
 
     def newton(self, effort: int) -> NewtonStep:
         if not self._dense:
             return self._truncated(_gauss_newton(self.problem, self.point), effort)
         found = DenseModel(self.problem, self.point, {}).within(math.inf)
         return NewtonStep(found.step, found.decrease)
+
+    def doubtful(self) -> list[Direction]:
+        """These come from the true Hessian, since the linearized residual cannot curve down."""
+        return super().doubtful() if self.point.value > 0 else []
 
 
 class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):

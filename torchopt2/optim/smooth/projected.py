@@ -9,20 +9,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.convergence import Convergence
 from torchopt2.core.records import State
 from torchopt2.linalg.quasi_newton import Limited, Pair
 from torchopt2.optim.base.line_search import Trial, first_step, search_path
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.optim.base.rule import Rule
 from torchopt2.problems.bounded import BoundedProblem
+from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.smooth import Point
 from torchopt2.problems.units import nudge, variable_units
 
@@ -32,27 +31,25 @@ class BoundedNeighbourhood(Neighbourhood):
 
     problem: BoundedProblem
 
-    @cached_property
-    def rates(self) -> Tensor:
-        problem, point, free = self.problem, self.point, self.problem.free(self.point)
-
-        def change(step: Tensor) -> Tensor | None:
-            return problem.change(point, point.x + problem.inwards(point.x, step))
-
-        return free * self.convergence.rates(change, self.sizes) + point.gradient.abs()
+    @property
+    def bounds(self) -> Bounds:  # type: ignore[override]
+        return self.problem.bounds
 
     def visit(self, step: Tensor) -> Point:
         # Rounding in an eigenvector must not lift a variable off its bound.
-        return super().visit(step * self.problem.free(self.point))
+        return super().visit(step * self._free())
 
-    def descend(self, direction: Tensor, lowest: float) -> Point | None:
-        """Try both ways along negative curvature, each without the parts that leave the box."""
-        hessian = self.problem.hessian(self.point)
-        for way in (direction, -direction):
-            way = way * (self.problem.bounds.room(self.point.x, -way) > 0)
-            if (own := float(way.dot(hessian(way)))) < 0 and (found := super().descend(way, own)):
-                return found
-        return None
+    def inherit(self, earlier: Self) -> None:
+        if torch.equal(self._free(), earlier._free()):
+            super().inherit(earlier)
+
+    def _free(self) -> Tensor:
+        return self.problem.free(self.point)
+
+    def _gradient_change(self, step: Tensor) -> Tensor | None:
+        x = self.point.x
+        change = self.problem.change(self.point, x + self.problem.inwards(x, step))
+        return change if change is None else change * self._free()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,12 +66,8 @@ class BoundedRule(Rule):
         assert start.held is not None
         return variable_units(start.x, (start.gradient + start.held)[None])
 
-    def neighbourhood(self, problem: Any, point: Point, test: Convergence) -> Neighbourhood:
-        return BoundedNeighbourhood(problem, point, test)
-
-    def escape(self, problem: Any, point: Point, tol: float) -> Point | None:
-        (test := Convergence(problem.eps)).see(point.x, point.value, point.optimality)
-        return BoundedNeighbourhood(problem, point, test).escape()
+    def neighbourhood(self, problem: Any, point: Point, sizes: Tensor) -> Neighbourhood:
+        return BoundedNeighbourhood(problem, point, sizes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +105,7 @@ class ProjectedLBFGSRule(BoundedRule):
 
     def _direction(self, problem: BoundedProblem, point: Point, state: State) -> Tensor:
         x, gradient = point.x, point.gradient
-        plain = x.add(gradient, alpha=-state["scale"])
+        plain = x.add(gradient, alpha=-min(state["scale"], torch.finfo(x.dtype).max))
         stopped = plain.clamp(*problem.bounds)
         leaves = (plain != stopped).logical_or_(point.held)  # type: ignore[arg-type]
         turned = Limited(state, x, self.history).multiply(gradient.masked_fill(leaves, 0))

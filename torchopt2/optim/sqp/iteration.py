@@ -13,11 +13,9 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained.infeasibility import challenge
-from torchopt2.optim.constrained.kkt_test import KKTTest
+from torchopt2.optim.constrained.ending import Ending
 from torchopt2.optim.constrained.phase import Phase
 from torchopt2.optim.constrained.rule import Iteration
-from torchopt2.optim.constrained.saddle import escape
 from torchopt2.optim.sqp.direction import PenaltyQP
 from torchopt2.optim.sqp.gradient_sampling import sample_gradients
 from torchopt2.optim.sqp.options import SQPOptions
@@ -29,11 +27,15 @@ from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 
 _SHORT_STEPS = 10  # in a row, within the sampling radius, before gradients are sampled
-_PATIENCE = 30
 
 
 class SQPIteration(Iteration):
     """The method at one point. `slope` is the gradient of the scaled Lagrangian there."""
+
+    order = 1
+    stall_advice = (
+        "The tolerance may be finer than rounding allows, or than sampled gradients can confirm."
+    )
 
     def __init__(
         self, rule: SQPOptions, problem: ConstrainedProblem, sample: Sample, state: SQPState
@@ -48,48 +50,49 @@ class SQPIteration(Iteration):
         else:
             self._linearize()
 
-    def step(self) -> Sample:
+    def step(self) -> Sample | None:
         state, problem, infeasible = self.state, self.problem, self._infeasible()
         if not state.restoring and infeasible and self._trapped():
             self._begin_phase(Phase.RESTORING)
         if state.restoring and self._certified(problem.tol):
-            return self._challenge()
+            return self._give_up()
         if state.short_steps >= _SHORT_STEPS:
             state.short_steps = -2 * _SHORT_STEPS
             if self._stationary():
-                return self._challenge()
+                return self._give_up()
             if (following := self._sampled_step()) is not None:
                 return following
         self._update_folds(norm(self.slope))
         while (following := self._search()) is None:
             if self._stationary() or (state.restoring and self._certified(problem.tol**0.5, True)):
-                return self._challenge()
+                return self._give_up()
             if (following := self._sampled_step()) is not None:
                 return following
-            state.failures, state.idle = state.failures + 1, 0
+            state.failures, state.unproductive = state.failures + 1, 0
             if not state.restoring and infeasible and state.failures > 1 and state.phases < 20:
                 self._begin_phase(Phase.RESTORING)
             elif state.failures > 2:
-                raise Stop(
-                    Status.stalled,
-                    f"No step improves on this point, whose KKT residual is "
-                    f"{self.optimality.residual:.3g}. The tolerance may be finer than rounding "
-                    "allows, or than sampled gradients can confirm.",
-                )
+                return None
             elif not self._update_folds(0.0):
                 state.forget_curvature()
                 self._linearize()
         return following
 
-    def escape(self) -> Sample | None:
-        """Leave a saddle point. Only a small problem is tested, as without constraints."""
-        if self.problem.size > DENSE_BY_DEFAULT or self.optimality.sampled:
-            return None
-        following = escape(self.problem, self.sample, self.optimality, self.state.saved)
-        if following is not None:
-            self._reset_progress()
-            self.state.end_phase()  # the scales came from gradients that may have vanished
-        return following
+    @property
+    def affords_curvature(self) -> bool:
+        """Only a small problem does, as without constraints, and only away from kinks."""
+        small = self.problem.size <= DENSE_BY_DEFAULT
+        return not self.optimality.sampled and (small or not bool(self.model.gradient.any()))
+
+    def jump(self, point: Sample) -> None:
+        self._reset_progress()
+        self.state.end_phase()  # the scales came from gradients that may have vanished
+
+    def retreat(self) -> None:
+        self.state.retreats += 1
+
+    def restore(self) -> None:
+        self._begin_phase(Phase.RESTORING)
 
     def _infeasible(self) -> bool:
         return self.sample.violation > self.problem.tol
@@ -105,7 +108,7 @@ class SQPIteration(Iteration):
         state, sample = self.state, self.sample
         self._choose_rows(phase is Phase.RESTORING)
         self.rows.choose_scales(sample, self.rule.rescale)
-        state.enter(phase, self.rule.mu)
+        state.enter(phase, self.rule.mu / 10**state.retreats)
         # Far from the constraints the penalty function may be unbounded.
         violation = self.rows.violation(self.rows.values(sample))
         state.ceiling = max(10 * violation, 3 + 3 * norm(sample.x))
@@ -114,8 +117,8 @@ class SQPIteration(Iteration):
 
     def _reset_progress(self) -> None:
         self.state.forget_curvature()
-        self.state.short_steps, self.state.idle, self.state.failures = 0, 0, 0
-        self.state.least_residual, self.state.lowest_merit = math.inf, math.inf
+        self.state.reset()
+        self.state.short_steps, self.state.failures, self.state.lowest_merit = 0, 0, math.inf
         self.state.relative_decrease, self.state.sampled_norm = math.inf, math.inf
 
     def _linearize(self) -> None:
@@ -150,8 +153,8 @@ class SQPIteration(Iteration):
     def _search(self) -> Sample | None:
         """Return the next point, or None if the search fails or the method has stalled."""
         state, sample = self.state, self.sample
-        state.note(self.optimality.residual)
-        if state.stalled(_PATIENCE):
+        state.count(self.optimality.residual)
+        if state.stalled:
             return None
         search = PenaltySearch(self.model, self.direction, self.slope)
         if (trial := search.run()) is None:
@@ -167,7 +170,7 @@ class SQPIteration(Iteration):
         if gain > max(1e3 * search.noise, least):
             state.failures = 0
         if trial.value < state.lowest_merit - search.noise:
-            state.lowest_merit, state.idle = trial.value, 0
+            state.lowest_merit, state.unproductive = trial.value, 0
         if search.overshot:
             state.mu, state.lowest_merit = state.mu * self.rule.mu_factor, math.inf
             state.forget_curvature()
@@ -211,16 +214,15 @@ class SQPIteration(Iteration):
         cancels = slope <= tol * float(weights.abs() @ model.matrix.norm(dim=1))
         return cancels or failed or self.state.relative_decrease < tol
 
-    def _challenge(self) -> Sample:
-        """Return a point to go on from, or stop with the verdict that none is feasible."""
+    def _give_up(self) -> Sample | None:
+        """Take no step from a stationary point."""
         self._reset_progress()
-        return challenge(self.problem, self.sample, 1, self.state.saved)
+        self.least_violation = self.state.restoring
+        return None
 
     def _stationary(self) -> bool:
-        """Return whether sampled gradients show the violation to be stationary in restoration.
-
-        At a feasible point they test the KKT conditions instead, and end the solve if those hold.
-        """
+        """Return whether sampled gradients meet the KKT conditions, or in restoration show the
+        violation to be stationary."""
         problem, sample, mu = self.problem, self.sample, self.state.mu
         if not self.state.restoring and self._infeasible():
             return False
@@ -235,13 +237,6 @@ class SQPIteration(Iteration):
         shown = kkt.optimality(problem, sample, torch.zeros_like(multipliers), found.slope / factor)
         if shown.residual < self.optimality.residual:
             self.optimality = replace(shown, multipliers=multipliers, sampled=True)
-        if not self.optimality.sampled:
+        if not (self.optimality.sampled and self.optimality.residual <= problem.tol):
             return False
-        radius = self._radius() * (1.0 if problem.units is None else float(problem.units.max()))
-        if verdict := KKTTest(problem, sample, self.state.saved).of_samples(self.optimality):
-            raise Stop(
-                Status.converged,
-                f"{verdict[:-1]} for a convex combination of gradients sampled within "
-                f"{radius:.3g} of this point.",
-            )
-        return False
+        return Ending(problem, sample, self.state.saved).accepts(self.optimality)

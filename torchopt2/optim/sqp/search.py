@@ -25,7 +25,8 @@ class PenaltySearch:
     Attributes:
         merit: The penalty function at the start.
         limited: The constraints decide the length of the step.
-        overshot: A trial had a lower penalty function, but lay too far from the constraints.
+        overshot: A trial had a lower penalty function, but lay too far from the constraints, or on
+            a flat tail of one.
     """
 
     def __init__(self, model: PenaltyQP, direction: SQPDirection, slope: Tensor) -> None:
@@ -68,7 +69,7 @@ class PenaltySearch:
         values = model.rows.values(point)
         (value, lagrangian, violation), rise = self._functions(point, values), math.nan
         may_correct, self._may_correct = self._may_correct, False
-        if value < self.merit and violation > self._ceiling:
+        if value < self.merit and (violation > self._ceiling or self._strays(point)):
             value, self.limited, self.overshot = math.nan, True, True
         elif value > self.merit + _DECREASE * t * self._slope + self.noise:
             fell = lagrangian <= self._lagrangian - _DECREASE * t * self._curvature
@@ -84,6 +85,10 @@ class PenaltySearch:
         else:
             rise = self._rise(weights, point)
         return Trial(t, value, rise, point, lambda: not torch.equal(point.x, model.sample.x))
+
+    def _strays(self, point: Sample) -> bool:
+        model = self._model
+        return not model.state.restoring and model.problem.strays(model.sample, point)
 
     def _rise(self, weights: Tensor, point: Sample) -> float:
         """Return the Lagrangian's slope, scaled so that it starts as the penalty function's."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchopt2.core.convergence import Progress
 from torchopt2.core.records import Entry
 from torchopt2.optim.constrained.phase import Phase
+from torchopt2.termination.progress import Progress
 
 
 class SQPState(Progress):
@@ -15,6 +15,7 @@ class SQPState(Progress):
     Attributes:
         mu, last_mu: The weight of the scaled objective, and what it was when the last phase ended.
         phases: How many phases have begun.
+        retreats: How often the run has had to go back to a better point. Each lowers the first μ.
         scales: The factor of each row.
         ceiling: The violation above which a trial point lowers μ instead of being taken.
         lowest_merit: The lowest value of the penalty function since that last changed.
@@ -34,6 +35,7 @@ class SQPState(Progress):
     mu = Entry[float]()
     last_mu = Entry[float | None](None)
     phases = Entry(0)
+    retreats = Entry(0)
     objective_scale = Entry[float]()
     scales = Entry[Tensor]()
     ceiling = Entry[float]()

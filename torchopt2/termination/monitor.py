@@ -1,4 +1,4 @@
-"""When a solve ends, and the record kept on the way."""
+"""The record that a solve keeps, its reports to the user, and its limits."""
 
 from __future__ import annotations
 
@@ -10,22 +10,13 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchopt2.core.budget import Budget, Limits
 from torchopt2.core.progress import progress_bar
 from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.termination.budget import Budget, Limits
+from torchopt2.termination.tolerances import default_tolerance
 
 DEFAULT_MAX_ITER = 50_000
 INTERRUPTED = "Interrupted by Ctrl-C."
-
-
-def default_tolerance(eps: float) -> float:
-    """Return 1e-6 in float64, 1e-4 in float32, and the rounding unit in anything coarser."""
-    return 1e-6 if eps < 1e-10 else max(1e-4, eps)
-
-
-def unbounded_fall(eps: float) -> float:
-    """Return a multiple of its first value that no bounded problem falls by."""
-    return 1e20 if eps < 1e-10 else 1e15
 
 
 class Variables(Protocol):
@@ -94,12 +85,6 @@ class Monitor:
             self._show(self.history[-1])
         if nit and self._limits.callback is not None:
             self._call_back(self._limits.callback, x)
-
-    def check_unbounded(self, value: float) -> None:
-        first = self.history[0]
-        size = max(1.0, abs(first.fun), first.optimality if first.fun == 0 else 0.0)
-        if value < -unbounded_fall(self._variables.eps) * size:
-            raise Stop(Status.unbounded, f"The objective fell to {value:.3g}: it is unbounded.")
 
     def remaining(self, nit: int) -> int:
         max_iter = self._limits.max_iter

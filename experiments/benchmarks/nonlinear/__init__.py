@@ -1,0 +1,1 @@
+"""Generated nonlinear problems with known answers, on which no status may be false."""

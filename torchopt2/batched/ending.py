@@ -1,0 +1,139 @@
+"""The end of a batch's solves: the evidence for the termination test, and the probes it asks for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchopt2.batched.driver import CODES, RUNNING, Rows, among
+from torchopt2.batched.models import DenseModel, ProductModel, Steps
+from torchopt2.core.scalars import constant
+from torchopt2.linalg.spectrum import Direction, Spectrum, is_definite, mixtures
+from torchopt2.linalg.stacks import most
+from torchopt2.problems import probes
+from torchopt2.problems.constraints import Bounds
+from torchopt2.termination import check, measures
+from torchopt2.termination.check import Evidence, Finding
+from torchopt2.termination.progress import Progress
+from torchopt2.termination.tolerances import Tolerances
+
+UNPROBED = -2
+"""The code of a problem that waits for its probes, which all take together."""
+
+
+class Ending:
+    """Tests the problems of a batch.
+
+    Args:
+        values: Gives the objective of some problems at a point of each.
+    """
+
+    def __init__(
+        self, values: Callable[[Rows, Tensor], Tensor], tolerances: Tolerances, tol: float | None
+    ) -> None:
+        self._values, self._tolerances, self._tol = values, tolerances, tol
+
+    def findings(self, s: Rows, model: DenseModel | ProductModel, steps: Steps) -> Tensor:
+        """Return each problem's `Finding`, and put what its probes would need into the state."""
+        tolerances, x, progress = self._tolerances, s["x"], Progress(s)
+        value, gradient, sizes = s["fun"], s["gradient"] * s["free"], s["sizes"]
+        e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
+        e.optimality, e.stalled = s["optimality"], (s["stuck"] & progress.paused) | progress.stalled
+        s["terms"], s["doubt"] = value * 0 + math.inf, 0 * x
+        if self._tol is None:
+            rates = model.rates(sizes * s["free"]) * s["free"] + gradient.abs()
+            e.error, s["terms"], excused = measures.stationarity(gradient, rates, sizes, tolerances)
+            e.predicted, e.confirmations = steps.predicted.where(e.error > 0, 0), s["confirmations"]
+            if isinstance(model, ProductModel):
+                x = x.abs().maximum(x.abs().median(1, keepdim=True).values)
+            e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
+            s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
+            plateau = steps.newton * (e.step > tolerances.size_floor)
+            s["doubt"] = torch.where(excused, -gradient.sign() * sizes, plateau)
+        self._look_ahead(s, e)
+        found = check.check(e, tolerances, self._tol)
+        e.probed = True
+        s["finding"] = check.check(e, tolerances, self._tol)
+        s["doubt"] = s["doubt"] * (s["finding"] != Finding.FADED)
+        return found
+
+    def probe(self, s: Rows, hessian: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return a step to a clearly lower point for each stationary problem, and which have one."""
+        tolerances, x, value = self._tolerances, s["x"], s["fun"]
+        sizes, inward = probes.positive_sizes(s["sizes"]), probes.inward(x, _bounds(s))
+        doubtful = most(s["doubt"].abs()) > 0
+        flat = s["optimality"] == 0
+        doubtful |= (
+            flat if hessian is None else ~is_definite(hessian, s["free"], tolerances.curvature)
+        )
+        doubtful &= s["finding"] != Finding.FADED
+        step, found = 0 * x, torch.zeros_like(doubtful)
+        if not len(index := doubtful[:, 0].nonzero()[:, 0]):
+            return step, found
+        s, sizes, inward = (
+            among(s, index),
+            sizes[index],
+            inward if inward is None else inward[index],
+        )
+        if hessian is None:
+            directions = [Direction(own * flat[index]) for own in mixtures(sizes, inward)]
+        else:
+            spectrum = Spectrum(hessian[index], sizes, s["free"])
+            directions = spectrum.doubtful(tolerances.curvature, mixtures(sizes, inward))
+        value = value[index]
+        e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
+        step[index], found[index] = probes.lowest_along(
+            lambda step: self._values(s, s["x"] + step * s["free"]),
+            value,
+            [*directions, Direction(s["doubt"].nan_to_num(0.0, 0.0, 0.0))],
+            sizes,
+            check.clear_reduction(e, s["terms"], tolerances),
+            None if self._tol is None else torch.full_like(sizes, self._tol),
+        )
+        return step, found
+
+    def _look_ahead(self, s: Rows, e: Evidence) -> None:
+        """Add what a ray shows to the evidence of each problem that has gone or fallen far."""
+        tolerances, value = self._tolerances, s["fun"]
+        distance = most(probes.open_part(s["x"] - s["start"], _bounds(s)).abs())
+        due = measures.has_grown(-value, s["followed"], tolerances)
+        due |= measures.has_grown(distance, s["reached"], tolerances)
+        # While a fit's value vanishes quickly, it is on its way to a minimum.
+        slow = (e.error > tolerances.reduced_stationarity) & (e.step > tolerances.size_floor)
+        due |= (
+            check.has_faded(e, tolerances)
+            & slow
+            & (value < s["followed"].abs() / tolerances.growth)
+        )
+        e.unbounded, e.faded = torch.zeros_like(due), torch.zeros_like(due)
+        if not len(index := due[:, 0].nonzero()[:, 0]):
+            return
+        s["followed"], s["reached"] = (
+            value.where(due, s["followed"]),
+            distance.where(due, s["reached"]),
+        )
+        own = among(s, index)
+        e.unbounded[index], e.faded[index] = probes.look_ahead(
+            lambda step: self._values(own, own["x"] + step),
+            own["fun"],
+            own["x"],
+            own["x"] - own["start"],
+            _bounds(own),
+            tolerances,
+        )
+        size = most(s["start"].abs())
+        e.unbounded |= measures.has_run_away(distance, size, value, s["first"], tolerances)
+
+
+def codes(findings: Tensor) -> Tensor:
+    """Return the driver's code for each of a column of findings."""
+    special = {Finding.UNFINISHED: RUNNING, Finding.UNPROBED: UNPROBED}
+    table = [special.get(own) or CODES[own.status] for own in Finding]
+    return constant(tuple(table), findings.device, torch.long)[findings[:, 0].long() - 1]
+
+
+def _bounds(s: Rows) -> Bounds | None:
+    return Bounds(s["lower"], s["upper"]) if "lower" in s else None

@@ -1,0 +1,145 @@
+"""Long steps that show what derivatives cannot: a way off a saddle or plateau, or an endless fall.
+
+They serve one problem, whose numbers are Python's, and a batch, whose numbers are columns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.scalars import Scalar, any_of, negated, per_problem, where
+from torchopt2.linalg.spectrum import Direction
+from torchopt2.linalg.stacks import most
+from torchopt2.problems.constraints import Bounds
+from torchopt2.problems.domain import tentatively
+from torchopt2.termination import measures
+from torchopt2.termination.tolerances import Tolerances
+
+Values = Callable[[Tensor], Scalar]
+"""Gives the objective at the end of a step, or infinity or NaN where that is not allowed."""
+
+# As multiples of the variables' sizes. Far out they are sparse, since only a wrong size needs them.
+_LENGTHS = (*(0.01 * 3.0**k for k in range(9)), *(10.0**k for k in range(3, 16, 2)))
+_SHORTER = tuple(0.01 / 4.0**k for k in range(1, 16))
+_DECADES = (0, 1, 2, 4, 8, 16, 32, 64)
+
+
+def positive_sizes(sizes: Tensor) -> Tensor:
+    """Return the sizes, with 1 for each that is zero or only rounding beside the largest."""
+    return sizes.where(sizes > torch.finfo(sizes.dtype).eps ** 2 * most(sizes), 1.0)
+
+
+def inward(x: Tensor, bounds: Bounds | None) -> Tensor | None:
+    """Return 1 for each variable on its lower bound, -1 on its upper one, and otherwise 0."""
+    return None if bounds is None else (x <= bounds.lower).to(x) - (x >= bounds.upper).to(x)
+
+
+def lowest_along(
+    values: Values,
+    value: Scalar,
+    directions: Iterable[Direction],
+    sizes: Tensor,
+    margin: Scalar,
+    slopes: Tensor | None = None,
+) -> tuple[Tensor, Scalar]:
+    """Return a step that lowers the value by more than `margin`, and whether one was found.
+
+    Each direction is followed both ways by ever longer steps, until the value rises. If it has
+    negative curvature, shorter ones are tried too.
+
+    Args:
+        slopes: A reduction that a gradient of this size would explain does not count.
+    """
+    best, lowest = torch.zeros_like(sizes), value
+
+    def attempt(step: Tensor, going: Scalar) -> Scalar:
+        nonlocal best, lowest
+        trial = tentatively(lambda: values(step * going), math.nan)
+        explained = 0.0 if slopes is None else per_problem((slopes * step.abs()).sum(-1, True))
+        lower = going & (trial < lowest) & (trial < value - margin - explained)
+        lower = lower & (trial > -math.inf)
+        best, lowest = where(lower, step, best), where(lower, trial, lowest)
+        return trial
+
+    for vector, curvature in directions:
+        length = per_problem(most(measures.ratios(vector, sizes)))
+        usable = (length > 0) & (length < math.inf)
+        length = where(usable, length, 1.0)
+        for unit in (vector / length, vector / -length):
+            going = usable & (lowest == value)
+            for multiple in _LENGTHS:
+                if not any_of(going):
+                    break
+                trial = attempt(multiple * unit, going)
+                # Once the way down is known, the method follows it better.
+                going = going & where(lowest == value, trial <= value + margin, trial == lowest)
+                going = going & ((lowest == value) | (multiple < 0.5))
+            for multiple in _SHORTER:
+                expected = -curvature * (multiple / length) * (multiple / length) / 2
+                if not any_of(going := usable & (lowest == value) & (expected > 4 * margin)):
+                    break
+                attempt(multiple * unit, going)
+    return best, lowest < value
+
+
+class Outlook(NamedTuple):
+    """Whether the objective falls without limit along a ray, and whether it falls to zero."""
+
+    unbounded: Scalar
+    faded: Scalar
+
+
+def look_ahead(
+    values: Values,
+    value: Scalar,
+    x: Tensor,
+    travelled: Tensor,
+    bounds: Bounds | None,
+    tolerances: Tolerances,
+    wanted: Scalar = True,
+) -> Outlook:
+    """Follow the way that x has `travelled` to the horizon, for as long as the value falls.
+
+    A second ray moves only the variables that have gone furthest, since others may have settled.
+    """
+    way = open_part(travelled, bounds)
+    leading = way * (way.abs() >= tolerances.size_floor * most(way.abs()))
+    found = _follow(values, value, x, way, tolerances, wanted)
+    again = wanted & negated(found.unbounded | found.faded)
+    again = again & per_problem((leading != way).any(-1, True))
+    other = _follow(values, value, x, leading, tolerances, again)
+    return Outlook(found.unbounded | other.unbounded, found.faded | other.faded)
+
+
+def open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
+    """Return a step without the entries that lead toward a finite bound."""
+    if bounds is None:
+        return step
+    return step * torch.where(step > 0, bounds.upper, bounds.lower).isinf()
+
+
+def _follow(
+    values: Values, value: Scalar, x: Tensor, way: Tensor, tolerances: Tolerances, going: Scalar
+) -> Outlook:
+    length, size = most(way.abs()), most((x * (way != 0)).abs()).maximum(most(way.abs()))
+    room = per_problem((tolerances.horizon / size).log10())
+    going = going & per_problem(length > 0) & (room > 1)
+    unit, table = (way / length).nan_to_num(), list[Scalar]()
+    # The last three points divide what is left of the range, however far x has come already.
+    decades = [d * room / (2 * _DECADES[-1]) for d in (*_DECADES, 2 * _DECADES[-1])]
+    for decade in decades:
+        if not any_of(going):
+            return Outlook(going, going)
+        step = unit * (size * 10.0 ** where(going, decade, 0.0)) * going
+        trial = tentatively(partial(values, step), math.nan, -math.inf if table else None)
+        # Terms that overflow with both signs give NaN.
+        trial = where((trial != trial) & (value < -tolerances.horizon), -math.inf, trial)
+        going = going & (trial <= value)
+        table.append(value := where(going, trial, math.nan))
+    return Outlook(measures.falls_without_limit(table, decades), value == 0)
