@@ -6,7 +6,7 @@ Lengths and derivatives are in units of each variable's scale.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,12 @@ class Slopes(NamedTuple):
     steps: Array
     curvatures: Array | None
     """Second derivatives, if the differences were central."""
+
+    @property
+    def hidden(self) -> Any:
+        """The variables whose steps have changed no output."""
+        seen = self.values if self.curvatures is None else abs(self.values) + abs(self.curvatures)
+        return ~seen.any(0)
 
     def error(self, weights: Array, curvature: Array) -> Array:
         """Estimate the error of a weighted sum of rows, with third derivatives like the second."""
@@ -50,12 +56,13 @@ class Differences:
 
     def measure_noise(self, at: Evaluation, spacing: float = 1e-5) -> None:
         """Estimate the noise from third differences along a short line, which vanish for a smooth
-        function. A function that does not change there rounds its output, so the line grows."""
+        function. An output that does not change there is rounded, so its line grows."""
         box, x = self._box, at.x
         direction = self._random.choice([-1, 1], len(x)) * self._random.uniform(0.5, 1, len(x))
         spacing, self.measured_at = max(spacing, 30 * box.layout.eps), at
-        self.noise = np.zeros_like(at.values)
-        while True:
+        self.noise, rough = np.zeros_like(at.values), np.zeros(len(at.values), bool)
+        pending, levels, shortest = ~rough, at.values[None], spacing
+        while pending.any() and spacing < 1:
             step = direction * np.minimum(spacing * self._scale, (box.upper - box.lower) / 16)
             step *= np.where((x + 7 * step < box.lower) | (x + 7 * step > box.upper), -1, 1)
             for count in (3, 7)[self.noisy :]:
@@ -63,14 +70,18 @@ class Differences:
                 table = np.array([s.values if s.finite else np.nan * at.values for s in line])
                 third = np.diff(table, 3, axis=0)
                 third = third[np.isfinite(third[:, 0])]
-                self.noise = np.sqrt(np.square(third).sum(0) / (20 * max(len(third), 1)))
+                noise = np.sqrt(np.square(third).sum(0) / (20 * max(len(third), 1)))
+                changing = (np.diff(table, axis=0) != 0).all(0)
+                if len(levels) > 1:  # rounded values can lie on a line by chance
+                    noise = np.maximum(
+                        noise, changing * _quantum(np.vstack([levels, table])) / 12**0.5
+                    )
                 change = np.nanmax(abs(table - at.values), 0)
-                rough = self.noise > 1e-11 * abs(at.values) + 1e-3 * spacing * change
-                if len(third) and not rough.any():
+                least = 1e-11 * abs(at.values) + 1e-3 * shortest * change
+                self.noise[pending], rough[pending] = noise[pending], (noise > least)[pending]
+                if len(third) and not rough[pending].any():
                     break
-            if spacing > 0.1 or (np.diff(table, axis=0) != 0).any(1).all():
-                break
-            spacing *= 30
+            pending, levels, spacing = pending & ~changing, np.vstack([levels, table]), 30 * spacing
         self.noisy = bool(rough.any())
         self.central |= self.noisy
 
@@ -150,7 +161,7 @@ class Differences:
             share = share.clip((deviations[1:][near] / sizes[1:][near]).max(initial=0))
         steps = np.cbrt(3 * share) if self.central else 2 * np.sqrt(share)
         unit = max(1e-6 if self.central else 1e-9, 100 * self._box.layout.eps)
-        least = unit * np.maximum(1, abs(at.x / self._scale)[self.free])
+        least = np.maximum(unit, 100 * self._box.layout.eps * abs(at.x / self._scale)[self.free])
         return steps.clip(least, np.maximum(least, 0.2 if self.noisy else 1e-3))
 
     def _offsets(self, at: Evaluation, chosen: np.ndarray, steps: Array, aside: bool) -> Array:
@@ -167,3 +178,11 @@ class Differences:
             return first[None]
         both = (abs(steps) <= np.minimum(above, -below)) & (not aside)
         return np.array([np.where(both, steps, first), np.where(both, -steps, 2 * first)])
+
+
+def _quantum(table: Array) -> Array:
+    """Return for each column the least gap between its values, or between two such gaps."""
+    gaps = np.diff(np.sort(table, 0), axis=0)
+    gaps = np.vstack([gaps, np.diff(np.sort(gaps, 0), axis=0)])
+    least = np.where(gaps > 1e-3 * np.nanmax(gaps, 0), gaps, np.inf).min(0)
+    return np.where(least < np.inf, least, 0)

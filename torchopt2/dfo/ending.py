@@ -97,9 +97,10 @@ class Ending:
     ) -> Evaluation:
         """End the solve, or return the point to go on from if the evidence leaves one."""
         point = estimate.sample
-        if model is not None and (lower := self._probe(model, estimate, evidence)):
-            return lower
-        better = self._better_seen(model, point, evidence)
+        better = self._probe(model, estimate, evidence) if model is not None else None
+        if better is not None and not evidence.least_violation:
+            return better
+        better = better or self._better_seen(point, evidence)
         evidence.probed, evidence.better_seen = True, better is not None
         finding, self._returns = self._check(evidence), self._returns + 1
         if better is not None and finding is Finding.REFUTED and self._returns <= _MOST_RETURNS:
@@ -140,7 +141,7 @@ class Ending:
             return self.conclude(model, estimate, evidence) if self.claims(evidence) else None
 
         def values(step: Tensor) -> float:
-            end = box.at(point.x + step.numpy())
+            end = self._moves.corrected(box.at(point.x + step.numpy()), model.rows.J)
             if not end.values[0] < math.inf:
                 return float(end.values[0])
             met = self._infeasibility_near(model, end) <= tolerances.reduced_feasibility
@@ -180,8 +181,14 @@ class Ending:
                 Bounds(*map(torch.from_numpy, (box.lower, box.upper))),
             )
             mixed = [(own.numpy()[box.free], 0.0) for own in mixtures(x, probes.inward(x, bounds))]
-            least = _LEVEL * point.violation
-            return lowest_along(self._moves, point, lambda end: end.violation, mixed, least)
+            rows, c = model.rows, point.values[1:]
+            return lowest_along(
+                self._moves,
+                point,
+                lambda end: rows.distance(end.values[1:]),
+                [(-(rows.weights**2 * rows.excess(c)) @ rows.J, 0.0), *mixed],
+                _LEVEL * rows.distance(c),
+            )
         if not point.values[0] < self._escaped_at - margin:  # the last such step led back here
             return None
         lower, deviations = None, self._differences.deviations(point)
@@ -190,7 +197,7 @@ class Ending:
             lower = downhill(box, self._moves, model, estimate.multipliers, noise, margin)
         if lower is None and self.infeasibility(point) <= 1:
             # Rounded values can hide the slope of a variable from every short step.
-            axes = np.eye(len(box.free))[~model.slopes.values.any(0)] if evidence.stalled else []
+            axes = np.eye(len(box.free))[model.slopes.hidden]
             lower = lowest_along(self._moves, point, self._if_feasible, [(a, 0.0) for a in axes], 0)
         self._escaped_at = self._escaped_at if lower is None else point.values[0]
         return lower
@@ -198,9 +205,7 @@ class Ending:
     def _if_feasible(self, point: Evaluation) -> float:
         return float(point.values[0]) if self.infeasibility(point) <= 1 else math.inf
 
-    def _better_seen(
-        self, model: LocalModel | None, point: Evaluation, evidence: Evidence
-    ) -> Evaluation | None:
+    def _better_seen(self, point: Evaluation, evidence: Evidence) -> Evaluation | None:
         """Return an evaluated point that refutes this one, if there is any."""
         seen = [own for own in self._box.samples.values() if own.finite]
         if evidence.least_violation:
@@ -208,7 +213,8 @@ class Ending:
             # The steps lower another norm of the violations, which has its minimum elsewhere.
             return best if best.violation < point.violation / (1 + len(point.values)) else None
         if not self.claims(evidence):
-            return None
+            best = min(seen, key=self._if_feasible)
+            return best if self.infeasibility(best) <= 1 < self.infeasibility(point) / 10 else None
         tolerances, first = self._tolerances, seen[0].values[0]
         scale = max(abs(point.values[0]), abs(first - point.values[0]))
         wanted = point.values[0] - self.margin(point) - tolerances.reduction * scale

@@ -43,6 +43,21 @@ class Moves:
     def linearized(self, point: Evaluation, J: Array) -> Linearization:
         return Linearization(J, self._box.inequalities, *self.room(point))
 
+    def corrected(self, point: Evaluation, J: Array) -> Evaluation:
+        """Move a probe onto the constraints that it violates, however far, for as long as they are
+        nearly linear with this Jacobian."""
+        for _ in range(3):
+            if not (point.finite and point.violation):
+                break
+            violated = (excess := self._box.excess(point.values[1:])) != 0
+            trial = self.moved(
+                point, np.linalg.lstsq(J[violated], -excess[violated], rcond=None)[0]
+            )
+            if not trial.violation < point.violation / 2:
+                break
+            point = trial
+        return point
+
     def restored(self, point: Evaluation, J: Array, tol: float) -> Evaluation:
         """Take feasibility steps on the last Jacobian, which cost one evaluation each."""
         for _ in range(6):

@@ -67,6 +67,10 @@ class OuterIteration:
         self._last: tuple[Lagrangian, Evaluation, Array] | None = None
         self._seen: list[Evaluation] = []
 
+    def retreat(self) -> None:
+        """Give the constraints more weight, since the objective has led a step astray."""
+        self._rho *= 10
+
     def along(self, model: LocalModel) -> tuple[Evaluation | None, bool]:
         """Return the next outer iterate or None, and whether it gains more than the noise."""
         anchor, rows, moves = model.point, model.rows, self._moves

@@ -16,6 +16,7 @@ from torchopt2.dfo.model import LocalModel
 from torchopt2.dfo.moves import Moves
 from torchopt2.linalg.spectrum import Direction, mixtures
 from torchopt2.problems import probes
+from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.problems.units import SMALL, ordinary_or_unit
 
 _MOST_PAIRED = 6
@@ -41,6 +42,19 @@ def scale_limits(box: BlackBox, start: Evaluation) -> Array:
     return sizes
 
 
+def widths(box: BlackBox, start: Evaluation, scale: Array) -> Array:
+    """Return the scales, lowered for large variables in which the function has narrow features.
+
+    Such a feature looks like noise, until the steps of `FiniteDifferences` have found its width.
+    """
+    if not (large := scale > 1 / SMALL).any():
+        return scale
+    sides = (box.tensor(np.where(large, side, start.x)) for side in (box.lower, box.upper))
+    differences = FiniteDifferences(box.layout, box.tensor(start.x), (next(sides), next(sides)))
+    differences.jacobian(lambda x: box.at(x).values, start.x, start.values, box.eps)
+    return np.minimum(scale, differences.steps / box.eps ** (1 / 3))
+
+
 def output_units(start: Evaluation, slopes: Slopes) -> Array:
     """Return units for the objective and the constraints, from their derivatives at the start."""
     sizes = np.maximum(np.linalg.norm(slopes.values, axis=1), abs(start.values) / 100)
@@ -58,7 +72,9 @@ def downhill(
     It costs an evaluation for each direction that keeps the active constraints and bounds, and
     while those are few, one for each pair of them.
     """
-    point, J, weights = model.point, model.rows.J, np.r_[1, y]
+    point, J = model.point, model.rows.J
+    y = y * model.gradient.any()  # multipliers that only cancel each other hold nothing
+    weights = np.r_[1, y]
     slope, x = model.gradient + y @ J, point.x[box.free]
     size = float(abs(model.gradient).max() + abs(model.hessian).max())
     held = np.where(slope > 0, x <= box.lower[box.free], x >= box.upper[box.free])
@@ -94,13 +110,13 @@ def downhill(
 
     def lagrangian(end: Evaluation) -> float:
         """Points off a curved constraint count while they are near it for their distance."""
-        length = min(1.0, np.linalg.norm(moves.between(point, end)))
+        length = min(1.0, float(np.linalg.norm(moves.between(point, end))))
         near = model.rows.distance(end.values[1:]) <= length**2 + model.rows.distance(
             point.values[1:]
         )
         return float(weights @ end.values) if near else math.inf
 
-    return lowest_along(moves, point, lagrangian, directions, margin)
+    return lowest_along(moves, point, lagrangian, directions, margin, J)
 
 
 def lowest_along(
@@ -109,11 +125,23 @@ def lowest_along(
     measure: Callable[[Evaluation], float],
     directions: Iterable[tuple[Array, float]],
     margin: float,
+    J: Array | None = None,
 ) -> Evaluation | None:
-    """Return a point whose `measure` is lower by `margin`, along directions with their curvatures."""
+    """Return a point whose `measure` is lower by `margin`, along directions with curvatures.
+
+    With a Jacobian, each point that it does not allow is first moved back to the constraints.
+    """
+
+    def visit(step: torch.Tensor) -> Evaluation:
+        end = moves.moved(point, step.numpy())
+        return (
+            moves.corrected(end, J)
+            if J is not None and end.finite and measure(end) == math.inf
+            else end
+        )
 
     def value(step: torch.Tensor) -> float:
-        return measure(end) if (end := moves.moved(point, step.numpy())).finite else math.inf
+        return measure(end) if (end := visit(step)).finite else math.inf
 
     given = [
         Direction(torch.from_numpy(vector), float(curvature)) for vector, curvature in directions
@@ -122,7 +150,7 @@ def lowest_along(
         return None
     sizes = torch.ones_like(given[0].vector)
     step, found = probes.lowest_along(value, measure(point), given, sizes, float(margin))
-    return moves.moved(point, step.numpy()) if found else None
+    return visit(step) if found else None
 
 
 def is_kink(moves: Moves, model: LocalModel, deviations: Array) -> bool:

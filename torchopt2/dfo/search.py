@@ -33,6 +33,10 @@ class MeritSearch:
     def reset(self) -> None:
         self.penalty, self._least_penalty = 0.0, 1e-12
 
+    def retreat(self) -> None:
+        """Give the constraints more weight, since the objective has led a step astray."""
+        self._least_penalty = 10 * self.penalty
+
     def along(self, model: LocalModel) -> tuple[Evaluation | None, bool]:
         """Return the next point or None, and whether it gains more than the noise."""
         point, g, _, rows, step, y, _ = model

@@ -17,7 +17,7 @@ from torchopt2.dfo.kinks import Bundle
 from torchopt2.dfo.model import LocalModel, Models
 from torchopt2.dfo.moves import Moves
 from torchopt2.dfo.outer import OuterIteration
-from torchopt2.dfo.probes import is_kink, output_units, scale_limits
+from torchopt2.dfo.probes import is_kink, output_units, scale_limits, widths
 from torchopt2.dfo.search import MeritSearch
 from torchopt2.problems.constraints import strays
 from torchopt2.termination.check import Evidence, Finding
@@ -70,6 +70,7 @@ class SOLNP:
             if previous is not None and self._strays(previous, model):
                 moves.radius = abs(moves.between(previous.point, point)).max() / 4
                 point = previous.point
+                self._steps.retreat()
                 continue
             estimate = estimator.of(model)
             if evidence := self._report(estimate):
@@ -103,8 +104,10 @@ class SOLNP:
             if self._grow_scale(point):
                 continue
             restarts, mark = (1, point) if self._is_better(point, mark) else (restarts + 1, mark)
-            feasible = ending.infeasibility(mark or point) <= _NEARLY
-            resolved = unresolved and not differences.noisy and point.violation <= self._tol
+            # The units come from the start, and may by now hide a violation.
+            hidden = estimate.infeasibility > self._tol and not differences.noisy
+            feasible = ending.infeasibility(mark or point) <= _NEARLY and not hidden
+            resolved = unresolved and feasible and not differences.noisy
             if resolved or restarts > (8 if not feasible else 1 if differences.noisy else 2):
                 evidence.least_violation = not feasible and ending.is_least_violation(model)
                 point, restarts = self._conclude(model, estimate, evidence), restarts - 1
@@ -139,6 +142,11 @@ class SOLNP:
         if self._rescale:
             np.minimum(self._scale, scale_limits(box, start), out=self._scale)
         differences.measure_noise(start)
+        if self._rescale and differences.noisy:
+            narrower = widths(box, start, self._scale)
+            if (narrower < self._scale / 2).any():
+                self._scale[:], differences.noisy, differences.central = narrower, False, False
+                differences.measure_noise(start)
         if self._unit_free:
             # The first iteration asks for the same points, which the box remembers.
             trial = copy(differences).slopes(start, self._models.weights, np.zeros(0))
@@ -153,10 +161,11 @@ class SOLNP:
     def _grow_scale(self, point: Evaluation) -> bool:
         """Give variables that have far outgrown their scale a new one, and say if there were
         any."""
-        outgrown = abs(point.x) > 100 * self._scale
+        travelled = abs(point.x - self.estimates[0].sample.x)
+        outgrown = travelled > 100 * self._scale
         if not (self._rescale and self._unit_free and outgrown.any()):
             return False
-        self._scale[outgrown] = abs(point.x[outgrown])
+        self._scale[outgrown] = travelled[outgrown]
         self._forget()
         return True
 

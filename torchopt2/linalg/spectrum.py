@@ -33,8 +33,9 @@ class Spectrum:
     """
 
     def __init__(self, hessian: Tensor, sizes: Tensor, free: Tensor | None = None) -> None:
-        self._sizes, self._scales = sizes, _jacobi(hessian, sizes)
+        self._hessian, self._sizes, self._scales = hessian, sizes, _jacobi(hessian, sizes)
         if free is not None:
+            self._sizes = sizes * free
             self._scales = self._scales * free
         for _ in range(_ROUNDS):  # Ruiz's, of which a definite matrix needs none
             scaled = hessian * self._scales[..., None] * self._scales[..., None, :]
@@ -72,6 +73,12 @@ class Spectrum:
         """
         least, found = fraction * self._spread, []
         low = self._values <= least
+        if any_of(negative := self._values[..., :1] < -least):
+            # Equilibration stretches a variable with little effect, which this one does not.
+            scaled = self._hessian * self._sizes[..., None] * self._sizes[..., None, :]
+            values, vectors = torch.linalg.eigh(scaled.nan_to_num(0.0, 0.0, 0.0))
+            vector = vectors[..., 0] * self._sizes * negative
+            found.append(Direction(vector, per_problem(values[..., :1] * negative)))
         for i, values in enumerate(self._values[..., :_MOST_EIGENVECTORS, None].unbind(-2)):
             if any_of(negative := values < -least):
                 vector = self._vectors[..., i] * self._scales * negative

@@ -106,6 +106,11 @@ class BaseProblem:
         """Join the derivatives by the user's tensors into those by the flat vector."""
         return self.outward(self.layout.join(gradients, rows))
 
+    @property
+    def has_differences(self) -> bool:
+        """Whether the gradients come from finite differences."""
+        return (self.differences or self.foreign_differences) is not None
+
     def use_differences(self, x: Tensor) -> bool:
         """From now on take gradients by differences, if that can be done and is not yet."""
         if not self.takes_differences or self.differences is not None:

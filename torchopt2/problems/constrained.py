@@ -22,6 +22,9 @@ from torchopt2.problems.function import checked_loss, require_graph
 from torchopt2.termination.tolerances import default_tolerance
 
 
+_STEEPER = 1e3
+
+
 @dataclass(slots=True)
 class Sample:
     """The values at a point. Derivatives are taken when asked for, and kept in `known`."""
@@ -211,6 +214,18 @@ class ConstrainedProblem(BaseProblem):
             for at in (sample, trial)
         )
         return strays(before, after, norm(trial.x - sample.x))
+
+    def leaps(self, sample: Sample, trial: Sample) -> bool:
+        """Return whether a trial lies far beyond where a constraint is met, if a Jacobian can tell.
+
+        From a flat tail, the linearization points to where the constraint is far steeper.
+        """
+        if "jacobian" not in sample.known or not sample.violation > self.tol:
+            return False
+        before, after = (self.rows(at).norm(dim=1) for at in (sample, trial))
+        was = self.constraints.excess(sample.constraints)
+        beyond = (was * trial.constraints < 0) | (self.constraints.excess(trial.constraints) == 0)
+        return bool((beyond & (before > 0) & ~(after <= _STEEPER * before)).any())
 
     def image(self, sample: Sample) -> Operator:
         """Return the function that multiplies a vector by the constraints' Jacobian."""

@@ -81,7 +81,7 @@ class FiniteDifferences:
             np.where(start == 0, 1, abs(start) / 100),
             np.full(len(start), math.inf),
         )
-        self._compared: dict[int, _Parabola] = {}
+        self._compared: dict[int, tuple[_Parabola, float]] = {}
 
     def jacobian(self, function: Callable[[Array], Any], x: Array, values: Any, eps: float) -> Any:
         """Return the Jacobian of a function that has these `values` at x, and this rounding unit."""
@@ -112,7 +112,8 @@ class FiniteDifferences:
         longest = min(max(abs(x), self._sizes[i]) / 2, (self._upper[i] - self._lower[i]) / 4)
         step = min(max(self._factors[i] * usual, _RATIO * shortest), longest)
         first, self.steps[i] = measure(step), step
-        if self._serves(i, first, eps * (size + abs(x) * _length(first.slope)), accuracy):
+        noise = eps * (size + abs(x) * _length(first.slope))
+        if self._serves(i, first, noise, accuracy):
             return first.slope
 
         @cache
@@ -121,7 +122,8 @@ class FiniteDifferences:
             return tentatively(partial(measure, step * _RATIO**power), nothing) if power else first
 
         least, most = (math.log(max(own / step, 1e-300), _RATIO) for own in (shortest, longest))
-        best = self._compared[i] = parabola(_best_power(parabola, least, most, accuracy))
+        best = parabola(_best_power(parabola, least, most, accuracy))
+        self._compared[i] = best, noise
         self._factors[i], self.steps[i] = best.step / usual, best.step
         return best.slope
 
@@ -131,7 +133,10 @@ class FiniteDifferences:
         slope, bend = _length(found.slope), found.step * _length(found.curvature)
         if noise < accuracy * found.change and bend <= math.sqrt(accuracy) * slope:
             return True
-        if (then := self._compared.get(i)) is None or bool(found.change) != bool(then.change):
+        then, former_noise = self._compared.get(i, (None, 0.0))
+        if then is None or bool(found.change) != bool(then.change):
+            return False
+        if self._factors[i] > 1 and noise < former_noise / _RATIO**3:  # it was widened for that
             return False
         same_step = 1 / _RATIO < found.step / then.step < _RATIO
         allowed = _RATIO * (found.step * _length(then.curvature) + noise / found.step)

@@ -7,7 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt2.problems.autodiff import differentiate, require_differentiable
+from torchopt2.problems.autodiff import (
+    NoDoubleBackward,
+    differentiate,
+    has_own_backward,
+    require_differentiable,
+)
 from torchopt2.problems.base import Graph
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 
@@ -46,6 +51,8 @@ class LagrangianHessian:
         def attempt() -> Tensor:
             graph = self._gradient_graph()
             if not graph.output.requires_grad:
+                if has_own_backward([own.output for own in self._problem.graphs(self._sample)]):
+                    raise NoDoubleBackward("a function's backward pass is outside autograd")
                 return self._sample.x.new_zeros(shape)
             return self._problem.average(compute(graph))
 

@@ -18,6 +18,7 @@ from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule
+from torchopt2.optim.base.trust_step import ACCEPTABLE_RATIO
 from torchopt2.problems import probes
 from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Lowest, Point, Problem
@@ -134,7 +135,9 @@ class Descent(Driver[Point]):
         if finding is Finding.REFUTED and lowest.value < self._returned_to:
             self._returned_to = lowest.value
             return self._jump_to(self.evaluate(lowest.x))
-        if finding is Finding.UNFINISHED or (finding is Finding.STALLED and not stalled):
+        # The method may still find a way where Newton's step did not, if its gradients are exact.
+        hopeful = not (stalled or (self.problem.has_differences and self._schedule.has_waited))
+        if finding is Finding.UNFINISHED or (finding is Finding.STALLED and hopeful):
             excess = evidence.error / around.tolerances.reduced_stationarity
             return self._schedule.postpone(self.point.optimality, excess)
         raise finding.stop("" if finding.status is not Status.stalled else self._why_stalled())
@@ -217,13 +220,17 @@ class Descent(Driver[Point]):
         self, around: Neighbourhood, newton: NewtonStep, once: bool
     ) -> tuple[Point | None, bool]:
         """Return a better point along Newton's step, if any, and whether that is at its end."""
-        point, noise = around.point, around.tolerances.noise(around.point.value)
+        point = around.point
+        noise = around.tolerances.noise(point.value)
+        if not once and point.x.shape == point.gradient.shape:  # rounding x changes the value too
+            noise += self.problem.eps * float(point.gradient.abs().dot(point.x.abs()))
         for cuts in range(1 if once else 16):
             fraction = 0.25**cuts
             if cuts and fraction * newton.predicted <= noise:
                 break
             trial = around.visit(fraction * newton.step)
-            if trial.finite and trial.value < self._lowest_iterate - noise:
+            wanted = max(noise, ACCEPTABLE_RATIO * fraction * newton.predicted)
+            if trial.finite and trial.value < self._lowest_iterate - wanted:
                 return trial, not cuts
             flatter = trial.optimality < point.optimality / 2 and trial.value <= point.value + noise
             if flatter and not cuts:

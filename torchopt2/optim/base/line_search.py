@@ -108,7 +108,8 @@ def search_path(
             step = _clamp(_minimizer(previous, low, noise), 1.5 * step, 10 * step)
             continue
         width = high.step - low.step
-        if width <= eps * high.step:
+        # Up to the edge of the domain the slope may never rise, and the edge is no place to go on.
+        if width <= (eps * high.step if high.finite else low.step / 8):
             break
         if not high.finite:
             step = low.step + width * (0.5 if low.step else 0.1)

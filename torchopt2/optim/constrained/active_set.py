@@ -12,7 +12,7 @@ from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.lanczos import smallest_eigenpair
 from torchopt2.linalg.spectrum import Direction, Spectrum, mixtures
 from torchopt2.optim.constrained.units import row_scales
-from torchopt2.problems import probes
+from torchopt2.problems import kkt, probes
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 from torchopt2.problems.lagrangian import LagrangianHessian
@@ -23,9 +23,12 @@ _PROJECTIONS = 8
 _MOST_ENTRIES = 100_000
 
 
-def project(problem: ConstrainedProblem, sample: Sample, active: Tensor, sizes: Tensor) -> Sample:
+def project(
+    problem: ConstrainedProblem, sample: Sample, sizes: Tensor, active: Tensor | None = None
+) -> Sample:
     """Return a sample nearer to the `active` and the violated constraints, by Gauss-Newton steps
     for as long as each halves what is left. Steps are shortest relative to `sizes`."""
+    active = torch.zeros_like(sample.constraints, dtype=torch.bool) if active is None else active
 
     def left(at: Sample) -> Tensor:
         return at.constraints.where(active, problem.constraints.excess(at.constraints))
@@ -68,6 +71,14 @@ def _shortest(
         max_iter=50,
     ).x
     return -sizes * sizes * problem.combine(sample, weights * y), scales
+
+
+def needed(problem: ConstrainedProblem, sample: Sample, found: Optimality) -> Optimality:
+    """Return the multipliers, or zeros if they only cancel each other and not the gradient."""
+    gradient, y = problem.gradient(sample), found.multipliers
+    if not len(y) or norm(gradient) > problem.tol * norm(y * problem.row_lengths(sample)):
+        return found
+    return kkt.optimality(problem, sample, 0 * y, gradient)
 
 
 class ActiveSet:
@@ -165,7 +176,7 @@ class ActiveSet:
 
     def _visit(self, step: Tensor) -> Sample:
         trial = self._problem.sample(self._sample.x + step * self._free)
-        return project(self._problem, trial, self.active, self._sizes * self._free)
+        return project(self._problem, trial, self._sizes * self._free, self.active)
 
     def _lagrangian(self, at: Sample) -> float:
         """Return the objective, corrected for what is left of the constraints, or infinity if that

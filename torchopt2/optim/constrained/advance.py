@@ -11,6 +11,7 @@ from torchopt2.core.result import Status, Stop
 from torchopt2.optim.constrained.ending import Ending
 from torchopt2.optim.constrained.rule import ConstrainedRule, Iteration
 from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.units import are_stale, in_new_units
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.termination.check import Evidence
 
@@ -20,24 +21,28 @@ def advance(
     problem: ConstrainedProblem,
     sample: Sample,
     state: State,
-    observe: Callable[[bool], None] = lambda solved: None,
+    observe: Callable[[Sample, bool], None] = lambda sample, solved: None,
     second_order: bool = True,
 ) -> Sample:
     """Take one iteration, and return the next point. Raises `Stop` at the end, also at a solution.
 
-    `observe` is called once the state's records include `sample`, with whether that is a solution.
+    `observe` is called once the state's records include `sample`, with it and whether it is a solution.
     """
     ending, shared = Ending(problem, sample, state), Shared(state)
     iteration = rule.begin(problem, sample, state)
+    if not iteration.optimality.restoring and are_stale(rule, problem, sample, shared):
+        return advance(
+            rule, problem, in_new_units(problem, sample, shared), state, observe, second_order
+        )
     shared.record(problem, sample, iteration.optimality)
     try:
         try:
             evidence = ending.of_iterate(iteration.optimality)
             following = ending.look_ahead(iteration)
         except Stop:
-            observe(True)
+            observe(sample, True)
             raise
-        observe(evidence is not None)
+        observe(sample, evidence is not None)
         following = following or _step(iteration, ending, evidence, second_order)
     except Stop as stop:
         shared.record(problem, sample, iteration.optimality)

@@ -14,7 +14,7 @@ from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
 from torchopt2.optim.constrained.state import ITERATES, KEPT, Shared
-from torchopt2.optim.constrained.units import in_new_units, in_units
+from torchopt2.optim.constrained.units import in_units
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.units import nudge
 
@@ -58,15 +58,19 @@ class ConstrainedDriver(Driver[Sample]):
         if self._shared.iteration > (self.limits.max_iter or math.inf):
             self.monitor.check_limits()
         self.point = advance(
-            self.rule, self.problem, self.point, self._shared.saved, self._log, self.second_order
+            self.rule,
+            self.problem,
+            self.point,
+            self._shared.saved,
+            self._log,
+            bool(self.second_order),
         )
 
     def retry(self) -> bool:
         if self._retried or self.limits.tol is not None:
             return False
-        self._retried = True  # the units and scales come from the start, and may no longer fit
+        self._retried = True  # the method's scales come from the start, and may no longer fit
         self.restart(self.evaluate(self.point.x))
-        self.point = in_new_units(self.rule, self.problem, self.point, self._shared)
         return True
 
     def result(self, status: Status, message: str) -> Result:
@@ -100,8 +104,8 @@ class ConstrainedDriver(Driver[Sample]):
         x = self.problem.layout.unflatten(entry["x"])
         return replace(history[min(entry["nit"], len(history) - 1)], x=x, **figures)
 
-    def _log(self, solved: bool) -> None:
-        problem, monitor, sample = self.problem, self.monitor, self.point
+    def _log(self, sample: Sample, solved: bool) -> None:
+        problem, monitor, self.point = self.problem, self.monitor, sample
         given = problem.as_given(sample)
         optimality = self._shared.saved[f"{KEPT}final.optimality"]
         monitor.log(sample.x, given.value, optimality, given.violation)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchopt2.core.records import State
 from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.constrained import infeasibility
-from torchopt2.optim.constrained.active_set import ActiveSet, project
+from torchopt2.optim.constrained.active_set import ActiveSet, needed, project
 from torchopt2.optim.constrained.evidence import Errors
 from torchopt2.optim.constrained.rule import Iteration
 from torchopt2.optim.constrained.state import Shared
@@ -79,7 +79,8 @@ class Ending:
 
     def conclude(self, iteration: Iteration, evidence: Evidence, second_order: bool) -> Sample:
         """End the solve, or return the point to go on from if the evidence leaves one."""
-        found, finding = iteration.optimality, self.finding(evidence)
+        found = iteration.optimality
+        self._needed = found if found.restoring else needed(self._problem, self._sample, found)
         if (nearer := self._projected(evidence)) is not None:
             return nearer
         better = self._better_seen(iteration, evidence)
@@ -124,15 +125,15 @@ class Ending:
             return problem.sample(problem.inward(shared.iterate("most_feasible")["x"]))
         errors = self._measure(sample)
         if errors.infeasibility > tolerances.reduced_feasibility:
-            sample = project(
-                problem, sample, sample.constraints.isnan(), probes.positive_sizes(x.abs())
-            )
+            sample = project(problem, sample, probes.positive_sizes(x.abs()))
             x, errors = sample.x, self._measure(sample)
         if errors.infeasibility > tolerances.reduced_feasibility and self._may_return():
             return self._retreat_to(iteration, problem.sample(shared.feasible_x))
 
         def value(step: Tensor) -> float:
             end = problem.sample(x + step)
+            if errors.infeasibility_of(end) > tolerances.reduced_feasibility:
+                end = project(problem, end, probes.positive_sizes(end.x.abs()))
             feasible = errors.infeasibility_of(end) <= tolerances.reduced_feasibility
             return end.value if feasible else math.inf
 
@@ -181,7 +182,7 @@ class Ending:
             return None
         self._shared.projected_from = sample.violation
         sizes = probes.positive_sizes(self._errors.sizes)
-        nearer = project(problem, sample, sample.constraints.isnan(), sizes)
+        nearer = project(problem, sample, sizes)
         feasible = self._errors.infeasibility_of(nearer) <= self._tolerances.feasibility
         return (
             nearer if feasible and nearer is not sample and problem.differentiable(nearer) else None
@@ -192,17 +193,16 @@ class Ending:
         problem, sample, shared = self._problem, self._sample, self._shared
         shared.remember_feasible(problem)
         feasible = evidence.infeasibility <= self._tolerances.reduced_feasibility
-        wanted = (
-            sample.value - self._margin(evidence, iteration.optimality) if feasible else math.inf
-        )
+        wanted = sample.value - self._margin(evidence, self._needed) if feasible else math.inf
         if shared.feasible_x is not None and shared.feasible_value < wanted:
             # It may owe its value to the violation that a method tolerates.
             seen = problem.sample(shared.feasible_x)
-            seen = project(
-                problem, seen, seen.constraints.isnan(), probes.positive_sizes(seen.x.abs())
+            seen = project(problem, seen, probes.positive_sizes(seen.x.abs()))
+            met = (
+                seen.finite
+                and self._measure(seen).infeasibility <= self._tolerances.reduced_feasibility
             )
-            met = seen.finite and self._measure(seen).infeasibility <= self._tolerances.feasibility
-            if met and seen.value < wanted - self._slack(iteration.optimality, seen):
+            if met and seen.value < wanted - self._slack(self._needed, seen):
                 return seen
         if not evidence.least_violation or feasible:
             return None
@@ -225,7 +225,7 @@ class Ending:
         self, iteration: Iteration, evidence: Evidence, second_order: bool
     ) -> Sample | None:
         """Return a lower point by Newton's step, along negative curvature, or across a plateau."""
-        sample, found, shared = self._sample, iteration.optimality, self._shared
+        sample, found, shared = self._sample, self._needed, self._shared
         margin = self._margin(evidence, found)
         if (onward := iteration.onward()) is not None:
             return onward

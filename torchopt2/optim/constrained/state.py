@@ -27,6 +27,8 @@ class Shared(Record):
         feasible_x, feasible_value: The lowest feasible point among all that were evaluated.
         followed, reached: The value, and the distance from x0, when a ray was last followed.
         projected_from: The violation at which a point was last moved onto the constraints.
+        row_scales, rescalings: The constraints' scales when their units were last chosen, and how
+            often those have been chosen anew.
         starts, explored: The starts that have been tried, and the iterations from the present one.
         leader, leader_rank: The best end of a start, and its violation and value.
         escaped_at: The value at the last saddle point that was left.
@@ -47,6 +49,8 @@ class Shared(Record):
     variable_units = Entry[Tensor | None](None, key=f"{KEPT}units.variables")
     objective_unit = Entry[float | None](None, key=f"{KEPT}units.objective")
     constraint_units = Entry[Tensor | None](None, key=f"{KEPT}units.constraints")
+    row_scales = Entry[Tensor | None](None, key=f"{KEPT}units.row_scales")
+    rescalings = Entry(0, key=f"{KEPT}units.rescalings")
     starts = Entry(0, key=f"{KEPT}starts")
     explored = Entry(0)
     leader = Entry[Tensor](key=f"{KEPT}leader")

@@ -16,6 +16,7 @@ from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.units import ordinary_or_unit, variable_units
 
 _MOST_ENTRIES = 100_000
+_STALE_DECADES, _MOST_RESCALINGS = 3, 8
 
 
 def in_units(
@@ -37,21 +38,32 @@ def in_units(
     )
 
 
-def in_new_units(
+def are_stale(
     rule: ConstrainedRule, problem: ConstrainedProblem, sample: Sample, shared: Shared
-) -> Sample:
+) -> bool:
+    """Return whether a violated constraint has become far steeper or flatter than it was when the
+    units were chosen. Its scale and its tolerance then no longer fit."""
+    if "jacobian" not in sample.known or not rule.rescale or problem.given_tol is not None:
+        return False
+    if shared.rescalings >= _MOST_RESCALINGS or not (sample.violation or shared.row_scales is None):
+        return False
+    scales = row_scales(problem, sample, problem.row_lengths(sample))
+    shared.row_scales = scales if shared.row_scales is None else shared.row_scales
+    changed = (scales / shared.row_scales).log10().abs() > _STALE_DECADES
+    return bool((changed & (problem.constraints.excess(sample.constraints) != 0)).any())
+
+
+def in_new_units(problem: ConstrainedProblem, sample: Sample, shared: Shared) -> Sample:
     """Return a sample with its constraints in units that suit their gradients there.
 
     Points that counted as feasible in the former units must pass again.
     """
-    if not (rule.rescale and len(sample.constraints) and problem.differentiable(sample)):
-        return sample
     former = 1.0 if problem.constraint_units is None else problem.constraint_units
-    if problem.constraints.size * problem.size <= _MOST_ENTRIES:
-        problem.rows(sample)
     lengths = problem.row_lengths(sample)
-    units = ordinary_or_unit(former / row_scales(problem, sample, lengths)).clamp(max=former)
+    units = ordinary_or_unit(former / row_scales(problem, sample, lengths))
     shared.constraint_units = problem.constraint_units = units
+    shared.row_scales, shared.rescalings = None, shared.rescalings + 1
+    shared.restart("test.sizes")
     seen, best = shared.feasible_x, shared.iterate("best")
     shared.feasible_x, problem.feasible_x, problem.feasible_value = None, None, math.inf
     if seen is not None:

@@ -78,7 +78,7 @@ class PenaltySearch:
                 return self._visit(t)
             if not self.limited:  # a parabola through the Lagrangian suggests where to try next
                 rise = self._slope + 2 * (value - self.merit - t * self._slope) / t
-        elif not model.rows.differentiable(point):
+        elif not model.rows.differentiable(point) or model.problem.leaps(model.sample, point):
             value = math.nan
         elif self.limited:
             rise = max(0.0, self._rise(weights, point)) if self._curvature > 0 else 0.0
