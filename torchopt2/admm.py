@@ -17,7 +17,7 @@ from torchopt2.core.scalars import Scalar, read, unread
 from torchopt2.minimize import minimize
 from torchopt2.prox import Indicator, Regularizer
 from torchopt2.termination.budget import Limits
-from torchopt2.termination.check import Evidence, Finding, check
+from torchopt2.termination.check import Evidence, check
 from torchopt2.termination.measures import present_sizes, relative
 from torchopt2.termination.monitor import Monitor
 from torchopt2.termination.progress import Schedule
@@ -156,7 +156,7 @@ def admm(
             evidence = Evidence(optimality=here[2], error=max(primal, dual), probed=True)
             evidence.stalled = schedule.paused
             finding = check(evidence, schedule.tolerances, tol)
-            solved = finding not in (Finding.UNFINISHED, Finding.STALLED)
+            solved = finding.claims
             best = here if best is None or solved or here[2] < best[2] else best
             monitor.log(*here[:4], nit)
             if solved:

@@ -98,7 +98,7 @@ class Ending:
     def _look_ahead(self, s: Rows, e: Evidence) -> None:
         """Add what a ray shows to the evidence of each problem that has gone or fallen far."""
         tolerances, value = self._tolerances, s["fun"]
-        distance = most(probes.open_part(s["x"] - s["start"], _bounds(s)).abs())
+        distance = probes.distance(s["x"], s["start"], _bounds(s))
         due = measures.has_grown(-value, s["followed"], tolerances)
         due |= measures.has_grown(distance, s["reached"], tolerances)
         # While a fit's value vanishes quickly, it is on its way to a minimum.
@@ -116,16 +116,10 @@ class Ending:
             distance.where(due, s["reached"]),
         )
         own = among(s, index)
+        way = probes.Way(own["start"], own["first"], own["x"], own["fun"], _bounds(own))
         e.unbounded[index], e.faded[index] = probes.look_ahead(
-            lambda step: self._values(own, own["x"] + step),
-            own["fun"],
-            own["x"],
-            own["x"] - own["start"],
-            _bounds(own),
-            tolerances,
+            lambda step: self._values(own, own["x"] + step), way, tolerances
         )
-        size = most(s["start"].abs())
-        e.unbounded |= measures.has_run_away(distance, size, value, s["first"], tolerances)
 
 
 def codes(findings: Tensor) -> Tensor:

@@ -22,7 +22,6 @@ from torchopt2.termination import measures
 from torchopt2.termination.check import Evidence, Finding, check
 from torchopt2.termination.tolerances import Tolerances, tolerances_for
 
-_MOST_RETURNS = 8
 _LEVEL = 1e-2  # the slope, or relative change, below which the violation counts as level
 
 
@@ -82,7 +81,7 @@ class Ending:
 
     def claims(self, evidence: Evidence) -> bool:
         """Return whether the point is an answer, unless a better one turns up."""
-        return self._check(evidence) not in (Finding.UNFINISHED, Finding.STALLED)
+        return self._check(evidence).claims
 
     def of_fixed_point(self, point: Evaluation) -> Finding:
         """Return the finding for the only point that the bounds allow."""
@@ -103,7 +102,11 @@ class Ending:
         better = better or self._better_seen(point, evidence)
         evidence.probed, evidence.better_seen = True, better is not None
         finding, self._returns = self._check(evidence), self._returns + 1
-        if better is not None and finding is Finding.REFUTED and self._returns <= _MOST_RETURNS:
+        if (
+            better is not None
+            and finding is Finding.REFUTED
+            and self._returns <= self._tolerances.returns
+        ):
             return better
         raise finding.stop(self._detail(finding, estimate))
 
@@ -128,7 +131,7 @@ class Ending:
         x, x0, lower, upper = map(torch.from_numpy, (point.x, start.x, box.lower, box.upper))
         bounds, size = Bounds(lower, upper), float(abs(start.x).max())
         value, first = float(point.values[0]), float(start.values[0])
-        distance = float(probes.open_part(x - x0, bounds).abs().max())
+        distance = probes.distance(x, x0, bounds)
         followed, reached = self._followed or (first, size)
         far = value < first and measures.has_grown(distance, reached, tolerances)
         if not (far or measures.has_grown(-value, followed, tolerances)):
@@ -148,10 +151,8 @@ class Ending:
             return float(end.values[0]) if met else math.inf
 
         evidence = Evidence(infeasibility=self._infeasibility_near(model, point))
-        evidence.unbounded = (
-            measures.has_run_away(distance, size, value, first, tolerances)
-            or probes.look_ahead(values, value, x, x - x0, bounds, tolerances).unbounded
-        )
+        way = probes.Way(x0, first, x, value, bounds)
+        evidence.unbounded = probes.look_ahead(values, way, tolerances).unbounded
         if (finding := self._check(evidence)) is Finding.UNBOUNDED:
             raise finding.stop()
         return None

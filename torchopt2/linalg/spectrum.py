@@ -83,7 +83,7 @@ class Spectrum:
             if any_of(negative := values < -least):
                 vector = self._vectors[..., i] * self._scales * negative
                 found.append(Direction(vector, per_problem(values * negative)))
-        for mixture in mixed if any_of(low) else ():
+        for mixture in mixed[::-1][: int(low.sum(-1).max())]:  # more would repeat themselves
             found.append(Direction(self._combined(self._coordinates(mixture) * low) * self._scales))
         return found
 

@@ -21,7 +21,6 @@ from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout
 from torchopt2.problems.function import checked_loss, require_graph
 from torchopt2.termination.tolerances import default_tolerance
 
-
 _STEEPER = 1e3
 
 

@@ -27,7 +27,7 @@ Values = Callable[[Tensor], Scalar]
 # As multiples of the variables' sizes. Far out they are sparse, since only a wrong size needs them.
 _LENGTHS = (*(0.01 * 3.0**k for k in range(9)), *(10.0**k for k in range(3, 16, 2)))
 _SHORTER = tuple(0.01 / 4.0**k for k in range(1, 16))
-_DECADES = (0, 1, 2, 4, 8, 16, 32, 64)
+_RAY = (0, *(0.5**k for k in range(7, -1, -1)))  # fractions of the decades up to the horizon
 
 
 def positive_sizes(sizes: Tensor) -> Tensor:
@@ -95,29 +95,42 @@ class Outlook(NamedTuple):
     faded: Scalar
 
 
-def look_ahead(
-    values: Values,
-    value: Scalar,
-    x: Tensor,
-    travelled: Tensor,
-    bounds: Bounds | None,
-    tolerances: Tolerances,
-    wanted: Scalar = True,
-) -> Outlook:
-    """Follow the way that x has `travelled` to the horizon, for as long as the value falls.
+class Way(NamedTuple):
+    """Where a run began and where it is, with the values there."""
+
+    start: Tensor
+    first: Scalar
+    x: Tensor
+    value: Scalar
+    bounds: Bounds | None
+
+
+def distance(x: Tensor, start: Tensor, bounds: Bounds | None) -> Scalar:
+    """Return how far x is from the start, in the directions that no bound ends."""
+    return per_problem(most(_open_part(x - start, bounds).abs()))
+
+
+def has_run_away(way: Way, tolerances: Tolerances) -> Scalar:
+    """Return whether the iterates themselves show that the objective has no limit."""
+    gone, size = distance(way.x, way.start, way.bounds), per_problem(most(way.start.abs()))
+    return measures.has_run_away(gone, size, way.value, way.first, tolerances)
+
+
+def look_ahead(values: Values, way: Way, tolerances: Tolerances) -> Outlook:
+    """Follow the way on to the horizon, for as long as the value falls.
 
     A second ray moves only the variables that have gone furthest, since others may have settled.
     """
-    way = open_part(travelled, bounds)
-    leading = way * (way.abs() >= tolerances.size_floor * most(way.abs()))
-    found = _follow(values, value, x, way, tolerances, wanted)
-    again = wanted & negated(found.unbounded | found.faded)
-    again = again & per_problem((leading != way).any(-1, True))
-    other = _follow(values, value, x, leading, tolerances, again)
-    return Outlook(found.unbounded | other.unbounded, found.faded | other.faded)
+    whole, gone = _open_part(way.x - way.start, way.bounds), has_run_away(way, tolerances)
+    leading = whole * (whole.abs() >= tolerances.size_floor * most(whole.abs()))
+    found = _follow(values, way.value, way.x, whole, tolerances, negated(gone))
+    again = negated(gone | found.unbounded | found.faded)
+    again = again & per_problem((leading != whole).any(-1, True))
+    other = _follow(values, way.value, way.x, leading, tolerances, again)
+    return Outlook(gone | found.unbounded | other.unbounded, found.faded | other.faded)
 
 
-def open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
+def _open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
     """Return a step without the entries that lead toward a finite bound."""
     if bounds is None:
         return step
@@ -131,8 +144,8 @@ def _follow(
     room = per_problem((tolerances.horizon / size).log10())
     going = going & per_problem(length > 0) & (room > 1)
     unit, table = (way / length).nan_to_num(), list[Scalar]()
-    # The last three points divide what is left of the range, however far x has come already.
-    decades = [d * room / (2 * _DECADES[-1]) for d in (*_DECADES, 2 * _DECADES[-1])]
+    # The points divide what is left of the range, however far x has come already.
+    decades = [fraction * room for fraction in _RAY]
     for decade in decades:
         if not any_of(going):
             return Outlook(going, going)

@@ -35,6 +35,11 @@ class Finding(IntEnum):
     def status(self) -> Status:
         return _ENDINGS[self][0]
 
+    @property
+    def claims(self) -> bool:
+        """Whether the point is an answer, or would be unless a better one turned up."""
+        return self not in (Finding.UNFINISHED, Finding.STALLED)
+
     def stop(self, detail: str = "") -> Stop:
         """Return the exception that ends a solve. `detail` is what the solver has to add."""
         status, message = _ENDINGS[self]
@@ -133,8 +138,14 @@ def is_near(e: Evidence, tolerances: Tolerances) -> Scalar:
     near = (e.error <= tolerances.stationarity) & (e.infeasibility <= tolerances.feasibility)
     if e.predicted is None:
         return near
-    scale = where(_is_vanishing(e, tolerances), e.reduction, minimum(e.reduction, abs(e.value)))
-    return near & (e.predicted <= maximum(e.noise, tolerances.reduction * scale))
+    return near & (e.predicted <= negligible_reduction(e, e.predicted, tolerances))
+
+
+def negligible_reduction(e: Evidence, predicted: Scalar, tolerances: Tolerances) -> Scalar:
+    """Return the most that Newton's step may gain at a solution, if it has `predicted` this."""
+    vanishing = _is_vanishing(e.value, predicted, tolerances)
+    scale = where(vanishing, e.reduction, minimum(e.reduction, abs(e.value)))
+    return maximum(e.noise, tolerances.reduction * scale)
 
 
 def has_faded(e: Evidence, tolerances: Tolerances) -> Scalar:
@@ -153,9 +164,9 @@ def clear_reduction(e: Evidence, terms: Scalar, tolerances: Tolerances) -> Scala
     return e.noise + where(e.faded, allowed, minimum(tolerances.noise(terms), allowed))
 
 
-def _is_vanishing(e: Evidence, tolerances: Tolerances) -> Scalar:
+def _is_vanishing(value: Scalar, predicted: Scalar, tolerances: Tolerances) -> Scalar:
     """Return whether the value seems to tend to zero, and so is no scale for its own error."""
-    return (e.value > 0) & (e.predicted > tolerances.vanishing * e.value)
+    return (value > 0) & (predicted > tolerances.vanishing * value)
 
 
 def _is_short(e: Evidence, tolerances: Tolerances) -> Scalar:
@@ -169,7 +180,8 @@ def _is_short(e: Evidence, tolerances: Tolerances) -> Scalar:
         return short
     confirmed = e.confirmations >= tolerances.confirmations
     strictly = e.strict_step <= tolerances.size_floor
-    return where(_is_vanishing(e, tolerances), short & (strictly | confirmed), short | confirmed)
+    vanishing = _is_vanishing(e.value, e.predicted, tolerances)
+    return where(vanishing, short & (strictly | confirmed), short | confirmed)
 
 
 def _is_rounding(e: Evidence, tolerances: Tolerances) -> Scalar:

@@ -42,6 +42,7 @@ class Tolerances:
             converges as Newton's does has then stalled.
         patience: The same for any other method, which gets a further iteration for every four
             that came before its last progress.
+        returns: How often a run may go back to a better point before it has stalled.
         growth: A point or a fall that has grown by this factor is suspected of having no limit.
         runaway: If both have grown by this factor, they have none: 1e20 and 1e15.
         horizon: The distance to which a ray is followed, just short of where squares overflow.
@@ -64,6 +65,7 @@ class Tolerances:
     progress: float = 0.9
     pause: int = 4
     patience: int = 50
+    returns: int = 8
     growth: float = 1e3
     runaway: float
     horizon: float

@@ -62,7 +62,7 @@ class Descent(Driver[Point]):
         self._state: State = {}
         self._schedule = Schedule(tolerances_for(self.problem.eps))
         self._stalled, self._polished, self._confirmations = False, 0, 0
-        self._followed = measures.suspect_fall(point.value, self._schedule.tolerances)
+        self._suspect = measures.suspect_fall(point.value, self._schedule.tolerances)
         self._lowest_iterate, self._returned_to = point.value, math.inf
         self._see(point)
 
@@ -70,10 +70,9 @@ class Descent(Driver[Point]):
         point, schedule, tol = self.point, self._schedule, self.limits.tol
         stalled, self._stalled = self._stalled, False
         due = point.optimality <= (schedule.target if tol is None else tol)
-        falling = point.value < self._followed
         if stalled or due or (tol is None and schedule.has_waited):
             self._test(stalled)
-        elif falling and self._look_ahead(Evidence(), self._around(), True).unbounded:
+        elif point.value < self._suspect and self._is_unbounded(self._around()):
             raise check.check(Evidence(unbounded=True), schedule.tolerances, tol).stop()
         if self.point is not point:
             self._state = {}
@@ -115,8 +114,8 @@ class Descent(Driver[Point]):
     def _test(self, stalled: bool) -> None:
         """Test the point, and end the solve or take the step that the finding asks for."""
         around, evidence, newton, tol = self._around(), self._evidence(), None, self.limits.tol
-        self._look_ahead(evidence, around, stalled)
-        if tol is None and not (evidence.unbounded or evidence.faded):
+        evidence.unbounded = self._is_unbounded(around)
+        if tol is None and not evidence.unbounded:
             around, evidence, newton = self._polish(around, stalled or self._schedule.has_waited)
         evidence.stalled |= stalled and self.point.x is around.point.x and newton is None
         terms = float(around.stationarity.effect) if tol is None else math.inf
@@ -162,17 +161,18 @@ class Descent(Driver[Point]):
             confirmations=self._confirmations,
         )
 
-    def _look_ahead(self, evidence: Evidence, around: Neighbourhood, wanted: bool) -> Evidence:
-        """Add what a ray shows to the evidence, if the run has gone far or it is `wanted`."""
+    def _is_unbounded(self, around: Neighbourhood) -> bool:
+        """Return whether the fall has no limit, if the value or x has gone far enough to ask."""
         point, start, tolerances = self.point, self._start, around.tolerances
-        way, size = probes.open_part(point.x - start.x, around.bounds), _largest(start.x)
-        distance = _largest(way)
-        if measures.has_run_away(distance, size, point.value, start.value, tolerances):
-            evidence.unbounded = True
-        elif wanted or measures.has_grown(distance, size, tolerances):
-            self._followed = min(self._followed, tolerances.growth * point.value)
-            evidence.unbounded = around.look_ahead(start.x).unbounded
-        return evidence
+        distance, size = (
+            probes.distance(point.x, start.x, around.bounds),
+            float(start.x.abs().max()),
+        )
+        far = point.value < start.value and measures.has_grown(distance, size, tolerances)
+        if not (far or point.value < self._suspect):
+            return False
+        self._suspect = min(self._suspect, tolerances.growth * point.value)
+        return around.look_ahead(start).unbounded
 
     def _polish(
         self, around: Neighbourhood, stalled: bool
@@ -190,7 +190,7 @@ class Descent(Driver[Point]):
                 return around, evidence, None
             if evidence.error > tolerances.reduced_stationarity:
                 if check.has_faded(evidence, tolerances):
-                    evidence.faded = around.look_ahead(self._start.x).faded
+                    evidence.faded = around.look_ahead(self._start).faded
                 rescue = stalled and self._polished < _MOST_RESCUES
                 if evidence.faded or not (evidence.error <= reach or rescue):
                     return around, evidence, None
@@ -292,7 +292,3 @@ def _bare(point: Point) -> Point:
     return Point(
         point.x, point.value, point.gradient, point.optimality, None, point.held, point.residual
     )
-
-
-def _largest(vector: Tensor) -> float:
-    return float(vector.abs().max())

@@ -84,10 +84,12 @@ class Neighbourhood:
             x = x.abs().maximum(x.abs().median())
         return torch.cat(measures.step_lengths(step, x, self.sizes, self.tolerances)).tolist()
 
-    def look_ahead(self, start: Tensor) -> probes.Outlook:
+    def way_from(self, start: Point) -> probes.Way:
+        return probes.Way(start.x, start.value, self.point.x, self.point.value, self.bounds)
+
+    def look_ahead(self, start: Point) -> probes.Outlook:
         """Follow the way from the start to this point further on."""
-        x, value = self.point.x, self.point.value
-        return probes.look_ahead(self._value, value, x, x - start, self.bounds, self.tolerances)
+        return probes.look_ahead(self._value, self.way_from(start), self.tolerances)
 
     def lowest_along(
         self, directions: list[Direction], margin: float, tol: float | None = None

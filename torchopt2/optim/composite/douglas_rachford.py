@@ -26,7 +26,7 @@ from torchopt2.optim.composite.state import ProximalState
 from torchopt2.prox.base import Regularizer
 from torchopt2.prox.composite import Composite
 from torchopt2.termination.budget import Budget, Limits
-from torchopt2.termination.check import Evidence, Finding, check
+from torchopt2.termination.check import Evidence, check
 from torchopt2.termination.measures import present_sizes, relative
 from torchopt2.termination.monitor import Monitor
 from torchopt2.termination.progress import Schedule
@@ -147,7 +147,7 @@ def douglas_rachford(
             evidence = Evidence(optimality=optimality, error=error, probed=True)
             evidence.stalled = schedule.paused
             finding = check(evidence, tolerances, limits.tol)
-            solved = finding not in (Finding.UNFINISHED, Finding.STALLED)
+            solved = finding.claims
             best = point if solved or point.residual < best.residual else best
             monitor.log(point.x, value, optimality)
             if solved:

@@ -17,6 +17,7 @@ from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 from torchopt2.problems.lagrangian import LagrangianHessian
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
+from torchopt2.termination.measures import relative
 from torchopt2.termination.tolerances import tolerances_for
 
 _PROJECTIONS = 8
@@ -24,10 +25,16 @@ _MOST_ENTRIES = 100_000
 
 
 def project(
-    problem: ConstrainedProblem, sample: Sample, sizes: Tensor, active: Tensor | None = None
+    problem: ConstrainedProblem,
+    sample: Sample,
+    sizes: Tensor | None = None,
+    active: Tensor | None = None,
+    free: Tensor | bool = True,
 ) -> Sample:
     """Return a sample nearer to the `active` and the violated constraints, by Gauss-Newton steps
-    for as long as each halves what is left. Steps are shortest relative to `sizes`."""
+    for as long as each halves what is left. Steps are shortest relative to `sizes`, and move
+    only the `free` variables."""
+    sizes = probes.positive_sizes(sample.x.abs() if sizes is None else sizes) * free
     active = torch.zeros_like(sample.constraints, dtype=torch.bool) if active is None else active
 
     def left(at: Sample) -> Tensor:
@@ -36,13 +43,13 @@ def project(
     for _ in range(_PROJECTIONS):
         if not (sample.finite and bool((residual := left(sample)).any())):
             break
-        rows, free = active | (residual != 0), sizes
+        rows, weights = active | (residual != 0), sizes
         for _ in range(2):  # the second time without the variables that a bound has stopped
-            step, scales = _shortest(problem, sample, rows, residual, free)
+            step, scales = _shortest(problem, sample, rows, residual, weights)
             stopped = (problem.clamp(sample.x + step) == sample.x) & (sample.x + step != sample.x)
             if not bool(stopped.any()):
                 break
-            free = free * ~stopped
+            weights = weights * ~stopped
         trial = problem.sample(sample.x + step) if math.isfinite(step.sum()) else sample
         if not (trial.finite and norm(scales * left(trial)) < norm(scales * residual) / 2):
             break
@@ -106,7 +113,7 @@ class ActiveSet:
         problem, sample = self._problem, self._sample
         slopes = None if tol is None else problem.outward(torch.full_like(sample.x, tol))
         step, found = probes.lowest_along(
-            lambda step: self._lagrangian(self._visit(step)),
+            self._value,
             self._lagrangian(sample),
             directions,
             self._sizes,
@@ -176,7 +183,13 @@ class ActiveSet:
 
     def _visit(self, step: Tensor) -> Sample:
         trial = self._problem.sample(self._sample.x + step * self._free)
-        return project(self._problem, trial, self._sizes * self._free, self.active)
+        return project(self._problem, trial, self._sizes, self.active, self._free)
+
+    def _value(self, step: Tensor) -> float:
+        """Return the value at the end of a step, or infinity if a constraint has undone that."""
+        end = self._visit(step)
+        undone = relative(end.x - self._sample.x, self._sizes) < relative(step, self._sizes) / 10
+        return math.inf if undone else self._lagrangian(end)
 
     def _lagrangian(self, at: Sample) -> float:
         """Return the objective, corrected for what is left of the constraints, or infinity if that

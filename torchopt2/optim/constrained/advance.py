@@ -26,7 +26,7 @@ def advance(
 ) -> Sample:
     """Take one iteration, and return the next point. Raises `Stop` at the end, also at a solution.
 
-    `observe` is called once the state's records include `sample`, with it and whether it is a solution.
+    `observe` gets the sample once the state's records include it, and whether it is a solution.
     """
     ending, shared = Ending(problem, sample, state), Shared(state)
     iteration = rule.begin(problem, sample, state)

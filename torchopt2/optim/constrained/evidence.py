@@ -24,13 +24,14 @@ class Errors:
         largest: The largest modulus that each variable has had.
 
     Attributes:
+        sizes: Those of the variables.
         stationarity: Is there once `optimality` has been called.
     """
 
-    stationarity: measures.Stationarity
+    stationarity: measures.Stationarity | None = None
 
     def __init__(self, problem: ConstrainedProblem, sample: Sample, largest: Tensor) -> None:
-        self._problem, self._sample, self._largest = problem, sample, largest
+        self._problem, self._sample = problem, sample
         self._tolerances = tolerances_for(problem.eps)
         self.sizes = measures.present_sizes(sample.x, largest, self._tolerances)
 
@@ -40,6 +41,10 @@ class Errors:
             return 0.0
         excess = self._problem.constraints.excess(self._sample.constraints)
         return float(measures.infeasibility(excess, self._changes(self._moves(self._sample.x))))
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.infeasibility <= self._tolerances.reduced_feasibility
 
     def infeasibility_of(self, other: Sample) -> float:
         """Return that of another sample, as far as the derivatives at this one can tell."""

@@ -12,8 +12,7 @@ from torchopt2.optim.constrained.state import Shared
 from torchopt2.problems import probes
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 
-CLEARLY = 1e-3
-"""The fraction by which two stationary violations must differ."""
+_CLEARLY = 1e-3  # the fraction by which two stationary violations must differ
 
 
 def violation(problem: ConstrainedProblem, sample: Sample, order: int) -> float:
@@ -22,7 +21,18 @@ def violation(problem: ConstrainedProblem, sample: Sample, order: int) -> float:
     return float(torch.linalg.vector_norm(excess, order)) if sample.finite else math.inf
 
 
-def less_violated(
+def less_violated_before(
+    problem: ConstrainedProblem, sample: Sample, order: int, shared: Shared
+) -> Sample | None:
+    """Return an earlier iterate whose violation is clearly lower, if there is one."""
+    wanted = (1 - _CLEARLY) * violation(problem, sample, order)
+    for x in (problem.inward(shared.iterate("most_feasible")["x"]), shared.least_x):
+        if x is not None and violation(problem, seen := problem.sample(x), order) < wanted:
+            return seen
+    return None
+
+
+def less_violated_nearby(
     problem: ConstrainedProblem, sample: Sample, order: int, shared: Shared
 ) -> Sample | None:
     """Return a point to go on from, where the violation is stationary, or None if it is least.
@@ -31,7 +41,7 @@ def less_violated(
     plateau when long steps cross it.
     """
     x, here = sample.x, violation(problem, sample, order)
-    if here < (1 - CLEARLY) * shared.least_violation:
+    if here < (1 - _CLEARLY) * shared.least_violation:
         shared.least_violation, shared.least_x = here, x
         shift = problem.inwards(x, noise_like(x, shared.challenges) * (1 + x.abs()) / 100)
         shared.challenges += 1
@@ -44,6 +54,6 @@ def less_violated(
         here,
         [Direction(own * sizes) for own in mixtures(x, probes.inward(x, problem.bounds))],
         sizes,
-        10 * CLEARLY * here,
+        10 * _CLEARLY * here,
     )
     return problem.sample(x + step) if found else None

@@ -34,7 +34,7 @@ class Shared(Record):
         escaped_at: The value at the last saddle point that was left.
         least_violation, least_x: The lowest stationary point of the violation.
         challenges: How often such a point was left, to see whether it is a minimum.
-        returns: How often the solve has gone back to a better point.
+        returns, returned_to: How often the solve has gone back to a better point, and to what value.
     """
 
     iteration = Entry(0, key=f"{KEPT}nit")
@@ -60,6 +60,7 @@ class Shared(Record):
     least_x = Entry[Tensor | None](None)
     challenges = Entry(0)
     returns = Entry(0)
+    returned_to = Entry(math.inf)
 
     def restart(self, *also_kept: str) -> None:
         """Forget the method's memory."""

@@ -22,7 +22,7 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.optim.base.rule import Rule
 from torchopt2.problems.function import FunctionProblem
-from torchopt2.problems.probes import Outlook
+from torchopt2.problems.probes import Outlook, has_run_away
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 from torchopt2.problems.units import nudge
 from torchopt2.termination import measures
@@ -127,9 +127,9 @@ class _Tangent(Neighbourhood):
     def step_lengths(self, step: Tensor) -> list[float]:
         return [measures.relative(step, self.sizes)] * 2
 
-    def look_ahead(self, start: Tensor) -> Outlook:
-        """Show nothing, since a manifold has no straight rays."""
-        return Outlook(False, False)
+    def look_ahead(self, start: Point) -> Outlook:
+        """Go by the iterates alone, since a manifold has no straight rays."""
+        return Outlook(has_run_away(self.way_from(start), self.tolerances), False)
 
     def visit(self, step: Tensor) -> Point:
         return self._space.visit(self._site, self._site.chart.project(step))

@@ -1,0 +1,49 @@
+"""Whether a constrained problem's objective falls without limit."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torchopt2.optim.constrained.active_set import project
+from torchopt2.optim.constrained.evidence import Errors
+from torchopt2.optim.constrained.state import Shared
+from torchopt2.problems import probes
+from torchopt2.problems.constrained import ConstrainedProblem, Sample
+from torchopt2.termination import measures
+from torchopt2.termination.tolerances import tolerances_for
+
+
+def is_suspect(problem: ConstrainedProblem, sample: Sample, shared: Shared) -> bool:
+    """Return whether the objective has fallen, or x has gone, far since that was last so."""
+    if not sample.value < shared.first_value:
+        return False
+    assert shared.x0 is not None
+    tolerances, distance = (
+        tolerances_for(problem.eps),
+        probes.distance(sample.x, shared.x0, problem.bounds),
+    )
+    far = measures.has_grown(distance, shared.reached, tolerances)
+    if suspect := far or measures.has_grown(-sample.value, shared.followed, tolerances):
+        shared.followed, shared.reached = sample.value, max(shared.reached, distance)
+    return suspect
+
+
+def has_no_limit(
+    problem: ConstrainedProblem, sample: Sample, errors: Errors, shared: Shared
+) -> bool:
+    """Return whether the fall to a feasible sample goes on for ever, along feasible points."""
+    tolerances = tolerances_for(problem.eps)
+
+    def is_feasible(end: Sample) -> bool:
+        return errors.infeasibility_of(end) <= tolerances.reduced_feasibility
+
+    def value(step: Tensor) -> float:
+        end = problem.sample(sample.x + step)
+        end = end if is_feasible(end) else project(problem, end)
+        return end.value if is_feasible(end) else math.inf
+
+    assert shared.x0 is not None
+    way = probes.Way(shared.x0, shared.first_value, sample.x, sample.value, problem.bounds)
+    return probes.look_ahead(value, way, tolerances).unbounded
