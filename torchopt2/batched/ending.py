@@ -1,4 +1,4 @@
-"""The end of a batch's solves: the evidence for the termination test, and the probes it asks for."""
+"""The end of a batch's solves: the evidence for their test, and the probes that it asks for."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Ending:
         return found
 
     def probe(self, s: Rows, hessian: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return a step to a clearly lower point for each stationary problem, and which have one."""
+        """Return a step to a clearly lower point for each problem, and which have one."""
         tolerances, x, value = self._tolerances, s["x"], s["fun"]
         sizes, inward = probes.positive_sizes(s["sizes"]), probes.inward(x, _bounds(s))
         doubtful = most(s["doubt"].abs()) > 0

@@ -72,10 +72,10 @@ class Differences:
                 third = third[np.isfinite(third[:, 0])]
                 noise = np.sqrt(np.square(third).sum(0) / (20 * max(len(third), 1)))
                 changing = (np.diff(table, axis=0) != 0).all(0)
-                if len(levels) > 1:  # rounded values can lie on a line by chance
-                    noise = np.maximum(
-                        noise, changing * _quantum(np.vstack([levels, table])) / 12**0.5
-                    )
+                if len(levels) > 1:
+                    # Rounded values can lie on a line by chance, and a long line also bends.
+                    gap, quantum = _gaps(np.vstack([levels, table]))
+                    noise = np.minimum(np.maximum(noise, changing * quantum / 12**0.5), gap)
                 change = np.nanmax(abs(table - at.values), 0)
                 least = 1e-11 * abs(at.values) + 1e-3 * shortest * change
                 self.noise[pending], rough[pending] = noise[pending], (noise > least)[pending]
@@ -180,9 +180,11 @@ class Differences:
         return np.array([np.where(both, steps, first), np.where(both, -steps, 2 * first)])
 
 
-def _quantum(table: Array) -> Array:
-    """Return for each column the least gap between its values, or between two such gaps."""
+def _gaps(table: Array) -> tuple[Array, Array]:
+    """Return for each column the least gap between its values, and a guess at what they are
+    rounded to, which also counts the differences between gaps."""
     gaps = np.diff(np.sort(table, 0), axis=0)
-    gaps = np.vstack([gaps, np.diff(np.sort(gaps, 0), axis=0)])
-    least = np.where(gaps > 1e-3 * np.nanmax(gaps, 0), gaps, np.inf).min(0)
-    return np.where(least < np.inf, least, 0)
+    both = np.vstack([gaps, np.diff(np.sort(gaps, 0), axis=0)])
+    least = np.where(gaps > 0, gaps, np.inf).min(0)
+    quantum = np.where(both > 1e-3 * least, both, np.inf).min(0)
+    return least, np.where(quantum < np.inf, quantum, 0)

@@ -42,11 +42,10 @@ def infeasibility_of(box: BlackBox, point: Evaluation, J: Array, sizes: Array) -
     the sizes of those, in the user's units."""
     if not point.violation:
         return 0.0
-    excess, J, x, sizes = map(
-        torch.from_numpy, (box.excess(point.values[1:]), abs(J), point.x[box.free], sizes)
-    )
-    moves = measures.feasibility_moves(x, sizes, 1.0, tolerances_for(box.eps))
-    return float(measures.infeasibility(excess, moves @ J.T))
+    given = box.excess(point.values[1:]), abs(J).T, point.x[box.free], sizes
+    excess, slopes, x, moduli = map(torch.from_numpy, given)
+    moves = measures.feasibility_moves(x, moduli, 1.0, tolerances_for(box.eps))
+    return float(measures.infeasibility(excess, moves @ slopes))
 
 
 @dataclass

@@ -177,6 +177,10 @@ class SOLNP:
     def _conclude(self, model: LocalModel, estimate: Estimate, evidence: Evidence) -> Evaluation:
         """End the solve, or return the point to go on from if the evidence leaves one."""
         point, ending = model.point, self.ending
+        if model.slopes.hidden.any() and not self._differences.noisy:
+            self._differences.measure_noise(point)  # the values may be rounded after all
+            if self._differences.noisy:
+                return point
         lower = None
         if ending.claims(evidence) and not evidence.least_violation:
             lower = self._past_kinks(model) if self._is_kink(model) else None
@@ -236,8 +240,8 @@ class SOLNP:
         self.estimates[-1] = estimate = min(last, key=lambda own: own.relative)
         # Beside a steep kink, only the objective's own size shows whether the residual is small.
         small = estimate.relative <= 1e-3 and estimate.residual <= 1e-3 * abs(end.values[0])
-        if small and self.ending.claims(evidence := self.ending.evidence(estimate, stalled=True)):
-            return self._conclude_at_a_kink(estimate, evidence)
+        if small and self.ending.claims(stall := self.ending.evidence(estimate, stalled=True)):
+            return self._conclude_at_a_kink(estimate, stall)
         if self._is_better(end, start) and self.ending.infeasibility(end) <= 1:
             raise Finding.STALLED.stop(_AT_A_KINK)
         del self.estimates[known:]

@@ -1,9 +1,9 @@
 """The Jacobian by finite differences, for a function that autograd cannot differentiate.
 
 Each variable has a step of its own, which starts as a small fraction of its size. That is too long
-for a feature that is narrow beside its position, and too short for values that are noisy or rounded.
-Where three points leave a doubt, steps of other lengths are therefore compared, and the one that
-agrees best with its neighbour is kept.
+for a feature that is narrow beside its position, and too short for values that are noisy or
+rounded. Where three points leave a doubt, steps of other lengths are therefore compared, and the
+one that agrees best with its neighbour is kept.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ class FiniteDifferences:
         self._compared: dict[int, tuple[_Parabola, float]] = {}
 
     def jacobian(self, function: Callable[[Array], Any], x: Array, values: Any, eps: float) -> Any:
-        """Return the Jacobian of a function that has these `values` at x, and this rounding unit."""
+        """Return the Jacobian of a function with these `values` at x, and this rounding unit."""
         usual = eps ** (1 / 3) * np.maximum(abs(x), self._least)
         columns = np.zeros((len(x), len(values)), np.result_type(values, float))
         for i in np.flatnonzero(self._lower < self._upper).tolist():

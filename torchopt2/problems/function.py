@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
-from torchopt2.problems.autodiff import differentiate
+from torchopt2.problems.autodiff import NoDoubleBackward, differentiate, has_own_backward
 from torchopt2.problems.base import Graph
 from torchopt2.problems.smooth import Point, Problem
 
@@ -100,6 +100,8 @@ class ResidualProblem(FunctionProblem):
     def _gradient_graph(self, point: Point) -> Graph:
         if self._last_gradient is None or self._last_gradient[0] is not point:
             graph = point.graph or self.residual_graph(self.evaluate(point.x))
+            if has_own_backward([graph.output]):  # autograd might see only the linear part
+                raise NoDoubleBackward("the residual has a backward pass of its own")
             with torch.enable_grad():
                 parts = differentiate(
                     [graph.output], graph.inputs, [graph.output], create_graph=True

@@ -86,10 +86,10 @@ class Schedule(Progress):
         """Whether a test is due for lack of progress."""
         return self.unproductive >= self.tolerances.pause + self.wait
 
-    def see(self, x: Tensor, value: float, residual: float) -> None:
-        """Take note of an iterate."""
+    def see(self, x: Tensor, value: float, residual: float, noise: float = 0.0) -> None:
+        """Take note of an iterate, whose value may have `noise` beyond its rounding."""
         self.sizes = torch.maximum(x.abs(), self.sizes) if hasattr(self, "sizes") else x.abs()
-        if lower := value < self.lowest_value - self.tolerances.noise(value):
+        if lower := value < self.lowest_value - max(noise, self.tolerances.noise(value)):
             self.lowest_value = value
         self.largest_residual = max(self.largest_residual, residual)
         self.count(residual, lower)

@@ -21,7 +21,7 @@ class Tolerances:
             and that step gains the last digits.
         reduction: The fraction of the objective that Newton's step may still gain: 1e-8 and 2e-6,
             or from values alone 1e-6 and 1e-4.
-        reduced_stationarity: Both of those once no step helps: 1e-6 and 3e-4. From values alone it is
+        reduced_stationarity: Both of those once no step helps: 1e-6 and 3e-4. From values alone
             3e-5 and 1e-2. It also bounds Newton's step, relative to the variables.
         feasibility: The move of x that may be needed to meet a constraint: 1e-8 and 1e-5. It is
             relative to variables below 1, and absolute for larger ones.

@@ -281,7 +281,9 @@ class Descent(Driver[Point]):
             self._best = _bare(point)
         self._lowest_iterate = min(self._lowest_iterate, point.value)
         self.problem.lowest.offer(point)
-        self._schedule.see(point.x, point.value, point.optimality)
+        # Along a gradient with an error, searches go on finding tiny gains.
+        tiny = self._schedule.tolerances.reduced_stationarity * self.problem.has_differences
+        self._schedule.see(point.x, point.value, point.optimality, tiny * abs(point.value))
 
     def _log(self, point: Point) -> None:
         self.monitor.log(point.x, point.value, point.optimality)

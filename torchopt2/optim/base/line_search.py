@@ -45,9 +45,9 @@ def search(
         return Trial(step, value, float(slope), point, lambda: not torch.equal(point.x, start.x))
 
     origin = Trial(0.0, start.value, float(start.gradient.dot(direction)), start)
-    return search_path(
-        visit, origin, step, kind, problem.noise(start.value), problem.eps, **options
-    )
+    # Slopes from differences may not agree with the values, however narrow the bracket gets.
+    narrowest = 1e-2 if problem.has_differences else problem.eps
+    return search_path(visit, origin, step, kind, problem.noise(start.value), narrowest, **options)
 
 
 def search_path(

@@ -21,7 +21,7 @@ class Method:
     """A full-batch method. Subclasses are dataclasses whose fields are the method's options."""
 
     second_order: ClassVar[bool] = False
-    """Whether the method uses curvature, and so can afford to look for saddle points at any size."""
+    """Whether the method uses curvature, and so can look for saddle points at any size."""
 
     @classmethod
     def build(cls, name: str, options: dict[str, Any]) -> Self:

@@ -123,7 +123,7 @@ class ActiveSet:
         return lower if found and problem.differentiable(lower := self._visit(step)) else None
 
     def follow(self, step: Tensor, margin: float) -> Sample | None:
-        """Return a feasible point that is lower by `margin`, at the end of a step or short of it."""
+        """Return a feasible point that is lower by `margin`, at a step's end or short of it."""
         for cuts in range(4):
             trial = self._visit(step / 4**cuts)
             if self._lagrangian(trial) < self._lagrangian(self._sample) - margin:

@@ -34,7 +34,7 @@ class Shared(Record):
         escaped_at: The value at the last saddle point that was left.
         least_violation, least_x: The lowest stationary point of the violation.
         challenges: How often such a point was left, to see whether it is a minimum.
-        returns, returned_to: How often the solve has gone back to a better point, and to what value.
+        returns, returned_to: How often the solve has gone back to a better point, and its value.
     """
 
     iteration = Entry(0, key=f"{KEPT}nit")
@@ -120,13 +120,15 @@ class Shared(Record):
         x, value = problem.feasible_x, problem.feasible_value
         if x is None or self.x0 is None:
             return
-        if self.feasible_x is None and self.first_violation > problem.tol:
-            if problem.eps * float((x - self.x0).abs().max()) > self.first_violation / 100:
-                problem.feasible_x, problem.feasible_value = None, math.inf
-                return
-        if (
-            self.feasible_x is None
-            or value < self.feasible_value
-            or self.feasible_value == -math.inf
+        if self.feasible_x is not None:
+            # A state that has no value for its point gives way.
+            if value < self.feasible_value or self.feasible_value == -math.inf:
+                self.feasible_x, self.feasible_value = x, value
+        elif (
+            problem.tol
+            < self.first_violation
+            < 100 * problem.eps * float((x - self.x0).abs().max())
         ):
+            problem.feasible_x, problem.feasible_value = None, math.inf
+        else:
             self.feasible_x, self.feasible_value = x, value

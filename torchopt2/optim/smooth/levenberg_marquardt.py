@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -16,7 +17,7 @@ from torchopt2.closures.calls import Closure
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.records import State
-from torchopt2.linalg.spectrum import Direction
+from torchopt2.linalg.spectrum import Direction, is_definite
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
@@ -90,10 +91,15 @@ class _GaussNewton(Neighbourhood):
     def rates(self) -> Tensor:
         if not self._dense:
             return self._sampled_rates()
+        return self._gram.abs().to(self.sizes) @ self.sizes
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        """JᵀJ among the free variables."""
         problem: Any = self.problem
         J, free = problem.jacobian_of(problem.residual_graph(self.point)), self._free()
         J = J if free is None else J * free
-        return (J.T @ J).abs().to(self.sizes) @ self.sizes
+        return J.T @ J
 
     def newton(self, effort: int) -> NewtonStep:
         if not self._dense:
@@ -102,8 +108,21 @@ class _GaussNewton(Neighbourhood):
         return NewtonStep(found.step, found.decrease)
 
     def doubtful(self) -> list[Direction]:
-        """These come from the true Hessian, since the linearized residual cannot curve down."""
-        return super().doubtful() if self.point.value > 0 else []
+        """These come from the true Hessian, since the linearized residual cannot curve down.
+
+        By differences it costs more than the fit, so it is then taken only where J loses rank.
+        """
+        if self.point.value == 0:
+            return []
+        if self.problem.has_differences and self._dense:
+            free = (
+                torch.ones_like(self.sizes, dtype=torch.bool)
+                if self.bounds is None
+                else self._free()
+            )
+            if is_definite(self._gram[None], free[None], self.tolerances.curvature):  # type: ignore[index]
+                return []
+        return super().doubtful()
 
 
 class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):
