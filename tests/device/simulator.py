@@ -161,6 +161,8 @@ def _point(target, host):
 
 
 def _wrap(host):
+    if host._is_zerotensor():  # autograd's zeros, which have no storage
+        host = torch.zeros(host.shape, dtype=host.dtype, device="cpu")
     if host.layout is torch.strided:
         t = _point(torch._C._acc.create_empty_tensor((0,), host.dtype), host)
         if host.is_conj():

@@ -68,7 +68,10 @@ class Expansion:
             residual = self._function(x)
             return dots(residual, residual) / 2
 
-        return Expansion(half_square, self._x, False, self._wide, self._exact).hessian()
+        try:
+            return Expansion(half_square, self._x, False, self._wide, self._exact).hessian()
+        except NoDoubleBackward:
+            return Expansion(half_square, self._x, False, self._wide, exact=False).hessian()
 
     def product(self, v: Tensor) -> Tensor:
         """Return the curvature times a vector for each problem."""

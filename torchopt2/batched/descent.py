@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.driver import RUNNING, Driver, Rows, among, mark
-from torchopt2.batched.ending import UNPROBED, Ending, codes
+from torchopt2.batched.ending import UNPROBED, Ending
 from torchopt2.batched.functions import BatchedFunction
 from torchopt2.batched.models import DenseModel, ProductModel
 from torchopt2.core.devices import widest_float
@@ -73,7 +73,6 @@ class BatchedDescent:
         if self._dense and self._fitting:
             hessian = self.expansion(s, s["x"]).true_hessian()
         step, found = self._ending.probe(s, hessian)
-        s["code"] = codes(s["finding"])
         if not len(index := found[:, 0].nonzero()[:, 0]):
             return s
         own = among(s, index)
@@ -109,8 +108,7 @@ class BatchedDescent:
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
         if self._fitting and self._dense:
             point = self._brought_near(s, point)
-        first = {"start": point["x"], "first": point["fun"], "followed": point["fun"]}
-        return self._begun({"units": sizes}, point) | first | {"reached": most(x.abs())}
+        return self._begun({"units": sizes}, point) | Ending.start(point["x"], point["fun"])
 
     def _begun(self, s: Rows, point: Rows) -> Rows:
         """Return the state of a method that begins at this point."""
@@ -213,7 +211,7 @@ class BatchedDescent:
         if "lower" in s:
             given = mark(given, (s["lower"] > s["upper"]).any(1), Status.infeasible)
         given = mark(given, ~_is_finite(s), Status.numerical_error)
-        return given.where(given != RUNNING, codes(self._ending.findings(s, model, found)))
+        return given.where(given != RUNNING, self._ending.codes(s, model, found))
 
     @property
     def _tiny(self) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchopt2.batched.driver import CODES, RUNNING, Rows, among
 from torchopt2.batched.models import DenseModel, ProductModel, Steps
+from torchopt2.core.result import Status
 from torchopt2.core.scalars import constant
 from torchopt2.linalg.spectrum import Direction, Spectrum, is_definite, mixtures
 from torchopt2.linalg.stacks import most
@@ -36,32 +37,58 @@ class Ending:
     ) -> None:
         self._values, self._tolerances, self._tol = values, tolerances, tol
 
-    def findings(self, s: Rows, model: DenseModel | ProductModel, steps: Steps) -> Tensor:
-        """Return each problem's `Finding`, and put what its probes would need into the state."""
-        tolerances, x, progress = self._tolerances, s["x"], Progress(s)
-        value, gradient, sizes = s["fun"], s["gradient"] * s["free"], s["sizes"]
+    @staticmethod
+    def start(x: Tensor, value: Tensor) -> Rows:
+        """Return the entries of the state that are this class's, for problems that start at x."""
+        entries = {"start": x, "first": value, "followed": value, "reached": most(x.abs())}
+        entries |= {"terms": torch.full_like(value, math.inf), "doubt": torch.zeros_like(x)}
+        return entries | {"finding": torch.full_like(value, Finding.UNFINISHED, dtype=torch.long)}
+
+    def codes(self, s: Rows, model: DenseModel | ProductModel, steps: Steps) -> Tensor:
+        """Return each problem's code, and put what its probes would need into the state."""
+        tolerances, value, progress = self._tolerances, s["fun"], Progress(s)
         e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
         e.optimality, e.stalled = s["optimality"], (s["stuck"] & progress.paused) | progress.stalled
-        s["terms"], s["doubt"] = value * 0 + math.inf, 0 * x
+        distance = probes.distance(s["x"], s["start"], _bounds(s))
+        far = measures.has_grown(-value, s["followed"], tolerances)
+        far |= measures.has_grown(distance, s["reached"], tolerances)
+        due = far | e.stalled | (e.optimality <= (self._tol or 0.0))
         if self._tol is None:
-            rates = model.rates(sizes * s["free"]) * s["free"] + gradient.abs()
-            e.error, s["terms"], excused = measures.stationarity(gradient, rates, sizes, tolerances)
-            e.predicted, e.confirmations = steps.predicted.where(e.error > 0, 0), s["confirmations"]
-            if isinstance(model, ProductModel):
-                x = x.abs().maximum(x.abs().median(1, keepdim=True).values)
-            e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
-            s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
-            plateau = steps.newton * (e.step > tolerances.size_floor)
-            s["doubt"] = torch.where(excused, -gradient.sign() * sizes, plateau)
-        self._look_ahead(s, e)
-        found = check.check(e, tolerances, self._tol)
-        e.probed = True
-        s["finding"] = check.check(e, tolerances, self._tol)
-        s["doubt"] = s["doubt"] * (s["finding"] != Finding.FADED)
-        return found
+            due |= steps.predicted <= e.noise + tolerances.reduced_stationarity * e.reduction
+        if not due.any():
+            return torch.full_like(value[:, 0], RUNNING, dtype=torch.long)
+        if self._tol is None:
+            self._measure(s, e, model, steps)
+            # A value that vanishes quickly is on its way to a minimum, and needs no ray.
+            slow = (e.error > tolerances.reduced_stationarity) & (e.step > tolerances.size_floor)
+            lower = value < s["followed"].abs() / tolerances.growth
+            far |= check.has_faded(e, tolerances) & slow & lower
+        self._look_ahead(s, e, far, distance)
+        e.probed = True  # as `UNPROBED` sees to, before any finding stands
+        s["finding"] = check.check(e, tolerances, self._tol).long()
+        return _codes(s["finding"], probed=False)
+
+    def _measure(
+        self, s: Rows, e: Evidence, model: DenseModel | ProductModel, steps: Steps
+    ) -> None:
+        tolerances, x, sizes, free = self._tolerances, s["x"], s["sizes"], s["free"]
+        gradient = s["gradient"] * free
+        rates = model.rates(sizes * free) * free + gradient.abs()
+        e.error, s["terms"], excused = measures.stationarity(gradient, rates, sizes, tolerances)
+        e.predicted, e.confirmations = steps.predicted.where(e.error > 0, 0), s["confirmations"]
+        if isinstance(model, ProductModel):  # among many variables, some are near zero by chance
+            x = x.abs().maximum(x.abs().median(1, keepdim=True).values)
+        e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
+        s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
+        plateau = steps.newton * (e.step > tolerances.size_floor)
+        s["doubt"] = torch.where(excused, -gradient.sign() * sizes, plateau)
 
     def probe(self, s: Rows, hessian: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return a step to a clearly lower point for each problem, and which have one."""
+        """Return a step to a clearly lower point for each problem, and which have one.
+
+        The state gets the codes that stand if there is none.
+        """
+        s["code"] = _codes(s["finding"], probed=True)
         tolerances, x, value = self._tolerances, s["x"], s["fun"]
         sizes, inward = probes.positive_sizes(s["sizes"]), probes.inward(x, _bounds(s))
         doubtful = most(s["doubt"].abs()) > 0
@@ -95,38 +122,32 @@ class Ending:
         )
         return step, found
 
-    def _look_ahead(self, s: Rows, e: Evidence) -> None:
-        """Add what a ray shows to the evidence of each problem that has gone or fallen far."""
+    def _look_ahead(self, s: Rows, e: Evidence, due: Tensor, distance: Tensor) -> None:
+        """Add what a ray shows to the evidence of each problem for which that is due."""
         tolerances, value = self._tolerances, s["fun"]
-        distance = probes.distance(s["x"], s["start"], _bounds(s))
-        due = measures.has_grown(-value, s["followed"], tolerances)
-        due |= measures.has_grown(distance, s["reached"], tolerances)
-        # While a fit's value vanishes quickly, it is on its way to a minimum.
-        slow = (e.error > tolerances.reduced_stationarity) & (e.step > tolerances.size_floor)
-        due |= (
-            check.has_faded(e, tolerances)
-            & slow
-            & (value < s["followed"].abs() / tolerances.growth)
-        )
-        e.unbounded, e.faded = torch.zeros_like(due), torch.zeros_like(due)
         if not len(index := due[:, 0].nonzero()[:, 0]):
             return
         s["followed"], s["reached"] = (
             value.where(due, s["followed"]),
             distance.where(due, s["reached"]),
         )
-        own = among(s, index)
+        own, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
         way = probes.Way(own["start"], own["first"], own["x"], own["fun"], _bounds(own))
         e.unbounded[index], e.faded[index] = probes.look_ahead(
             lambda step: self._values(own, own["x"] + step), way, tolerances
         )
 
 
-def codes(findings: Tensor) -> Tensor:
+def _codes(findings: Tensor, probed: bool) -> Tensor:
     """Return the driver's code for each of a column of findings."""
-    special = {Finding.UNFINISHED: RUNNING, Finding.UNPROBED: UNPROBED}
-    table = [special.get(own) or CODES[own.status] for own in Finding]
-    return constant(tuple(table), findings.device, torch.long)[findings[:, 0].long() - 1]
+
+    def code(finding: Finding) -> int:
+        if finding in (Finding.UNFINISHED, Finding.UNPROBED):
+            return RUNNING
+        waits = finding.status is Status.converged and not probed
+        return UNPROBED if waits else CODES[finding.status]
+
+    return constant(tuple(map(code, Finding)), findings.device, torch.long)[findings[:, 0] - 1]
 
 
 def _bounds(s: Rows) -> Bounds | None:

@@ -195,7 +195,8 @@ class Ending:
         lower, deviations = None, self._differences.deviations(point)
         if self.claims(evidence):
             noise = float(abs(np.r_[1, estimate.multipliers]) @ deviations)
-            lower = downhill(box, self._moves, model, estimate.multipliers, noise, margin)
+            pairs = self._models.pairs
+            lower = downhill(box, self._moves, model, estimate.multipliers, pairs, noise, margin)
         if lower is None and self.infeasibility(point) <= 1:
             # Rounded values can hide the slope of a variable from every short step.
             axes = np.eye(len(box.free))[model.slopes.hidden]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.problems.units import SMALL, ordinary_or_unit
 
 _MOST_PAIRED = 6
+_SPANNED = 0.05  # how far unit steps must reach into a direction to have measured it
 
 
 def scale_limits(box: BlackBox, start: Evaluation) -> Array:
@@ -65,12 +66,18 @@ def output_units(start: Evaluation, slopes: Slopes) -> Array:
 
 
 def downhill(
-    box: BlackBox, moves: Moves, model: LocalModel, y: Array, noise: float, margin: float
+    box: BlackBox,
+    moves: Moves,
+    model: LocalModel,
+    y: Array,
+    pairs: Sequence[tuple[Array, Array]],
+    noise: float,
+    margin: float,
 ) -> Evaluation | None:
     """Return a point that is lower by `margin` where the Lagrangian is flat or curves down.
 
-    It costs an evaluation for each direction that keeps the active constraints and bounds, and
-    while those are few, one for each pair of them.
+    It costs an evaluation for each direction that keeps the active constraints and bounds and
+    that the latest `pairs` have not measured, and while those are few, one for each two of them.
     """
     point, J = model.point, model.rows.J
     y = y * model.gradient.any()  # multipliers that only cancel each other hold nothing
@@ -82,9 +89,9 @@ def downhill(
     active = J[(np.arange(len(y)) >= box.inequalities) | (y > 0)]
     active = active / np.linalg.norm(active, axis=1, keepdims=True).clip(1e-300)
     _, values, vectors = np.linalg.svd(np.vstack([active, np.eye(len(x))[held], 0 * x]))
-    basis = vectors[int((values > 1e-6).sum()) :]
-    pairs = list(combinations(range(len(basis)), 2)) if len(basis) <= _MOST_PAIRED else []
-    if not 0 < len(basis) <= box.budget.max_evaluations - box.budget.evaluations - len(pairs) - 8:
+    basis = _unmeasured(vectors[int((values > 1e-6).sum()) :], pairs, weights)
+    couples = list(combinations(range(len(basis)), 2)) if len(basis) <= _MOST_PAIRED else []
+    if not 0 < len(basis) <= box.budget.max_evaluations - box.budget.evaluations - len(couples) - 8:
         return None
 
     def change(d: Array) -> tuple[Evaluation, float]:
@@ -99,7 +106,7 @@ def downhill(
     inward = (x <= box.lower[box.free]) * 1.0 - (x >= box.upper[box.free])
     basis = basis * np.where(basis @ inward < 0, -1, 1)[:, None]
     H = np.diag([change(h * d)[1] for d in basis])
-    for i, j in pairs:
+    for i, j in couples:
         H[i, j] = H[j, i] = (change(h * (basis[i] + basis[j]))[1] - H[i, i] - H[j, j]) / 2
     values, vectors = np.linalg.eigh(H / h**2)
     least = max(20 * noise / h**2, 0.1 * h * abs(values).max(), 1e-6 * size)
@@ -117,6 +124,28 @@ def downhill(
         return float(weights @ end.values) if near else math.inf
 
     return lowest_along(moves, point, lagrangian, directions, margin, J)
+
+
+def _unmeasured(basis: Array, pairs: Sequence[tuple[Array, Array]], weights: Array) -> Array:
+    """Return the part of a space in which the latest steps have not shown upward curvature.
+
+    A run that ends at a saddle point has kept to a subspace, and its steps span only that.
+    """
+    latest = [(s, weights @ change) for s, change in pairs][-2 * len(basis) :]
+    if not len(basis) or not latest:
+        return basis
+    S, Y = (
+        np.array([pair[k] / np.linalg.norm(pair[0]) for pair in latest]) @ basis.T for k in (0, 1)
+    )
+    along = np.linalg.norm(S, axis=1) > 1 - _SPANNED**2  # the others measure the constraints too
+    if not along.any():
+        return basis
+    left, values, right = np.linalg.svd(S[along])
+    count = int((values > _SPANNED).sum())
+    H = (left.T[:count] @ Y[along] / values[:count, None]) @ right[:count].T
+    # What is not symmetric in it is error.
+    convex = np.linalg.eigvalsh(H + H.T)[0] > np.linalg.norm(H - H.T, 2) + _SPANNED * abs(H).max()
+    return right[count:] @ basis if convex else basis
 
 
 def lowest_along(

@@ -74,6 +74,7 @@ class BaseProblem:
         self.undefined_gradient = False
         self.differences: FiniteDifferences | None = None
         self.tf32: bool | None = None
+        self._transposes = False
         self._guard = None if layout.device.type == "cpu" else DomainGuard()
 
     def call(self, function: Callable[[Any], T], point: Any) -> T:
@@ -164,12 +165,14 @@ class BaseProblem:
             output = self.gather(parts)
         if not output.requires_grad:
             raise NoDoubleBackward("the function's backward pass is outside autograd")
-        require_differentiable([output])
+        if not self._transposes:
+            require_differentiable([output])
+            self._transposes = True
         return Graph([weights], output)
 
     def cheapest_jacobian(self, graph: Graph) -> Tensor:
-        """Return the Jacobian by rows, or by columns if they are fewer and autograd allows it."""
-        if len(graph.output) > max(self.size, _BATCH):
+        """Return the Jacobian by rows, or by columns if that is cheaper and autograd allows it."""
+        if len(graph.output) > min(2 * self.size + 8, max(self.size, _BATCH)):
             with suppress(NoDoubleBackward):
                 return self.jacobian(self.transposed(graph), Layout(graph.output, "output")).T
         return self.jacobian(graph)

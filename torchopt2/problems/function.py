@@ -125,10 +125,10 @@ class ResidualProblem(FunctionProblem):
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
         given = self.call(self._function, self.layout.assemble(leaves))
+        rows = Layout(given, "the residual")
         if not self._residuals:  # later calls are for differences
-            rows = Layout(given, "the residual")
             self._residuals.append(rows.assemble([part.detach() for part in rows.parts(given)]))
-        residual = flat_residual(given, self.shrink)
+        residual = flat_residual(given, self.shrink, rows)
         self.note_precision(residual)
         return residual
 
@@ -157,9 +157,11 @@ def one_number(loss: Any) -> Tensor:
     return loss
 
 
-def flat_residual(residual: Any, shrink: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+def flat_residual(
+    residual: Any, shrink: Callable[[Tensor], Tensor] | None = None, rows: Layout | None = None
+) -> Tensor:
     """Return a user's residual as one real vector, with each tensor shrunk for a robust loss."""
-    rows = Layout(residual, "the residual")
+    rows = rows or Layout(residual, "the residual")
     return rows.join([part if shrink is None else shrink(part) for part in rows.parts(residual)])
 
 

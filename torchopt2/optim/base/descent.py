@@ -61,6 +61,7 @@ class Descent(Driver[Point]):
         self.point, self._start, self._best = point, _bare(point), _bare(point)
         self._state: State = {}
         self._schedule = Schedule(tolerances_for(self.problem.eps))
+        self._tested: tuple[Tensor, Tensor] | None = None  # the last such point, and its rates
         self._stalled, self._polished, self._confirmations = False, 0, 0
         self._suspect = measures.suspect_fall(point.value, self._schedule.tolerances)
         self._lowest_iterate, self._returned_to = point.value, math.inf
@@ -115,6 +116,8 @@ class Descent(Driver[Point]):
         """Test the point, and end the solve or take the step that the finding asks for."""
         around, evidence, newton, tol = self._around(), self._evidence(), None, self.limits.tol
         evidence.unbounded = self._is_unbounded(around)
+        if self._tested is not None and not around.dense:
+            around.keep_rates(*self._tested)
         if tol is None and not evidence.unbounded:
             around, evidence, newton = self._polish(around, stalled or self._schedule.has_waited)
         evidence.stalled |= stalled and self.point.x is around.point.x and newton is None
@@ -138,6 +141,9 @@ class Descent(Driver[Point]):
         hopeful = not (stalled or (self.problem.has_differences and self._schedule.has_waited))
         if finding is Finding.UNFINISHED or (finding is Finding.STALLED and hopeful):
             excess = evidence.error / around.tolerances.reduced_stationarity
+            self._tested = (
+                None if tol is not None or around.dense else (around.point.x, around.rates)
+            )
             return self._schedule.postpone(self.point.optimality, excess)
         raise finding.stop("" if finding.status is not Status.stalled else self._why_stalled())
 

@@ -57,6 +57,12 @@ class Neighbourhood:
         for name in {"rates", "_hessian", "_spectrum"} & vars(earlier).keys():
             setattr(self, name, getattr(earlier, name))
 
+    def keep_rates(self, x: Tensor, rates: Tensor) -> None:
+        """Take over the rates at x, if that is no further off than a sample of them would be."""
+        sizes = self.sizes if self.sizes.shape == x.shape else x.abs().max()
+        if measures.relative(self.point.x - x, sizes) <= _sample_length(self.problem.eps):
+            self.rates = rates
+
     @cached_property
     def rates(self) -> Tensor:
         """How much each entry of the gradient changes as all variables do by their sizes."""
@@ -168,7 +174,7 @@ def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps:
     `change` gives the difference that a random step makes to the vector, or None where the function
     is not finite. The steps are long enough for a jump at a kink to count for little.
     """
-    found, length = [], max(1e-4, min(20 * math.sqrt(eps), 1.0))
+    found, length = [], _sample_length(eps)
     for seed in range(8):
         draws = noise_like(sizes, seed)
         difference = change(length * sizes * (draws.sign() + draws.clamp(-1, 1)) / 2)
@@ -179,6 +185,10 @@ def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps:
         if len(found) == 2:
             return torch.maximum(*found)
     return found[0] if found else sizes.new_zeros(())
+
+
+def _sample_length(eps: float) -> float:
+    return max(1e-4, min(20 * math.sqrt(eps), 1.0))
 
 
 def _on_host(tensor: Tensor) -> Tensor:

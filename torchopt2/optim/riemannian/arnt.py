@@ -51,6 +51,7 @@ class ARNTRule(ManifoldRule, CurvatureRule):
 
     def space(self, problem: Problem) -> ManifoldSpace:
         if self.expensive is not None:
+            problem.is_objective = False
             problem = SplitProblem(problem, FunctionProblem(self.expensive, problem.layout))
         return super().space(problem)
 
