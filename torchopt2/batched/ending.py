@@ -80,7 +80,7 @@ class Ending:
             x = x.abs().maximum(x.abs().median(1, keepdim=True).values)
         e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
         s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
-        plateau = steps.newton * (e.step > tolerances.size_floor)
+        plateau = steps.newton * check.is_flat(e, s["terms"], tolerances)
         s["doubt"] = torch.where(excused, -gradient.sign() * sizes, plateau)
 
     def probe(self, s: Rows, hessian: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -90,26 +90,22 @@ class Ending:
         """
         s["code"] = _codes(s["finding"], probed=True)
         tolerances, x, value = self._tolerances, s["x"], s["fun"]
-        sizes, inward = probes.positive_sizes(s["sizes"]), probes.inward(x, _bounds(s))
-        doubtful = most(s["doubt"].abs()) > 0
-        flat = s["optimality"] == 0
-        doubtful |= (
-            flat if hessian is None else ~is_definite(hessian, s["free"], tolerances.curvature)
-        )
-        doubtful &= s["finding"] != Finding.FADED
+        singular = s["optimality"] == 0
+        if hessian is not None:
+            singular = ~is_definite(hessian, s["free"], tolerances.curvature)
+        doubtful = (singular | (most(s["doubt"].abs()) > 0)) & (s["finding"] != Finding.FADED)
         step, found = 0 * x, torch.zeros_like(doubtful)
         if not len(index := doubtful[:, 0].nonzero()[:, 0]):
             return step, found
-        s, sizes, inward = (
-            among(s, index),
-            sizes[index],
-            inward if inward is None else inward[index],
-        )
-        if hessian is None:
-            directions = [Direction(own * flat[index]) for own in mixtures(sizes, inward)]
-        else:
-            spectrum = Spectrum(hessian[index], sizes, s["free"])
-            directions = spectrum.doubtful(tolerances.curvature, mixtures(sizes, inward))
+        s, directions = among(s, index), list[Direction]()
+        sizes = probes.positive_sizes(s["sizes"])
+        if (singular := singular[index]).any():
+            mixed = mixtures(sizes, probes.inward(s["x"], _bounds(s)))
+            directions = [Direction(own * singular) for own in mixed]
+            if hessian is not None:
+                directions = Spectrum(hessian[index], sizes, s["free"]).doubtful(
+                    tolerances.curvature, mixed
+                )
         value = value[index]
         e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
         step[index], found[index] = probes.lowest_along(

@@ -162,9 +162,11 @@ class Ending:
 
     def _has_met_constraints(self, start: Evaluation) -> bool:
         """Return whether any point was feasible, short of where rounding hides a violation."""
-        reach = start.violation / self._box.eps / 100 if self.infeasibility(start) > 1 else math.inf
-        seen = (own for own in self._box.samples.values() if own.finite)
-        return any(self.infeasibility(s) <= 1 and abs(s.x - start.x).max() <= reach for s in seen)
+        met = (s for s in self._box.samples.values() if s.finite and self.infeasibility(s) <= 1)
+        return self.infeasibility(start) <= 1 or any(
+            measures.shows_violation(abs(s.x - start.x).max(), start.violation, self._box.eps)
+            for s in met
+        )
 
     def _infeasibility_near(self, model: LocalModel, point: Evaluation) -> float:
         """Return the backward error of a point's constraints, by the derivatives of a model."""

@@ -94,7 +94,11 @@ class BoxQP:
                 step, rows = hosts(solved, solved @ own)
             else:
                 rows = Q[chosen]
-                step = np.linalg.solve(rows[:, chosen] + ridge * np.eye(len(chosen)), -gradient)
+                try:
+                    step = np.linalg.solve(rows[:, chosen] + ridge * np.eye(len(chosen)), -gradient)
+                except np.linalg.LinAlgError:  # entries that have lost their scale swallow it
+                    ridge *= 100
+                    continue
             if not step @ gradient > 0:  # rounding has not made the matrix indefinite
                 return step, rows
             ridge *= 100

@@ -19,6 +19,7 @@ from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import BaseProblem, Graph
 from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, leaves, strays
 from torchopt2.problems.function import checked_loss, require_graph
+from torchopt2.termination import measures
 from torchopt2.termination.tolerances import default_tolerance
 
 _STEEPER = 1e3
@@ -52,6 +53,7 @@ class ConstrainedProblem(BaseProblem):
         goal: The KKT residual to aim for. It is `tol` if that was given, and otherwise the
             termination test lowers it as far as it needs.
         feasible_x, feasible_value: The lowest feasible point among all samples.
+        infeasible_start: The run's first point and its violation, while no point has been feasible.
     """
 
     constraints: ConstraintLayout
@@ -67,6 +69,7 @@ class ConstrainedProblem(BaseProblem):
         self.constraint_units: Tensor | None = None
         self.feasible_x: Tensor | None = None
         self.feasible_value = math.inf
+        self.infeasible_start: tuple[Tensor, float] | None = None
         self.cache: dict[Any, Any] = {}  # for what a method derives from the problem alone
         self.bounds = self.given_bounds = None if bounds is None else Bounds.of(bounds, layout)
 
@@ -140,9 +143,16 @@ class ConstrainedProblem(BaseProblem):
                 values = values / self.constraint_units
                 rows = Graph(rows.inputs, rows.output / self.constraint_units)
         violation = self._violation(values)
-        if violation <= self.tol and -math.inf < value < self.feasible_value:
+        if violation <= self.tol and -math.inf < value < self.feasible_value and self._counts(x):
             self.feasible_x, self.feasible_value = x, value
         return Sample(x, value, values, violation, (loss, rows))
+
+    def _counts(self, x: Tensor) -> bool:
+        """Return whether a point without violation shows that the problem is feasible."""
+        if self.feasible_x is not None or self.infeasible_start is None:
+            return True
+        x0, violation = self.infeasible_start
+        return measures.shows_violation(float((x - x0).abs().max()), violation, self.eps)
 
     def _violation(self, values: Tensor) -> float:
         if not len(values):

@@ -112,6 +112,8 @@ class FiniteDifferences:
         longest = min(max(abs(x), self._sizes[i]) / 2, (self._upper[i] - self._lower[i]) / 4)
         step = min(max(self._factors[i] * usual, _RATIO * shortest), longest)
         first, self.steps[i] = measure(step), step
+        if not 0 < step < math.inf:
+            return first.slope
         noise = eps * (size + abs(x) * _length(first.slope))
         if self._serves(i, first, noise, accuracy):
             return first.slope

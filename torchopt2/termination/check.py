@@ -138,12 +138,12 @@ def is_near(e: Evidence, tolerances: Tolerances) -> Scalar:
     near = (e.error <= tolerances.stationarity) & (e.infeasibility <= tolerances.feasibility)
     if e.predicted is None:
         return near
-    return near & (e.predicted <= negligible_reduction(e, e.predicted, tolerances))
+    return near & (e.predicted <= negligible_reduction(e, tolerances))
 
 
-def negligible_reduction(e: Evidence, predicted: Scalar, tolerances: Tolerances) -> Scalar:
-    """Return the most that Newton's step may gain at a solution, if it has `predicted` this."""
-    vanishing = _is_vanishing(e.value, predicted, tolerances)
+def negligible_reduction(e: Evidence, tolerances: Tolerances) -> Scalar:
+    """Return the most that Newton's step may gain at a solution."""
+    vanishing = _is_vanishing(e, tolerances)
     scale = where(vanishing, e.reduction, minimum(e.reduction, abs(e.value)))
     return maximum(e.noise, tolerances.reduction * scale)
 
@@ -151,6 +151,15 @@ def negligible_reduction(e: Evidence, predicted: Scalar, tolerances: Tolerances)
 def has_faded(e: Evidence, tolerances: Tolerances) -> Scalar:
     """Return whether the value is positive, and negligible beside its first one."""
     return (e.value > 0) & (e.value <= tolerances.reduced_stationarity * e.reduction)
+
+
+def is_flat(e: Evidence, terms: Scalar, tolerances: Tolerances) -> Scalar:
+    """Return whether Newton's step may lead across a plateau or to a point of inflection.
+
+    `terms` is the most that one variable, changed by its own size, changes the objective.
+    """
+    scale = maximum(maximum(terms, e.reduction), e.noise / tolerances.curvature)
+    return 2 * e.predicted < tolerances.flat * scale * e.step * e.step
 
 
 def clear_reduction(e: Evidence, terms: Scalar, tolerances: Tolerances) -> Scalar:
@@ -164,9 +173,9 @@ def clear_reduction(e: Evidence, terms: Scalar, tolerances: Tolerances) -> Scala
     return e.noise + where(e.faded, allowed, minimum(tolerances.noise(terms), allowed))
 
 
-def _is_vanishing(value: Scalar, predicted: Scalar, tolerances: Tolerances) -> Scalar:
+def _is_vanishing(e: Evidence, tolerances: Tolerances) -> Scalar:
     """Return whether the value seems to tend to zero, and so is no scale for its own error."""
-    return (value > 0) & (predicted > tolerances.vanishing * value)
+    return (e.value > 0) & (e.predicted > tolerances.vanishing * e.value)
 
 
 def _is_short(e: Evidence, tolerances: Tolerances) -> Scalar:
@@ -180,7 +189,7 @@ def _is_short(e: Evidence, tolerances: Tolerances) -> Scalar:
         return short
     confirmed = e.confirmations >= tolerances.confirmations
     strictly = e.strict_step <= tolerances.size_floor
-    vanishing = _is_vanishing(e.value, e.predicted, tolerances)
+    vanishing = _is_vanishing(e, tolerances)
     return where(vanishing, short & (strictly | confirmed), short | confirmed)
 
 

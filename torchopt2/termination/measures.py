@@ -102,6 +102,14 @@ def step_lengths(
     return most(ratios(step, present_sizes(x, largest, tolerances))), most(ratios(step, strict))
 
 
+def shows_violation(distance: float, violation: float, eps: float) -> bool:
+    """Return whether a start's violation would still show at this distance from it.
+
+    Further off, terms that cancel can round it away, so a point there proves no feasibility.
+    """
+    return 100 * eps * distance <= violation
+
+
 def has_grown(now: Scalar, before: Scalar, tolerances: Tolerances) -> Scalar:
     """Return whether a distance or a fall has grown enough to look for a limit to it."""
     return now > tolerances.growth * maximum(abs(before), 1.0)

@@ -35,6 +35,8 @@ class Tolerances:
         effect_floor: A variable counts as having at least this fraction of the largest effect that
             any has on the objective. From values alone it is 0.1.
         vanishing: A value seems to tend to zero if Newton's step would remove this fraction of it.
+        flat: Newton's step is probed further if its curvature, over a step as long as the
+            variables, changes the objective by less than this fraction of its scale.
         confirmations: After so many Newton steps from points that pass every other test, the
             length of the step counts for less.
         progress: A residual makes progress if it falls below this fraction of its lowest.
@@ -61,6 +63,7 @@ class Tolerances:
     size_floor: float = 1e-2
     effect_floor: float = 1e-4
     vanishing: float = 0.05
+    flat: float = 0.1
     confirmations: int = 3
     progress: float = 0.9
     pause: int = 4

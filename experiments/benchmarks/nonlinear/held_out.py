@@ -1,4 +1,4 @@
-"""The families that were written after the design of the termination test stood."""
+"""The families that were written after the design stood, and that nothing was changed for."""
 
 from __future__ import annotations
 
@@ -11,139 +11,214 @@ from experiments.benchmarks.nonlinear.families import Problems
 from experiments.benchmarks.nonlinear.problem import Draws, Problem
 
 
-def least_surface(d: Draws) -> Problems:
-    """A closed can of a given volume is as high as it is wide."""
-    volume = d.decades(-4, 4)
+def production(d: Draws) -> Problems:
+    """Cobb-Douglas output under a budget, which is spent in proportion to the exponents."""
+    powers, prices, budget = d.uniform(0.1, 0.6), d.uniform(1, 9), d.decades(1, 5)
+    amounts = budget * powers / powers.sum() / prices
     yield (
         problem := Problem(
-            lambda x: 2 * math.pi * x[0] * (x[0] + x[1]),
-            torch.ones(2).double(),
-            6 * math.pi * (volume / 2 / math.pi) ** (2 / 3),
-            eq=lambda x: math.pi * x[0] ** 2 * x[1] - volume,
-            bounds=(0, None),
-            row_scale=volume,
-        )
-    )
-    yield problem.twin("infeasible", bounds=(0, (volume / 10) ** (1 / 3)))
-
-
-def order_quantities(d: Draws) -> Problems:
-    """Each cost is a ratio plus a multiple, and the two are equal at its minimum."""
-    setup, holding = d.uniform(1, 5) * 2.0 ** round(math.log2(d.decades(0, 7))), d.uniform(0.1, 2)
-    yield (
-        problem := Problem(
-            lambda x: (setup.to(x) / x + holding.to(x) * x).sum(),
+            lambda x: -(x ** powers.to(x)).prod(),
             d.full(1),
-            2 * float((setup * holding).sqrt().sum()),
+            -float((amounts**powers).prod()),
+            ineq=lambda x: prices.to(x) @ x - budget,
             bounds=(2**-10, None),
+            row_scale=budget,
         )
     )
-    yield problem.twin("unbounded", fun=lambda x: (setup.to(x) / x - x.sqrt()).sum())
+    yield problem.twin("infeasible", bounds=(budget, None))
+    yield problem.twin("unbounded", ineq=lambda x: x[0] - budget)
 
 
-def reliability(d: Draws) -> Problems:
-    """Equal parts in series, each of which saturates, must work together with some probability."""
-    wanted, rate = 1 - d.decades(-3, -0.5), d.decades(-1, 1)
+def box_in_a_ball(d: Draws) -> Problems:
+    """The largest box inside a ball is a cube."""
+    radius = d.decades(-1, 1.5)
     yield (
         problem := Problem(
-            torch.sum,
+            lambda x: -x.prod(),
             d.full(0, 1),
-            -d.n * math.log(1 - wanted ** (1 / d.n)) / rate,
-            ineq=lambda x: wanted - (1 - (-rate * x).exp()).prod(),
-            bounds=(0, None),
-            row_scale=1 - wanted,
+            -((radius / math.sqrt(d.n)) ** d.n),
+            ineq=lambda x: x @ x - radius**2,
+            row_scale=radius**2,
         )
     )
-    yield problem.twin("infeasible", bounds=(0, 0.5 / rate))
+    yield problem.twin("infeasible", bounds=(radius, None))
 
 
-def cooling(d: Draws) -> Problems:
-    """The shortest waits after which a sum of decaying terms is below a limit."""
-    limit, sizes = d.decades(-4, -1), d.uniform(1, 50)
+def parallel_resistors(d: Draws) -> Problems:
+    """The most conductance is limited, so each size goes with the inverse root of its price."""
+    prices, most = d.uniform(0.5, 5), d.decades(-4, 1)
     yield (
         problem := Problem(
-            torch.sum,
-            d.full(0, 1),
-            float((d.n * sizes / limit).log().sum()),
-            ineq=lambda x: sizes.to(x) @ (-x).exp() - limit,
-            row_scale=limit,
+            lambda x: prices.to(x) @ x,
+            d.full(1),
+            float(prices.sqrt().sum()) ** 2 / most,
+            ineq=lambda x: (1 / x).sum() - most,
+            bounds=(2**-10, None),
+            row_scale=most,
         )
     )
-    yield problem.twin("infeasible", ineq=lambda x: sizes.to(x) @ (-x).exp() + limit)
-    yield problem.twin("unbounded", fun=lambda x: x[1:].sum() - x[0])
+    yield problem.twin("infeasible", bounds=(2**-10, 1 / most))
 
 
-def three_factors(d: Draws) -> Problems:
-    """A product of three parameters, which all start alike and must not all be positive."""
-    t, gain = torch.linspace(0, 2, 17).double(), -d.decades(-1, 2)
+def signal_to_noise(d: Draws) -> Problems:
+    """A Rayleigh quotient, which no scaling of x changes, from all ones."""
+    A = d.normal(d.n, d.n)
+    A = ((A + A.T) * d.decades(-3, 3)).float().double()
+    values = torch.linalg.eigvalsh(A)
     yield Problem(
-        lambda p: (p.prod() - gain) * t.to(p),
-        torch.full((3,), d.choice(0.0, 1.0)).double(),
-        scale=gain**2,
+        lambda x: x @ A.to(x) @ x / (x @ x), d.full(1), float(values[0]), float(values.abs().max())
+    )
+
+
+def most_entropy(d: Draws) -> Problems:
+    """Gibbs's distribution has the least free energy."""
+    energies = d.normal() * d.choice(0.5, 2)
+    yield (
+        problem := Problem(
+            lambda x: x @ (x.log() + energies.to(x)),
+            d.full(1, 1 / d.n),
+            -float((-energies).logsumexp(0)),
+            scale=1.0,
+            eq=lambda x: x.sum() - 1,
+            bounds=(2**-30, None),
+        )
+    )
+    yield problem.twin("infeasible", bounds=(0.75, None))
+
+
+def compound_interest(d: Draws) -> Problems:
+    """The least waits after which each account has reached its target."""
+    rates, factor = d.uniform(0.01, 0.2), d.decades(0.3, 3)
+    yield (
+        problem := Problem(
+            torch.sum,
+            d.full(0, 1),
+            math.log(factor) * float((1 / rates.log1p()).sum()),
+            eq=lambda x: 1000 * (rates.log1p().to(x) * x).exp() - 1000 * factor,
+            row_scale=1000 * factor,
+        )
+    )
+    yield problem.twin("infeasible", bounds=(0, 1))
+
+
+def diminishing_returns(d: Draws) -> Problems:
+    """A saturating return less a price for each unit. A subsidy removes the limit."""
+    gains, price = d.uniform(2, 20), d.decades(-3, 0)
+    doses = (gains / price).sqrt().acosh()
+    yield (
+        problem := Problem(
+            lambda x: price * x.sum() - gains.to(x) @ x.tanh(),
+            d.full(0, 1, 20),
+            float(price * doses.sum() - gains @ doses.tanh()),
+            bounds=(0, None),
+        )
+    )
+    yield problem.twin("unbounded", fun=lambda x: -price * x.sum() - gains.to(x) @ x.tanh())
+
+
+def enzyme(d: Draws) -> Problems:
+    """Michaelis and Menten's saturation curve, from all ones."""
+    top, half = d.decades(-3, 4), d.decades(-1, 2)
+    s = (half * torch.logspace(-1, 1, 15)).double()
+    y = top * s / (half + s)
+    yield Problem(
+        lambda p: p[0] * s.to(p) / (p[1] + s.to(p)) - y.to(p),
+        torch.ones(2).double(),
+        scale=top**2,
+        bounds=(0, None),
         fit=True,
     )
 
 
-def inflection(d: Draws) -> Problems:
-    """At the start, the first two derivatives of each term vanish."""
-    depth = d.uniform(0.5, 3)
+def two_roots(d: Draws) -> Problems:
+    """The roots of a parabola, from a start at which they are equal."""
+    t, (a, b) = torch.linspace(-2, 2, 17).double(), (d.decades(-1, 1), -d.decades(-1, 1))
+    y = (t - a) * (t - b)
+    yield Problem(
+        lambda p: (t.to(p) - p[0]) * (t.to(p) - p[1]) - y.to(p),
+        torch.full((2,), d.choice(0.0, 1.0)).double(),
+        scale=(a - b) ** 4,
+        fit=True,
+    )
+
+
+def opposite_signs(d: Draws) -> Problems:
+    """The nearest point of a hyperbola, from its centre or from the wrong quadrant."""
+    size = d.decades(-2, 3)
     yield (
         problem := Problem(
-            lambda x: (3 * x**4 - 4 * depth.to(x) * x**3).sum(), d.full(0), -float((depth**4).sum())
+            lambda x: x @ x,
+            d.full(0, 1),
+            2 * size,
+            ineq=lambda x: x[0] * x[1] + size,
+            row_scale=size,
         )
     )
-    yield problem.twin("unbounded", fun=lambda x: -(depth.to(x) @ x**3))
+    yield problem.twin("infeasible", bounds=(0, None))
+    yield problem.twin("unbounded", fun=lambda x: x[1:] @ x[1:] - x[0] ** 2)
 
 
-def step_at_a_unix_time(d: Draws) -> Problems:
-    """A reading rises within minutes. Single precision has the time since the last hour."""
-    moment, width = (0 if d.single else 1.7e9) + round(d.decades(3, 3.5)), round(d.decades(1, 2.5))
-    t = (moment + width * torch.linspace(-6, 6, 49).double()).to(d.dtype).double()
-
-    def reading(p: Tensor) -> Tensor:
-        return p[0] * ((t.to(p) - p[1]) / p[2]).sigmoid() + p[3]
-
-    y = reading(t.new_tensor([height := d.decades(0, 2), moment, width, 20]))
-    start = t.new_tensor([1.5 * height, moment - width, 2 * width, 18])
-    yield Problem(lambda p: reading(p) - y.to(p), start, scale=height**2, fit=True)
-
-
-def window_of_dates(d: Draws) -> Problems:
-    """Events follow each other at least a day apart, and must all fit before a deadline."""
-    first = round(d.decades(2, 4 if d.single else 10))
-
-    def plan(days: int) -> Problem:
-        return Problem(
-            lambda x: (x - first).square().sum(),
-            d.full(0, first),
-            sum(k**2 for k in range(d.n)),
-            ineq=lambda x: torch.cat([first - x[:1], 1 - x.diff(), x[-1:] - first - days]),
-        )
-
-    yield plan(d.n)
-    yield plan(d.n - 2).twin("infeasible")
-
-
-def printed_valley(d: Draws) -> Problems:
-    """Rounded values of a function with coupled variables, within bounds that do not bind."""
-    A, centre = d.normal(2 * d.n, d.n), d.uniform(-3, 3)
+def position_fix(d: Draws) -> Problems:
+    """Distances to beacons a few metres away, in map coordinates."""
+    origin = round(d.decades(2, 3.5 if d.single else 6.8))
+    beacons = origin + 10 * torch.tensor([[0, 0], [1, 0], [0, 1], [1, 1]]).double()
+    ranges = (beacons - origin - d.uniform(2, 8, 2)).norm(dim=1)
     yield Problem(
-        lambda x: 7 + (1 + (A.to(x) @ (x - centre.to(x))) ** 2).sqrt().sum() - len(A),
+        lambda x: (x - beacons.to(x)).norm(dim=1) - ranges.to(x),
+        beacons.mean(0),
+        scale=1.0,
+        fit=True,
+    )
+
+
+def large_fixed_cost(d: Draws) -> Problems:
+    """A constant dwarfs what the variables can change."""
+    fixed, centre = round(d.decades(1, 2.5 if d.single else 8)), 2 * d.normal()
+    yield Problem(
+        lambda x: fixed + (1 + (x - centre.to(x)) ** 2).sqrt().sum(),
         d.full(0, 1),
-        7.0,
-        bounds=(-10, 10),
-        decimals=d.choice(2, 3, 4),
+        fixed + d.n,
+        scale=1.0,
+    )
+
+
+def printed_yield(d: Draws) -> Problems:
+    """A percentage with one or two decimals, which peaks at some settings."""
+    centre, width = d.uniform(20, 80), d.uniform(30, 60)
+    yield Problem(
+        lambda x: -90 / (1 + ((x - centre.to(x)) / width.to(x)).square().sum()),
+        d.full(50),
+        -90.0,
+        bounds=(0, 100),
+        decimals=d.choice(1, 2),
+    )
+
+
+def shrunk_product(d: Draws) -> Problems:
+    """Two factors under an l1 norm, from a start on their line of symmetry."""
+    side, weight = d.choice(1.0, 2.0, 4.0), d.choice(0.125, 0.25)
+    target = side**2 + weight / side
+    yield Problem(
+        lambda x: (x[0] * x[1] - target) ** 2 / 2,
+        torch.ones(2).double(),
+        (weight / side) ** 2 / 2 + 2 * weight * side,
+        l1=weight,
     )
 
 
 FAMILIES = [
-    least_surface,
-    order_quantities,
-    reliability,
-    cooling,
-    three_factors,
-    inflection,
-    step_at_a_unix_time,
-    window_of_dates,
-    printed_valley,
+    production,
+    box_in_a_ball,
+    parallel_resistors,
+    signal_to_noise,
+    most_entropy,
+    compound_interest,
+    diminishing_returns,
+    enzyme,
+    two_roots,
+    opposite_signs,
+    position_fix,
+    large_fixed_cost,
+    printed_yield,
+    shrunk_product,
 ]

@@ -257,8 +257,10 @@ class Descent(Driver[Point]):
             found += around.doubtful()
         if self.limits.tol is not None and self.point.optimality:  # then a plateau is within it
             found = [own for own in found if own.curvature]
-        if newton is not None and evidence.step > around.tolerances.size_floor:
-            found.append(Direction(newton.step))  # on a plateau it is long, and gains nothing
+        if newton is not None and check.is_flat(
+            evidence, float(around.stationarity.effect), around.tolerances
+        ):
+            found.append(Direction(newton.step))
         if self.limits.tol is None and bool((excused := around.stationarity.excused).any()):
             found.append(Direction(-around.point.gradient.sign() * around.sizes * excused))
         return found

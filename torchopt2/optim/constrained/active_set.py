@@ -141,7 +141,8 @@ class ActiveSet:
             return None, 0.0, []
         reduced = basis.T @ problem.finite(hessian.dense()).cpu().double() @ basis
         spectrum = Spectrum(reduced, torch.ones_like(reduced[0]))
-        step, predicted = spectrum.newton(self._found.slope.cpu().double() @ basis, problem.eps)
+        slope = problem.gradient(sample) + problem.combine(sample, self._found.multipliers)
+        step, predicted = spectrum.newton(slope.cpu().double() @ basis, problem.eps)
         inward = probes.inward(sample.x, problem.bounds)
         mixed = [(own / self._sizes).cpu().double() @ basis for own in mixtures(sample.x, inward)]
         directions = [

@@ -35,6 +35,7 @@ def advance(
             rule, problem, in_new_units(problem, sample, shared), state, observe, second_order
         )
     shared.record(problem, sample, iteration.optimality)
+    shared.remember_feasible(problem)
     try:
         try:
             evidence = ending.of_iterate(iteration.optimality)

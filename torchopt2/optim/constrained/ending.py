@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from torchopt2.core.records import State
 from torchopt2.linalg.spectrum import Direction
@@ -15,6 +16,7 @@ from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 from torchopt2.termination import check
 from torchopt2.termination.check import Evidence, Finding
+from torchopt2.termination.measures import relative
 from torchopt2.termination.progress import Schedule
 from torchopt2.termination.tolerances import tolerances_for
 
@@ -111,10 +113,11 @@ class Ending:
         problem, shared = self._problem, self._shared
         if iteration.optimality.restoring or not runaway.is_suspect(problem, self._sample, shared):
             return None
-        shared.remember_feasible(problem)
         if shared.feasible_x is None:
             iteration.restore()
-            return problem.sample(problem.inward(shared.iterate("most_feasible")["x"]))
+            least = problem.sample(problem.inward(shared.iterate("most_feasible")["x"]))
+            assert shared.x0 is not None
+            return least if least.violation > problem.tol else problem.sample(shared.x0)
         sample = project(problem, self._sample) if self._sample.violation else self._sample
         errors = self._measure(sample)
         if not errors.is_feasible:
@@ -187,12 +190,18 @@ class Ending:
         lower, directions = None, list[Direction]()
         if second_order and iteration.affords_curvature:
             step, predicted, directions = around.model()
-            worth = predicted > max(
-                margin, check.negligible_reduction(evidence, predicted, self._tolerances)
-            )
-            if step is not None and self._tol is None and worth:
-                lower = around.follow(step, margin)
-                directions.append(Direction(step))
+            if step is not None and errors.stationarity is not None:
+                model = replace(evidence, predicted=predicted, step=relative(step, errors.sizes))
+                if worth := predicted > max(
+                    margin, check.negligible_reduction(model, self._tolerances)
+                ):
+                    lower = around.follow(step, margin)
+                if worth or check.is_flat(
+                    model, float(errors.stationarity.effect), self._tolerances
+                ):
+                    directions.append(Direction(step))
+                if worth and not found.sampled:  # at a kink the model says nothing
+                    evidence.predicted, evidence.stalled, evidence.step = predicted, True, math.inf
         if errors.stationarity is not None and bool((excused := errors.stationarity.excused).any()):
             directions.append(Direction(-found.slope.sign() * errors.sizes * excused))
         if (lower := lower or around.lower_point(directions, margin, self._tol)) is not None:

@@ -113,22 +113,14 @@ class Shared(Record):
             self.followed, self.reached = sample.value, float(sample.x.abs().max())
 
     def remember_feasible(self, problem: ConstrainedProblem) -> None:
-        """Take over the problem's lowest feasible point.
-
-        The first does not count if it lies so far off that rounding could hide the violation of x0.
-        """
-        x, value = problem.feasible_x, problem.feasible_value
-        if x is None or self.x0 is None:
-            return
-        if self.feasible_x is not None:
-            # A state that has no value for its point gives way.
-            if value < self.feasible_value or self.feasible_value == -math.inf:
-                self.feasible_x, self.feasible_value = x, value
-        elif (
-            problem.tol
-            < self.first_violation
-            < 100 * problem.eps * float((x - self.x0).abs().max())
+        """Take over the problem's lowest feasible point, or tell it that there has been none."""
+        # A state that has a point without its value gives way.
+        known = self.feasible_x is not None and self.feasible_value > -math.inf
+        if problem.feasible_x is not None and not (
+            known and self.feasible_value < problem.feasible_value
         ):
-            problem.feasible_x, problem.feasible_value = None, math.inf
-        else:
-            self.feasible_x, self.feasible_value = x, value
+            self.feasible_x, self.feasible_value = problem.feasible_x, problem.feasible_value
+        unmet = self.feasible_x is None and self.first_violation > problem.tol
+        problem.infeasible_start = (
+            (self.x0, self.first_violation) if unmet and self.x0 is not None else None
+        )

@@ -189,6 +189,9 @@ class LagrangianIteration(Iteration):
     def _certified(self, tol: float, *, failed: bool = False) -> bool:
         """Return whether, to first order, no point for a long way around has a lower violation."""
         y, x, slope = self.optimality.multipliers, self.sample.x, self._free_slope()
+        # Far from the origin, rounding keeps the slope from getting as small as the next test asks.
+        if failed and norm(slope) <= tol * norm(y * self.problem.row_lengths(self.sample)):
+            return True
         if norm(slope) * (1 + norm(x)) > tol * float(y.dot(self.sample.constraints)):
             return False
         # A feasible set far away looks the same, but then steps still make progress.

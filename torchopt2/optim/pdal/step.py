@@ -60,9 +60,8 @@ def trust_step(merit: Merit, stationarity: float) -> Sample | None:
             if not (trial.finite and len(a) and decrease < GOOD_RATIO * predicted - noise):
                 break
             after = estimates + scales * trial.constraints
-            if norm(penalty.split(after)[0] - step.multipliers) ** 2 < 0.05 * (
-                predicted - decrease
-            ):
+            spoilt = norm(penalty.split(after)[0] - step.multipliers)
+            if spoilt * spoilt < 0.05 * (predicted - decrease):
                 break
             second = model.corrected(step, after, tol)
             other, more = attempt(second)

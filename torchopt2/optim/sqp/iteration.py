@@ -26,6 +26,7 @@ from torchopt2.problems import kkt
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 
+_CRAMPED = 0.1  # the fraction of its direction below which a step counts as cut short
 _SHORT_STEPS = 10  # in a row, within the sampling radius, before gradients are sampled
 
 
@@ -80,9 +81,8 @@ class SQPIteration(Iteration):
 
     @property
     def affords_curvature(self) -> bool:
-        """Only a small problem does, as without constraints, and only away from kinks."""
-        small = self.problem.size <= DENSE_BY_DEFAULT
-        return not self.optimality.sampled and (small or not bool(self.model.gradient.any()))
+        """Only a small problem does, as without constraints, or one that shows no gradient."""
+        return self.problem.size <= DENSE_BY_DEFAULT or not bool(self.model.gradient.any())
 
     def jump(self, point: Sample) -> None:
         self._reset_progress()
@@ -174,7 +174,17 @@ class SQPIteration(Iteration):
         if search.overshot:
             state.mu, state.lowest_merit = state.mu * self.rule.mu_factor, math.inf
             state.forget_curvature()
+        elif trial.step < _CRAMPED and self._is_overpenalized():
+            state.mu, state.lowest_merit = state.mu / self.rule.mu_factor, math.inf
         return trial.point
+
+    def _is_overpenalized(self) -> bool:
+        """Return whether the penalty far outweighs every multiplier at a feasible point. Curved
+        constraints then cut each step short."""
+        weights = self.direction.weights[: self.rows.penalized]
+        if self.state.restoring or self._infeasible() or self.rows.augmented or not len(weights):
+            return False
+        return 0 < float(weights.abs().max()) < _CRAMPED**2
 
     def _sampled_step(self) -> Sample | None:
         """Return a lower point against the sampled subgradient, where BFGS jams between kinks."""
