@@ -53,7 +53,8 @@ def widths(box: BlackBox, start: Evaluation, scale: Array) -> Array:
     sides = (box.tensor(np.where(large, side, start.x)) for side in (box.lower, box.upper))
     differences = FiniteDifferences(box.layout, box.tensor(start.x), (next(sides), next(sides)))
     differences.jacobian(lambda x: box.at(x).values, start.x, start.values, box.eps)
-    return np.minimum(scale, differences.steps / box.eps ** (1 / 3))
+    shortened = differences.steps < box.eps ** (1 / 3) * scale / 2
+    return np.where(shortened, differences.steps / box.eps**0.25, scale)
 
 
 def output_units(start: Evaluation, slopes: Slopes) -> Array:

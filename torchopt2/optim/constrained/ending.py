@@ -66,7 +66,7 @@ class Ending:
             evidence.optimality = found.residual
         if not found.restoring and self._tol is None:
             enough = tolerances.reduced_stationarity if stalled else tolerances.stationarity
-            evidence.error = errors.optimality(found, enough)
+            evidence.error = errors.optimality(found, enough, evidence.reduction)
         return evidence
 
     def conclude(self, iteration: Iteration, evidence: Evidence, second_order: bool) -> Sample:

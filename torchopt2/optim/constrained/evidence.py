@@ -51,7 +51,7 @@ class Errors:
         excess = self._problem.constraints.excess(other.constraints)
         return float(measures.infeasibility(excess, self._changes(self._moves(other.x))))
 
-    def optimality(self, found: Optimality, enough: float) -> float:
+    def optimality(self, found: Optimality, enough: float, reduction: float) -> float:
         """Return the error of stationarity and of complementary slackness.
 
         The rates of the gradient cost two evaluations and can only lower it, so they are left out
@@ -67,6 +67,9 @@ class Errors:
         elif len(y):  # with random signs, the constraints do not cancel
             pulls = (problem.combine(sample, y * noise_like(y, k).sign()).abs() for k in (0, 1))
             terms = terms + torch.maximum(*pulls)
+        # A variable that still has an effect beside the run's `reduction` does not tend to zero.
+        matters = terms * sample.x.abs() > self._tolerances.size_floor * reduction
+        self.sizes = torch.where(matters, sample.x.abs(), self.sizes)
         rows = self._changes(self.sizes[None])[0]
         if (error := self._error(slope, y, terms, rows)) > enough:
             error = self._error(slope, y, terms + self._rates(y), rows)

@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torch import Tensor
+
 from torchopt2.core import checks
+from torchopt2.core.flat import norm
 from torchopt2.core.records import State
 from torchopt2.optim.base.rule import Method
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
@@ -50,6 +53,15 @@ class Iteration:
     def restore(self) -> None:
         """Lower the violation alone from now on."""
         raise NotImplementedError
+
+
+def violation_ceiling(first: float, present: float, x: Tensor) -> float:
+    """Return the scaled violation that no step may exceed, however much lower its objective is.
+
+    It grows with x, but not with the `present` violation, or a steep objective could raise it
+    step by step. `first` is the ceiling that the phase began with.
+    """
+    return max(first, present, 0.1 * norm(x))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.optim.base.trust_step import ACCEPTABLE_RATIO, GOOD_RATIO, next_radius
+from torchopt2.optim.constrained.rule import violation_ceiling
 from torchopt2.optim.pdal.merit import Merit
 from torchopt2.optim.pdal.model import LagrangianModel, ModelStep
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
@@ -89,7 +90,9 @@ def trust_step(merit: Merit, stationarity: float) -> Sample | None:
 
 def _overshoots(merit: Merit, trial: Sample) -> bool:
     """Return whether a trial lies too far from the constraints, or on a flat tail of one."""
-    ceiling = max(merit.state.ceiling, 2 * merit.infeasibility(merit.sample))
+    ceiling = violation_ceiling(
+        merit.state.ceiling, merit.infeasibility(merit.sample), merit.sample.x
+    )
     return merit.infeasibility(trial) > ceiling or merit.problem.strays(merit.sample, trial)
 
 

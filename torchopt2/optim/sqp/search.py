@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.optim.base.line_search import Trial, search_path
+from torchopt2.optim.constrained.rule import violation_ceiling
 from torchopt2.optim.sqp.direction import PenaltyQP, SQPDirection
 from torchopt2.problems.constrained import Sample
 
@@ -41,7 +42,7 @@ class PenaltySearch:
         self.limited, self.overshot = bool(binding.any()) or not self._curvature > 0, False
         self._ceiling = math.inf
         if not model.state.restoring:
-            self._ceiling = max(model.state.ceiling, 2 * model.violation)
+            self._ceiling = violation_ceiling(model.state.ceiling, model.violation, model.sample.x)
         self._correction: Tensor | None = None
         self._may_correct = self.limited
 
