@@ -93,6 +93,12 @@ class ResidualProblem(FunctionProblem):
     _residuals: list[Any]
     _last_gradient: tuple[Point, Graph] | None = None
 
+    def value(self, x: Tensor) -> float:
+        self.budget.spend()
+        with torch.enable_grad():
+            residual = self._output(self._leaves(x)).detach()
+        return float(residual.dot(residual)) / 2
+
     def residual_graph(self, point: Point) -> Graph:
         assert point.graph is not None
         return point.graph

@@ -25,7 +25,13 @@ Values = Callable[[Tensor], Scalar]
 """Gives the objective at the end of a step, or infinity or NaN where that is not allowed."""
 
 # As multiples of the variables' sizes. Far out they are sparse, since only a wrong size needs them.
-_LENGTHS = (*(0.01 * 3.0**k for k in range(9)), *(10.0**k for k in range(3, 16, 2)))
+_LENGTHS = (
+    0.01,
+    0.03,
+    0.1,
+    *(0.3 * 1.7**k for k in range(12)),
+    *(10.0**k for k in range(3, 16, 2)),
+)
 _SHORTER = tuple(0.01 / 4.0**k for k in range(1, 16))
 _RAY = (0, *(0.5**k for k in range(7, -1, -1)))  # fractions of the decades up to the horizon
 
@@ -121,12 +127,13 @@ def look_ahead(values: Values, way: Way, tolerances: Tolerances) -> Outlook:
 
     A second ray moves only the variables that have gone furthest, since others may have settled.
     """
-    whole, gone = _open_part(way.x - way.start, way.bounds), has_run_away(way, tolerances)
+    whole = _open_part(way.x - way.start, way.bounds)
     leading = whole * (whole.abs() >= tolerances.size_floor * most(whole.abs()))
-    found = _follow(values, way.value, way.x, whole, tolerances, negated(gone))
-    again = negated(gone | found.unbounded | found.faded)
-    again = again & per_problem((leading != whole).any(-1, True))
-    other = _follow(values, way.value, way.x, leading, tolerances, again)
+    found, turned = _follow(values, way.value, way.x, whole, tolerances, True)
+    again = negated(found.unbounded | found.faded) & per_problem((leading != whole).any(-1, True))
+    other, turned_too = _follow(values, way.value, way.x, leading, tolerances, again)
+    # A curved feasible set has no rays, but then none shows a minimum ahead either.
+    gone = has_run_away(way, tolerances) & negated(where(again, turned_too, turned))
     return Outlook(gone | found.unbounded | other.unbounded, found.faded | other.faded)
 
 
@@ -139,20 +146,23 @@ def _open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
 
 def _follow(
     values: Values, value: Scalar, x: Tensor, way: Tensor, tolerances: Tolerances, going: Scalar
-) -> Outlook:
+) -> tuple[Outlook, Scalar]:
+    """Return what one ray shows, and whether the objective turned upward on it."""
     length, size = most(way.abs()), most((x * (way != 0)).abs()).maximum(most(way.abs()))
     room = per_problem((tolerances.horizon / size).log10())
     going = going & per_problem(length > 0) & (room > 1)
     unit, table = (way / length).nan_to_num(), list[Scalar]()
     # The points divide what is left of the range, however far x has come already.
     decades = [fraction * room for fraction in _RAY]
+    turned = going & False
     for decade in decades:
         if not any_of(going):
-            return Outlook(going, going)
+            return Outlook(going, going), turned
         step = unit * (size * 10.0 ** where(going, decade, 0.0)) * going
         trial = tentatively(partial(values, step), math.nan, -math.inf if table else None)
         # Terms that overflow with both signs give NaN.
         trial = where((trial != trial) & (value < -tolerances.horizon), -math.inf, trial)
+        turned = turned | (going & (trial > value) & (trial < math.inf))
         going = going & (trial <= value)
         table.append(value := where(going, trial, math.nan))
-    return Outlook(measures.falls_without_limit(table, decades), value == 0)
+    return Outlook(measures.falls_without_limit(table, decades), value == 0), turned

@@ -36,6 +36,7 @@ class Descent(Driver[Point]):
 
     problem: Problem
     rule: Rule
+    _has_jumped = False
 
     def evaluate(self, x: Tensor) -> Point:
         return self.rule.first(self.problem, x)
@@ -200,7 +201,7 @@ class Descent(Driver[Point]):
                 rescue = stalled and self._polished < _MOST_RESCUES
                 if evidence.faded or not (evidence.error <= reach or rescue):
                     return around, evidence, None
-            newton = around.newton(20 + len(self.monitor.history) // 5)
+            newton = around.newton(self._effort)
             evidence.predicted = newton.predicted
             evidence.step, evidence.strict_step = around.step_lengths(newton.step)
             solved = check.check(evidence, tolerances, None) is Finding.UNPROBED
@@ -249,12 +250,7 @@ class Descent(Driver[Point]):
         self, around: Neighbourhood, evidence: Evidence, newton: NewtonStep | None
     ) -> list[Direction]:
         """Return those in which a stationary point may still have lower ones around it."""
-        found, second_order = [], self.second_order
-        if second_order is None:
-            affordable = self.rule.second_order or self.problem.size <= DENSE_BY_DEFAULT
-            second_order = affordable or len(self.monitor.history) == 1
-        if second_order:
-            found += around.doubtful()
+        found = self._doubtful(around)
         if self.limits.tol is not None and self.point.optimality:  # then a plateau is within it
             found = [own for own in found if own.curvature]
         if newton is not None and check.is_flat(
@@ -265,12 +261,31 @@ class Descent(Driver[Point]):
             found.append(Direction(-around.point.gradient.sign() * around.sizes * excused))
         return found
 
+    def _doubtful(self, around: Neighbourhood) -> list[Direction]:
+        """Return directions that do not curve up, if looking for them is affordable.
+
+        On a large problem it is so only with a reason to suspect a saddle point. A method reaches
+        one through a symmetry of its start, and then often further ones.
+        """
+        if self.second_order is not None:
+            return around.doubtful() if self.second_order else []
+        if self.rule.second_order or self.problem.size <= DENSE_BY_DEFAULT:
+            return around.doubtful()
+        suspect = self._has_jumped or len(self.monitor.history) == 1
+        suspect = suspect or (self.limits.tol is None and around.has_ties())
+        return around.doubtful(self._effort) if suspect else []
+
+    @property
+    def _effort(self) -> int:
+        """The products with the Hessian that a test may take, which are few beside the run's."""
+        return 20 + len(self.monitor.history) // 5
+
     def _jump_to(self, point: Point) -> None:
         """Go on from a point that is not the method's, with a fresh count of progress."""
         self.monitor.check_limits()
         self._schedule.reset()
         del self._schedule.next_test
-        self._confirmations = 0
+        self._confirmations, self._has_jumped = 0, True
         self._move_to(point)
 
     def _move_to(self, point: Point, keep_graph: bool = False) -> None:

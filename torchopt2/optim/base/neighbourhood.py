@@ -95,7 +95,9 @@ class Neighbourhood:
 
     def look_ahead(self, start: Point) -> probes.Outlook:
         """Follow the way from the start to this point further on."""
-        return probes.look_ahead(self._value, self.way_from(start), self.tolerances)
+        return probes.look_ahead(
+            lambda step: self.visit(step).value, self.way_from(start), self.tolerances
+        )
 
     def lowest_along(
         self, directions: list[Direction], margin: float, tol: float | None = None
@@ -111,8 +113,15 @@ class Neighbourhood:
         )
         return lower if found and (lower := self.visit(step)).finite else None
 
-    def doubtful(self) -> list[Direction]:
-        """Return directions in which the function curves down, or not at all."""
+    def has_ties(self) -> bool:
+        """Return whether free variables are zero or equal, as a symmetry would hold them."""
+        x, free = self.point.x.abs(), self._free()
+        ordered = (x if free is None else x[free]).sort().values
+        return bool((ordered.diff(prepend=ordered[:1] * 0) == 0).any())
+
+    def doubtful(self, effort: int = 100) -> list[Direction]:
+        """Return directions in which the function curves down, or not at all. Lanczos gets `effort`
+        products."""
         fraction, gradient = self.tolerances.curvature, self.point.gradient
 
         def mixed() -> list[Tensor]:
@@ -123,13 +132,20 @@ class Neighbourhood:
                 return []
             found = self._spectrum.doubtful(fraction, [_on_host(own) for own in mixed()])
             return [Direction(vector.to(gradient), curvature) for vector, curvature in found]
-        lowest = smallest_eigenpair(self.problem.hessian(self.point), gradient, rtol=1e-3)
+        lowest = smallest_eigenpair(
+            self.problem.hessian(self.point), gradient, rtol=1e-3, max_size=effort
+        )
         if lowest.value < -fraction * lowest.spread:
             return [Direction(lowest.vector, lowest.value)]
         return [] if lowest.spread else [Direction(own) for own in mixed()]
 
     def _value(self, step: Tensor) -> float:
-        return self.visit(step).value
+        """Return the value that `visit` would, if that is to be had without a gradient."""
+        return (
+            self.problem.value(self.point.x + step)
+            if self.problem.is_objective
+            else self.visit(step).value
+        )
 
     @property
     def _has_matrix(self) -> bool:

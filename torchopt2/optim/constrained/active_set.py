@@ -20,7 +20,7 @@ from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 from torchopt2.termination.measures import relative
 from torchopt2.termination.tolerances import tolerances_for
 
-_PROJECTIONS = 8
+_PROJECTIONS = 20
 _MOST_ENTRIES = 100_000
 
 

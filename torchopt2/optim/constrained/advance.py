@@ -46,7 +46,8 @@ def advance(
         observe(sample, evidence is not None)
         following = following or _step(iteration, ending, evidence, second_order)
     except Stop as stop:
-        shared.record(problem, sample, iteration.optimality)
+        if stop.status is not Status.unbounded:  # which has recorded a feasible point
+            shared.record(problem, sample, iteration.optimality)
         ended = stop.status in (Status.converged, Status.infeasible, Status.stalled)
         if not (ended and _exploring(rule, shared)):
             raise

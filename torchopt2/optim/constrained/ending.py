@@ -174,10 +174,14 @@ class Ending:
             return None
         # It may owe its value to the violation that a method tolerates.
         seen = project(problem, problem.sample(shared.feasible_x))
-        if not (seen.finite and self._measure(seen).is_feasible):
+        if not (seen.finite and (errors := self._measure(seen)).is_feasible):
             return None
-        worth = (found.multipliers * problem.constraints.excess(seen.constraints)).abs().sum()
-        return seen if seen.value < wanted - 2 * float(worth) else None
+        excess = problem.constraints.excess(seen.constraints)
+        worth = 2 * float((found.multipliers * excess).abs().sum())
+        if errors.infeasibility > self._errors.infeasibility and self._errors.is_feasible:
+            # Where constraints are degenerate, a violation gains as much as its root.
+            worth += errors.infeasibility ** (1 / 3) * max(evidence.reduction, abs(evidence.value))
+        return seen if seen.value < wanted - worth else None
 
     def _lower_nearby(
         self, iteration: Iteration, found: Optimality, evidence: Evidence, second_order: bool

@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from torchopt2.core.flat import norm
 from torchopt2.optim.constrained.active_set import project
 from torchopt2.optim.constrained.evidence import Errors
 from torchopt2.optim.constrained.state import Shared
@@ -41,8 +42,12 @@ def has_no_limit(
 
     def value(step: Tensor) -> float:
         end = problem.sample(sample.x + step)
-        end = end if is_feasible(end) else project(problem, end)
-        return end.value if is_feasible(end) else math.inf
+        if not is_feasible(end):
+            # On a curved set it may land anywhere, so it counts only if it is still on the ray.
+            end, aim = project(problem, end), end.x
+            if not (is_feasible(end) and norm(end.x - aim) <= tolerances.size_floor * norm(step)):
+                return math.inf
+        return end.value
 
     assert shared.x0 is not None
     way = probes.Way(shared.x0, shared.first_value, sample.x, sample.value, problem.bounds)

@@ -113,7 +113,7 @@ class _Tangent(Neighbourhood):
         probe = site.chart.project(noise_like(site.gradient, 0))
         size = norm(sizes) / (norm(site.chart.tangent(probe)) or 1.0)
         super().__init__(Pullback(space, site), site, torch.full_like(probe, size))
-        self._space, self._site = space, site
+        self._space, self._site, self.problem.is_objective = space, site, False
 
     @cached_property
     def stationarity(self) -> measures.Stationarity:

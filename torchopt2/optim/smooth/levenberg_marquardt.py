@@ -107,7 +107,7 @@ class _GaussNewton(Neighbourhood):
         found = DenseModel(self.problem, self.point, {}).within(math.inf)
         return NewtonStep(found.step, found.decrease)
 
-    def doubtful(self) -> list[Direction]:
+    def doubtful(self, effort: int = 100) -> list[Direction]:
         """These come from the true Hessian, since the linearized residual cannot curve down.
 
         By differences it costs more than the fit, so it is then taken only where J loses rank.
@@ -122,7 +122,7 @@ class _GaussNewton(Neighbourhood):
             )
             if is_definite(self._gram[None], free[None], self.tolerances.curvature):  # type: ignore[index]
                 return []
-        return super().doubtful()
+        return super().doubtful(effort)
 
 
 class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):

@@ -39,6 +39,9 @@ class BoundedNeighbourhood(Neighbourhood):
         # Rounding in an eigenvector must not lift a variable off its bound.
         return super().visit(step * self._free())
 
+    def _value(self, step: Tensor) -> float:
+        return self.problem.value((self.point.x + step * self._free()).clamp(*self.bounds))
+
     def inherit(self, earlier: Self) -> None:
         if torch.equal(self._free(), earlier._free()):
             super().inherit(earlier)
