@@ -82,9 +82,9 @@ def minimize(
             `fun`, and on seconds.
         callback: Gets an `Iterate` after each iteration, and returns True to stop.
         progress: Show a progress bar.
-        second_order: Stop only where no negative curvature is found, and otherwise follow it. On
-            by default for the methods that use curvature, and for the default method on up to 100
-            variables.
+        second_order: Stop only where no direction that curves down, or not at all, leads lower.
+            By default that is tested on up to 100 variables, and on more if the method uses
+            curvature or the point looks symmetric.
         batched: Solve many smooth problems at once, with or without bounds. `fun` is written for
             one, and `x0` and the tensors in `args` have the problems as their first dimension.
         differentiable: Give `result.x` gradients to `args`, to the bounds, to a regularizer's

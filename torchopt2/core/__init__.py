@@ -1,1 +1,1 @@
-"""What every solver stands on: checks, results, limits, the stopping rule, layouts and vectors."""
+"""What every solver stands on: checks, results, layouts and vectors."""

@@ -24,6 +24,8 @@ from torchopt2.problems.domain import tentatively
 
 MOST_VARIABLES = 10_000
 _RATIO = 8.0  # between the steps that are compared
+# The two sides differ in length, so that rounded values do not lie on a line by chance.
+_MULTIPLES = (1.0, -(0.5**0.25), 2.0, -2.0)
 _AGREEMENT = 1e-2  # steps that differ by less are neither lost in noise nor past the feature
 _CAUSE = (
     "Autograd gives a NaN or infinite gradient where the value is finite, as it does for a root, "
@@ -148,7 +150,7 @@ class FiniteDifferences:
         self, function: Callable[[Array], Any], x: Array, values: Any, i: int, step: float
     ) -> _Parabola:
         found: list[tuple[float, Any]] = []
-        for multiple in (1, -1, 2, -2):
+        for multiple in _MULTIPLES:
             nearby = x.copy()
             nearby[i] += multiple * step
             if self._layout.eps > 1e-10:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from experiments.benchmarks.nonlinear.families import Problems
 from experiments.benchmarks.nonlinear.problem import Draws, Problem

@@ -83,7 +83,9 @@ def _shortest(
 def needed(problem: ConstrainedProblem, sample: Sample, found: Optimality) -> Optimality:
     """Return the multipliers, or zeros if they only cancel each other and not the gradient."""
     gradient, y = problem.gradient(sample), found.multipliers
-    if not len(y) or norm(gradient) > problem.tol * norm(y * problem.row_lengths(sample)):
+    left = found.slope if found.of_bounds is None else found.slope + found.of_bounds
+    cancel = len(y) and norm(gradient) <= problem.tol * norm(y * problem.row_lengths(sample))
+    if not cancel or norm(left) < norm(gradient) / 2:
         return found
     return kkt.optimality(problem, sample, 0 * y, gradient)
 
