@@ -94,7 +94,8 @@ def test_a_problem_ends_as_it_would_alone_and_then_costs_nothing():
 
     start = torch.tensor([[1.0, 1], [1.01, 1.02], [-1.2, 1]]).double()
     found = to2.minimize(lambda x: rosenbrock(Counted.apply(x), 1), start, batched=True)
-    assert found.nit[0] == 0 and found.nit[1] < found.nit[2] and sizes[-1] == 1
+    assert found.nit[0] == 0 and found.nit[1] < found.nit[2]
+    assert sizes.count(1) >= found.nit[2] - found.nit[1] and sizes.count(3) == 1
     alone = to2.minimize(rosenbrock, start[2:], args=(1,), batched=True)
     assert alone.nit == found.nit[2] and torch.allclose(found.x, torch.ones(1).double())
 

@@ -178,3 +178,67 @@ def test_a_numpy_function_has_curvature_along_a_constraint():
     weights = np.array([1.0, 2, 3])
     result = to2.minimize(lambda x: weights @ x**2, [0, 0, 1], "sqp", eq=lambda x: x @ x - 1)
     assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("fun", "best"),
+    [
+        (lambda x: math.log(math.cosh((x[0] - 4000) / 8)), 0),
+        (lambda x: 1e7 * math.exp(x[0] / 1e7 - 5) - x[0], -4e7),
+        (lambda x: 1 / (1 + float(x[0]) ** 4), 0),
+    ],
+)
+def test_an_overflow_on_a_ray_proves_nothing(fun, best):
+    result = to2.minimize(fun, [1.0])
+    assert result.status != "unbounded" and result.fun == pytest.approx(best, abs=1e-5)
+
+
+def test_probes_across_a_plateau_stay_near():
+    seen = []
+
+    def fun(x):
+        seen.append(abs(x[0]))
+        return [5, 3, 1, 1, 1, 1][int(x[0])] + (x[1] - 1) ** 2
+
+    for method in (None, "bfgs"):
+        assert to2.minimize(fun, [3.5, 0], method).fun == pytest.approx(1)
+    assert max(seen) < 200
+
+
+def test_the_probes_of_a_batch_keep_to_its_limits():
+    calls = []
+
+    def plateau(x):
+        calls.append(None)
+        return (x[0] - 1) ** 2 + 0 * x[1:].sum()
+
+    found = to2.minimize(plateau, torch.ones(2, 4), batched=True, max_evals=5)
+    assert found.status == ["iteration_limit"] * 2 and found.nfev.tolist() == [5, 5]
+    assert len(calls) < 10
+
+    def solve(start, max_iter):
+        return to2.minimize(
+            lambda x: x[0].cosh() - x[1] ** 4 + x[1] ** 6, start, batched=True, max_iter=max_iter
+        )
+
+    alone, both = solve(double([0, 0]), 16), solve(double([0, 0], [8, 0]), 16)
+    assert both.success[0] and both.nit[0] == alone.nit[0]
+    unmoved = solve(double([0, 0]), 0)
+    assert unmoved.status == ["iteration_limit"] and unmoved.nit[0] == 0 and not unmoved.x.any()
+
+
+@pytest.mark.parametrize("method", ["sqp", "pdal"])
+def test_no_iteration_is_allowed_at_a_saddle_either(method):
+    result = to2.minimize(torch.prod, zeros(2), method, ineq=lambda x: x @ x - 1, max_iter=0)
+    assert result.status == "iteration_limit" and result.nit == 0
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_the_centre_of_a_simplex_is_a_maximum(tol):
+    result = to2.minimize(lambda x: -x @ x, zeros(12), regularizer=to2.prox.Simplex(), tol=tol)
+    assert result.success and result.fun == pytest.approx(-1)
+
+
+def test_a_complex_numpy_start_takes_differences():
+    result = to2.least_squares(lambda z: np.asarray(z) ** 2 - 2j, np.array([1 + 0.5j]))
+    assert result.success and result.x == pytest.approx([1 + 1j])

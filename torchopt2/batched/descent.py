@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.batched.derivatives import Expansion
-from torchopt2.batched.driver import RUNNING, Driver, Rows, among, mark
+from torchopt2.batched.driver import CODES, RUNNING, Driver, Rows, among, mark
 from torchopt2.batched.ending import UNPROBED, Ending
 from torchopt2.batched.functions import BatchedFunction
 from torchopt2.batched.models import DenseModel, ProductModel
@@ -52,7 +52,8 @@ class BatchedDescent:
         self._eps, self._exact, self._plain = eps, exact, plain
 
     def solve(self, x0: Tensor, data: Sequence[Tensor], bounds: Sequence[Tensor]) -> Rows:
-        """Return each problem's "x", "fun", "optimality", "held" gradient, "code" and "nit"."""
+        """Return each problem's "x", "fun", "optimality", "held" gradient, "code", "nit", and
+        its "calls" beyond the first."""
         self._dtype, self._wide = x0.dtype, widest_float(x0.device)
         self._dense, self._data = x0.shape[1] <= DENSE_BY_DEFAULT, len(data)
         s = {f"data {i}": rows.detach() for i, rows in enumerate(data)}
@@ -60,12 +61,14 @@ class BatchedDescent:
             key: side.to(self._wide) for key, side in zip(("lower", "upper"), bounds, strict=False)
         }
         self._tolerances = tolerances_for(self._eps, matrix_free=not self._dense)
-        self._ending = Ending(self._values, self._tolerances, self._driver.tol)
-        s = self._driver.run(s | self._start(s, x0.to(self._wide)), self._judge, self._advance)
+        self._ending = Ending(self._values, self._tolerances, self._driver)
+        s |= self._start(s, x0.to(self._wide))
+        s["steps"] = s["calls"] = torch.zeros_like(s["fun"], dtype=torch.long)
+        s = self._driver.run(s, self._judge, self._advance)
         while len(index := (s["code"] == UNPROBED).nonzero()[:, 0]):
             s = _replaced(s, index, self._probed(among(s, index)))
-        found = {key: s[key] for key in ("x", "held", "code", "nit")}
-        return found | {key: s[key][:, 0] for key in ("fun", "optimality")}
+        found = {key: s[key][:, 0] for key in ("fun", "optimality", "calls")}
+        return found | {key: s[key] for key in ("x", "held", "code")} | {"nit": s["steps"][:, 0]}
 
     def _probed(self, s: Rows) -> Rows:
         """End the stationary problems that have no lower point around, and go on with the rest."""
@@ -73,16 +76,19 @@ class BatchedDescent:
         if self._dense and self._fitting:
             hessian = self.expansion(s, s["x"]).true_hessian()
         step, found = self._ending.probe(s, hessian)
-        if not len(index := found[:, 0].nonzero()[:, 0]):
+        spent = (found & self._driver.is_spent(s["steps"], s["calls"]))[:, 0]
+        s["code"] = s["code"].masked_fill(spent, CODES[Status.iteration_limit])
+        if not len(index := (found[:, 0] & ~spent).nonzero()[:, 0]):
             return s
         own = among(s, index)
-        nit, _ = own.pop("nit") + 1, own.pop("code")
         own |= self._begun(own, self._point(own, self._allowed(own, own["x"] + step[index])))
-        own["sizes"] = own["sizes"].maximum(s["sizes"][index])
-        own = self._driver.run(own, self._judge, self._advance, nit=(latest := int(nit.max())))
-        return _replaced(s, index, own | {"nit": own["nit"] - latest + nit})
+        own |= {"sizes": own["sizes"].maximum(s["sizes"][index]), **_counted(own)}
+        return _replaced(s, index, self._driver.run(own, self._judge, self._advance))
 
     def _values(self, s: Rows, x: Tensor) -> Tensor:
+        """Return the objective for a probe, which counts as a call."""
+        self._driver.allow_call(s["calls"])
+        s["calls"] = s["calls"] + 1
         data = [s[f"data {i}"] for i in range(self._data)]
         output = self._function(self._allowed(s, x).to(self._dtype), data).to(self._wide)
         return dots(output, output) / 2 if self._fitting else output
@@ -211,7 +217,8 @@ class BatchedDescent:
         if "lower" in s:
             given = mark(given, (s["lower"] > s["upper"]).any(1), Status.infeasible)
         given = mark(given, ~_is_finite(s), Status.numerical_error)
-        return given.where(given != RUNNING, self._ending.codes(s, model, found))
+        given = given.where(given != RUNNING, self._ending.codes(s, model, found))
+        return mark(given, self._driver.is_spent(s["steps"], s["calls"]), Status.iteration_limit)
 
     @property
     def _tiny(self) -> float:
@@ -255,7 +262,7 @@ class BatchedDescent:
         taken = (ratio > 1e-4) | ((ratio > 0) & (fall > noise))
         length = s["length"].where(s["length"] > 0, s["radius"])
         radius = torch.where(ratio > 0.75, s["radius"].maximum(2 * length), s["radius"])
-        following = s | _chosen(taken, trial, s)
+        following = s | _chosen(taken, trial, s) | _counted(s)
         following["radius"] = torch.where(ratio > 0.25, radius, length.minimum(radius) / 4)
         widened = following["radius"] > 1.5 * s["widest"]
         following["widest"] = s["widest"].maximum(following["radius"])
@@ -266,6 +273,10 @@ class BatchedDescent:
         following["caution"] = s["caution"] / 2
         following["scale"] = self._scale(following, s["scale"])
         return following
+
+
+def _counted(s: Rows) -> Rows:
+    return {key: s[key] + 1 for key in ("steps", "calls")}
 
 
 def _sizes(x: Tensor) -> Tensor:

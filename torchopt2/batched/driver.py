@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import memory
-from torchopt2.core.result import Result, Status
+from torchopt2.core.result import Result, Status, Stop
 from torchopt2.termination.budget import Limits
 
 Rows = dict[str, Tensor]
@@ -59,7 +59,8 @@ class Driver:
                 raise ValueError(f"{name} cannot be honoured in a batch")
         self.tol = limits.tol
         most = default_max_iter if limits.max_iter is None else limits.max_iter
-        self._max_iter = min(most, (limits.max_evals or math.inf) - 1)
+        self._max_calls = (limits.max_evals or math.inf) - 1
+        self._max_iter = min(most, self._max_calls)
         allowed = math.inf if limits.time_limit is None else limits.time_limit
         self._deadline, self._interrupted = time.perf_counter() + allowed, False
 
@@ -69,18 +70,17 @@ class Driver:
         judge: Callable[[Rows], Tensor],
         advance: Callable[[Rows], Rows],
         wanted: Sequence[str] | None = None,
-        nit: int = 0,
     ) -> Rows:
         """Return the `wanted` tensors of each problem's last state, with its "code" and "nit".
 
         Args:
             judge: Gives each problem's code, and may add to the state.
             advance: Gives the state after an iteration, as a new dict.
-            nit: The iterations that have been taken already.
         """
         codes = judge(state)
         places = torch.arange(len(codes), device=codes.device)
         ended: list[Rows] = []
+        nit = 0
         while True:
             if limit := self._limit(nit):
                 codes = codes.masked_fill(codes == RUNNING, CODES[limit])
@@ -102,6 +102,27 @@ class Driver:
                 self._interrupted = True
         found = joined(ended)
         return among(found, found.pop("place").argsort())
+
+    def is_spent(self, nit: Tensor, calls: Tensor) -> Tensor:
+        """Return which problems have used up their iterations, or their calls beyond the first."""
+        return (nit >= self._max_iter) | (calls >= self._max_calls)
+
+    def probing(self, probe: Callable[[], None]) -> Status | None:
+        """Run probes between iterations, and return the limit that ended them, if any did."""
+        try:
+            probe()
+        except Stop as stop:
+            return stop.status
+        except KeyboardInterrupt:
+            self._interrupted = True
+            return Status.interrupted
+        return None
+
+    def allow_call(self, calls: Tensor) -> None:
+        """Raise `Stop` unless problems that have made these calls may make another."""
+        spent = self._max_calls < math.inf and bool((calls >= self._max_calls).any())
+        if limit := Status.iteration_limit if spent else self._limit(-1):
+            raise Stop(limit, "")
 
     def _limit(self, nit: int) -> Status | None:
         if self._interrupted:

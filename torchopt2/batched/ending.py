@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import CODES, RUNNING, Rows, among
+from torchopt2.batched.driver import CODES, RUNNING, Driver, Rows, among
 from torchopt2.batched.models import DenseModel, ProductModel, Steps
 from torchopt2.core.result import Status
 from torchopt2.core.scalars import constant
@@ -33,9 +33,10 @@ class Ending:
     """
 
     def __init__(
-        self, values: Callable[[Rows, Tensor], Tensor], tolerances: Tolerances, tol: float | None
+        self, values: Callable[[Rows, Tensor], Tensor], tolerances: Tolerances, driver: Driver
     ) -> None:
-        self._values, self._tolerances, self._tol = values, tolerances, tol
+        self._values, self._tolerances, self._tol = values, tolerances, driver.tol
+        self._driver = driver
 
     @staticmethod
     def start(x: Tensor, value: Tensor) -> Rows:
@@ -97,7 +98,7 @@ class Ending:
         step, found = 0 * x, torch.zeros_like(doubtful)
         if not len(index := doubtful[:, 0].nonzero()[:, 0]):
             return step, found
-        s, directions = among(s, index), list[Direction]()
+        everyone, s, directions = s, among(s, index), list[Direction]()
         sizes = probes.positive_sizes(s["sizes"])
         if (singular := singular[index]).any():
             mixed = mixtures(sizes, probes.inward(s["x"], _bounds(s)))
@@ -108,14 +109,23 @@ class Ending:
                 )
         value = value[index]
         e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
-        step[index], found[index] = probes.lowest_along(
-            lambda step: self._values(s, s["x"] + step * s["free"]),
-            value,
-            [*directions, Direction(s["doubt"].nan_to_num(0.0, 0.0, 0.0))],
-            sizes,
-            check.clear_reduction(e, s["terms"], tolerances),
-            None if self._tol is None else torch.full_like(sizes, self._tol),
-        )
+        directions.append(Direction(s["doubt"].nan_to_num(0.0, 0.0, 0.0), far=True))
+        margin = check.clear_reduction(e, s["terms"], tolerances)
+        slopes = None if self._tol is None else torch.full_like(sizes, self._tol)
+
+        def search() -> None:
+            step[index], found[index] = probes.lowest_along(
+                lambda step: self._values(s, s["x"] + step * s["free"]),
+                value,
+                directions,
+                sizes,
+                margin,
+                slopes,
+            )
+
+        if (limit := self._driver.probing(search)) is not None:
+            everyone["code"] = everyone["code"].index_fill(0, index, CODES[limit])
+        everyone["calls"] = everyone["calls"].index_copy(0, index, s["calls"])
         return step, found
 
     def _look_ahead(self, s: Rows, e: Evidence, due: Tensor, distance: Tensor) -> None:
@@ -129,9 +139,14 @@ class Ending:
         )
         own, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
         way = probes.Way(own["start"], own["first"], own["x"], own["fun"], _bounds(own))
-        e.unbounded[index], e.faded[index] = probes.look_ahead(
-            lambda step: self._values(own, own["x"] + step), way, tolerances
-        )
+
+        def follow() -> None:
+            e.unbounded[index], e.faded[index] = probes.look_ahead(
+                lambda step: self._values(own, own["x"] + step), way, tolerances
+            )
+
+        self._driver.probing(follow)
+        s["calls"] = s["calls"].index_copy(0, index, own["calls"])
 
 
 def _codes(findings: Tensor, probed: bool) -> Tensor:

@@ -173,4 +173,4 @@ class _Batch:
             more["multipliers"] = Multipliers(bounds=shaped(-found["held"]))
         found |= {key: found[key].to(dtype) for key in ("fun", "optimality")}
         method = METHOD if self._fit is None else "lm"
-        return driver.result(found, shaped(found["x"]), method, nfev=found["nit"] + 1, **more)
+        return driver.result(found, shaped(found["x"]), method, nfev=found["calls"] + 1, **more)

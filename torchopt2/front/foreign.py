@@ -46,7 +46,7 @@ class Foreign:
         layout: Layout,
         given: Layout,
         x0: Tensor,
-        bounds: Bounds,
+        bounds: Bounds | None,
         budget: Budget,
     ) -> None:
         self._function, self._layout, self._given, self._budget = function, layout, given, budget

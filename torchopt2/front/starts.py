@@ -142,7 +142,7 @@ class Start:
                 "functions with torch, or give jac"
             )
         given = _AsArrays(x0, "x0") if way.arrays else call.layout
-        box = Bounds.of((None, None) if bounds is None else bounds, call.layout)
+        box = None if bounds is None else Bounds.of(bounds, call.layout)
         start = call.layout.flatten(x0).detach()
         for i, own in enumerate(functions):
             budget = Budget() if i else call.budget  # nfev counts the calls of the first

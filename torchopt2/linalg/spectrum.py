@@ -18,10 +18,11 @@ _MOST_EIGENVECTORS = 3
 
 
 class Direction(NamedTuple):
-    """A vector v, with v·Hv if that is negative."""
+    """A vector v, with v·Hv if that is negative. A probe goes `far` if the sizes are in doubt."""
 
     vector: Tensor
     curvature: Scalar = 0.0
+    far: bool = False
 
 
 class Spectrum:

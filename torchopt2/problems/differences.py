@@ -26,6 +26,7 @@ MOST_VARIABLES = 10_000
 _RATIO = 8.0  # between the steps that are compared
 # The two sides differ in length, so that rounded values do not lie on a line by chance.
 _MULTIPLES = (1.0, -(0.5**0.25), 2.0, -2.0)
+_DISAGREEMENT = 0.5
 _AGREEMENT = 1e-2  # steps that differ by less are neither lost in noise nor past the feature
 _CAUSE = (
     "Autograd gives a NaN or infinite gradient where the value is finite, as it does for a root, "
@@ -54,12 +55,16 @@ class _Parabola(NamedTuple):
     def change(self) -> float:
         return self.step * (_length(self.slope) + self.step * _length(self.curvature))
 
-    def disagreement(self, shorter: _Parabola) -> float:
-        """Return how much the derivatives of a shorter step differ, relative to these."""
+    def disagreement(self, shorter: _Parabola, noise: float) -> float:
+        """Return how much the derivatives of a shorter step differ, relative to these.
+
+        They may differ by the `noise` of the values, even if they happen not to.
+        """
         if not (self.change and shorter.change):
             return math.inf
         curved = shorter.step * _length(self.curvature - shorter.curvature)
-        return self.step * (_length(self.slope - shorter.slope) + curved) / self.change
+        found = self.step * (_length(self.slope - shorter.slope) + curved)
+        return max(found, noise) / self.change
 
 
 class FiniteDifferences:
@@ -126,7 +131,7 @@ class FiniteDifferences:
             return tentatively(partial(measure, step * _RATIO**power), nothing) if power else first
 
         least, most = (math.log(max(own / step, 1e-300), _RATIO) for own in (shortest, longest))
-        best = parabola(_best_power(parabola, least, most, accuracy))
+        best = parabola(_best_power(parabola, least, most, noise, accuracy))
         self._compared[i] = best, noise
         self._factors[i], self.steps[i] = best.step / usual, best.step
         return best.slope
@@ -169,7 +174,7 @@ class FiniteDifferences:
 
 
 def _best_power(
-    parabola: Callable[[int], _Parabola], least: float, most: float, accuracy: float
+    parabola: Callable[[int], _Parabola], least: float, most: float, noise: float, accuracy: float
 ) -> int:
     """Return the power of the ratio whose step agrees best with the next shorter one.
 
@@ -177,14 +182,17 @@ def _best_power(
     """
 
     def error(power: int) -> float:
-        return parabola(power).disagreement(parabola(power - 1))
+        return parabola(power).disagreement(parabola(power - 1), noise)
 
     best = 0
     for powers in (range(-1, max(math.ceil(least), -16), -1), range(1, math.floor(most) + 1)):
         for power in powers:
             if error(best) <= accuracy or (power < 0 and not parabola(power).change):
                 break
-            if error(power) < error(best) / 2:
+            # Among steps that see little but rounding, the longer one sees more.
+            if error(power) < error(best) / 2 or (
+                power > best >= 0 and error(best) > _DISAGREEMENT and parabola(power).change
+            ):
                 best = power
             elif error(best) < _AGREEMENT:
                 break

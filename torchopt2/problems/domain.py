@@ -17,23 +17,23 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy
 from torch.overrides import TorchFunctionMode
 
+from torchopt2.core.result import Stop
+
 T = TypeVar("T")
 
 
-def tentatively(call: Callable[[], T], outside: T, overflow: T | None = None) -> T:
+def tentatively(call: Callable[[], T], outside: T) -> T:
     """Call a function at a point that only a probe has chosen, far from where the user expects it.
 
     An error or a warning there must not spoil the solve, so it counts as being `outside` the
-    domain. Python's own floats raise where others give infinity, for which there is `overflow`.
+    domain.
     """
     try:
         with np.errstate(all="ignore"):
             return call()
-    except torch.OutOfMemoryError:
+    except (Stop, MemoryError, torch.OutOfMemoryError):
         raise
-    except OverflowError:
-        return outside if overflow is None else overflow
-    except (ArithmeticError, AssertionError, RuntimeError, ValueError):
+    except Exception:
         return outside
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.core.scalars import Scalar, any_of, negated, per_problem, where
+from torchopt2.core.scalars import Scalar, any_of, is_finite, minimum, negated, per_problem, where
 from torchopt2.linalg.spectrum import Direction
 from torchopt2.linalg.stacks import most
 from torchopt2.problems.constraints import Bounds
@@ -24,15 +24,12 @@ from torchopt2.termination.tolerances import Tolerances
 Values = Callable[[Tensor], Scalar]
 """Gives the objective at the end of a step, or infinity or NaN where that is not allowed."""
 
-# As multiples of the variables' sizes. Far out they are sparse, since only a wrong size needs them.
-_LENGTHS = (
-    0.01,
-    0.03,
-    0.1,
-    *(0.3 * 1.7**k for k in range(12)),
-    *(10.0**k for k in range(3, 16, 2)),
-)
+# As multiples of the variables' sizes. A simulation may cost more the larger its parameters are, so
+# steps go far only where those sizes are in doubt.
+_LENGTHS = (0.01, 0.03, 0.1, *(0.3 * 1.7**k for k in range(10)))
+_FAR = tuple(10.0**k for k in range(2, 17, 2))
 _SHORTER = tuple(0.01 / 4.0**k for k in range(1, 16))
+_BISECTIONS = 8
 _RAY = (0, *(0.5**k for k in range(7, -1, -1)))  # fractions of the decades up to the horizon
 
 
@@ -73,13 +70,13 @@ def lowest_along(
         best, lowest = where(lower, step, best), where(lower, trial, lowest)
         return trial
 
-    for vector, curvature in directions:
+    for vector, curvature, far in directions:
         length = per_problem(most(measures.ratios(vector, sizes)))
         usable = (length > 0) & (length < math.inf)
         length = where(usable, length, 1.0)
         for unit in (vector / length, vector / -length):
             going = usable & (lowest == value)
-            for multiple in _LENGTHS:
+            for multiple in _LENGTHS + _FAR * (far or any_of(curvature < 0)):
                 if not any_of(going):
                     break
                 trial = attempt(multiple * unit, going)
@@ -151,18 +148,31 @@ def _follow(
     length, size = most(way.abs()), most((x * (way != 0)).abs()).maximum(most(way.abs()))
     room = per_problem((tolerances.horizon / size).log10())
     going = going & per_problem(length > 0) & (room > 1)
-    unit, table = (way / length).nan_to_num(), list[Scalar]()
+    unit, table, turned = (way / length).nan_to_num(), list[Scalar](), going & False
+    # The last decade with a finite value, and the first without.
+    reached, beyond = 0.0, math.inf
+
+    def attempt(decade: Scalar, trying: Scalar) -> None:
+        nonlocal value, going, turned, reached, beyond
+        step = unit * (size * 10.0 ** where(trying, decade, 0.0)) * trying
+        trial = tentatively(partial(values, step), math.nan)
+        finite, rose = trying & is_finite(trial), trying & (trial > value)
+        turned, going = turned | (rose & finite), going & negated(rose)
+        value, reached = where(finite, trial, value), where(finite, decade, reached)
+        beyond = where(trying & negated(finite), minimum(decade, beyond), beyond)
+
     # The points divide what is left of the range, however far x has come already.
     decades = [fraction * room for fraction in _RAY]
-    turned = going & False
     for decade in decades:
         if not any_of(going):
             return Outlook(going, going), turned
-        step = unit * (size * 10.0 ** where(going, decade, 0.0)) * going
-        trial = tentatively(partial(values, step), math.nan, -math.inf if table else None)
-        # Terms that overflow with both signs give NaN.
-        trial = where((trial != trial) & (value < -tolerances.horizon), -math.inf, trial)
-        turned = turned | (going & (trial > value) & (trial < math.inf))
-        going = going & (trial <= value)
-        table.append(value := where(going, trial, math.nan))
-    return Outlook(measures.falls_without_limit(table, decades), value == 0), turned
+        attempt(decade, going)
+        table.append(value)
+    whole = going & (beyond == math.inf)
+    # A function may overflow for any reason, so it counts only if its value was about to.
+    for _ in range(_BISECTIONS):
+        if any_of(trying := going & negated(whole) & (value > -tolerances.horizon)):
+            attempt((reached + beyond) / 2, trying)
+    steady = whole & measures.falls_steadily(table, decades)
+    overflows = going & negated(whole) & (value <= -tolerances.horizon)
+    return Outlook(steady | overflows, going & (value == 0)), turned

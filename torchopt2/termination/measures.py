@@ -129,11 +129,10 @@ def has_run_away(
     return far & (value < suspect_fall(first, tolerances))
 
 
-def falls_without_limit(values: Sequence[Scalar], decades: Sequence[Scalar]) -> Scalar:
+def falls_steadily(values: Sequence[Scalar], decades: Sequence[Scalar]) -> Scalar:
     """Return whether the last three values along a ray fall at least as a logarithm does.
 
-    `decades` are the logarithms of their distances. A value is NaN if an earlier one rose.
+    `decades` are the logarithms of their distances.
     """
     (a, b, c), (near, middle, far) = values[-3:], decades[-3:]
-    steady = (b < a) & (2 * (b - c) * (middle - near) >= (a - b) * (far - middle))
-    return steady | (c == -math.inf)
+    return (b < a) & (2 * (b - c) * (middle - near) >= (a - b) * (far - middle))

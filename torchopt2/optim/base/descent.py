@@ -258,7 +258,9 @@ class Descent(Driver[Point]):
         ):
             found.append(Direction(newton.step))
         if self.limits.tol is None and bool((excused := around.stationarity.excused).any()):
-            found.append(Direction(-around.point.gradient.sign() * around.sizes * excused))
+            found.append(
+                Direction(-around.point.gradient.sign() * around.sizes * excused, far=True)
+            )
         return found
 
     def _doubtful(self, around: Neighbourhood) -> list[Direction]:

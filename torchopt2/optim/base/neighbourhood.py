@@ -131,7 +131,7 @@ class Neighbourhood:
             if self._spectrum.is_definite(fraction):
                 return []
             found = self._spectrum.doubtful(fraction, [_on_host(own) for own in mixed()])
-            return [Direction(vector.to(gradient), curvature) for vector, curvature in found]
+            return [own._replace(vector=own.vector.to(gradient)) for own in found]
         lowest = smallest_eigenpair(
             self.problem.hessian(self.point), gradient, rtol=1e-3, max_size=effort
         )
@@ -200,7 +200,7 @@ def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps:
             length /= 10
         if len(found) == 2:
             return torch.maximum(*found)
-    return found[0] if found else sizes.new_zeros(())
+    return found[0] if found else torch.zeros_like(sizes)
 
 
 def _sample_length(eps: float) -> float:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core import checks
-from torchopt2.core.flat import norm
+from torchopt2.core.flat import noise_like, norm
 from torchopt2.core.records import State
 from torchopt2.linalg.semismooth import WINDOW, NewtonTrial, semismooth_step
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
@@ -149,6 +149,7 @@ class _Regularized(Neighbourhood):
         (h, units, t), point = self._equilibrated, self.point
         forward = point.x / units - t * units * point.gradient
         nudge = self.tolerances.reduced_stationarity * positive_sizes(self.sizes) / units
+        nudge = nudge * noise_like(nudge, 0)  # equal ones would cancel on a simplex
         return h.prox(forward + nudge, t) != h.prox(forward - nudge, t)
 
     def visit(self, step: Tensor) -> Point:

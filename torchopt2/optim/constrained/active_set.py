@@ -148,8 +148,8 @@ class ActiveSet:
         inward = probes.inward(sample.x, problem.bounds)
         mixed = [(own / self._sizes).cpu().double() @ basis for own in mixtures(sample.x, inward)]
         directions = [
-            Direction((basis @ vector).to(sample.x), curvature)
-            for vector, curvature in spectrum.doubtful(self._tolerances.curvature, mixed)
+            own._replace(vector=(basis @ own.vector).to(sample.x))
+            for own in spectrum.doubtful(self._tolerances.curvature, mixed)
         ]
         return (basis @ step).to(sample.x), float(predicted), directions
 

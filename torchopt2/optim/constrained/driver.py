@@ -55,7 +55,7 @@ class ConstrainedDriver(Driver[Sample]):
 
     def advance(self) -> None:
         self._shared.iteration = len(self.monitor.history)
-        if self._shared.iteration > (self.limits.max_iter or math.inf):
+        if self.monitor.remaining(self._shared.iteration) < 0:
             self.monitor.check_limits()
         self.point = advance(
             self.rule,

@@ -207,7 +207,7 @@ class Ending:
                 if worth and not found.sampled:  # at a kink the model says nothing
                     evidence.predicted, evidence.stalled, evidence.step = predicted, True, math.inf
         if errors.stationarity is not None and bool((excused := errors.stationarity.excused).any()):
-            directions.append(Direction(-found.slope.sign() * errors.sizes * excused))
+            directions.append(Direction(-found.slope.sign() * errors.sizes * excused, far=True))
         if (lower := lower or around.lower_point(directions, margin, self._tol)) is not None:
             self._shared.escaped_at = sample.value
             self._jump_to(iteration, lower)

@@ -52,7 +52,7 @@ def less_violated_nearby(
     step, found = probes.lowest_along(
         lambda step: violation(problem, problem.sample(x + step), order),
         here,
-        [Direction(own * sizes) for own in mixtures(x, probes.inward(x, problem.bounds))],
+        [Direction(own * sizes, far=True) for own in mixtures(x, probes.inward(x, problem.bounds))],
         sizes,
         10 * _CLEARLY * here,
     )
