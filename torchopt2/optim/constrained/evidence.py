@@ -67,10 +67,10 @@ class Errors:
         elif len(y):  # with random signs, the constraints do not cancel
             pulls = (problem.combine(sample, y * noise_like(y, k).sign()).abs() for k in (0, 1))
             terms = terms + torch.maximum(*pulls)
+        rows = self._changes(self.sizes[None])[0]
         # A variable that still has an effect beside the run's `reduction` does not tend to zero.
         matters = terms * sample.x.abs() > self._tolerances.size_floor * reduction
         self.sizes = torch.where(matters, sample.x.abs(), self.sizes)
-        rows = self._changes(self.sizes[None])[0]
         if (error := self._error(slope, y, terms, rows)) > enough:
             error = self._error(slope, y, terms + self._rates(y), rows)
         return error
