@@ -242,3 +242,12 @@ def test_the_centre_of_a_simplex_is_a_maximum(tol):
 def test_a_complex_numpy_start_takes_differences():
     result = to2.least_squares(lambda z: np.asarray(z) ** 2 - 2j, np.array([1 + 0.5j]))
     assert result.success and result.x == pytest.approx([1 + 1j])
+
+
+@pytest.mark.parametrize("edge", [3e7, 2e9])
+def test_values_alone_reach_a_feasible_set_far_from_a_start_at_zero(edge):
+    result = to2.minimize(
+        lambda x: (x - edge).square().sum(), zeros(3), "solnp", ineq=lambda x: edge + 1 - x
+    )
+    assert result.success
+    assert (result.x - edge).tolist() == pytest.approx([1, 1, 1], abs=1e-3)

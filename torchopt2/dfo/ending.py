@@ -191,6 +191,7 @@ class Ending:
                 lambda end: rows.distance(end.values[1:]),
                 [(-(rows.weights**2 * rows.excess(c)) @ rows.J, 0.0), *mixed],
                 _LEVEL * rows.distance(c),
+                far=True,
             )
         if not point.values[0] < self._escaped_at - margin:  # the last such step led back here
             return None

@@ -156,10 +156,12 @@ def lowest_along(
     directions: Iterable[tuple[Array, float]],
     margin: float,
     J: Array | None = None,
+    far: bool = False,
 ) -> Evaluation | None:
     """Return a point whose `measure` is lower by `margin`, along directions with curvatures.
 
     With a Jacobian, each point that it does not allow is first moved back to the constraints.
+    With `far`, the steps do not take the variables' scales for granted.
     """
 
     def visit(step: torch.Tensor) -> Evaluation:
@@ -173,9 +175,7 @@ def lowest_along(
     def value(step: torch.Tensor) -> float:
         return measure(end) if (end := visit(step)).finite else math.inf
 
-    given = [
-        Direction(torch.from_numpy(vector), float(curvature)) for vector, curvature in directions
-    ]
+    given = [Direction(torch.from_numpy(d), float(curvature), far) for d, curvature in directions]
     if not given:
         return None
     sizes = torch.ones_like(given[0].vector)

@@ -65,7 +65,7 @@ def _line(title: str, chosen: list[Solve], itemized: bool = True) -> list[str]:
 
 def main(
     seeds: int = 15,
-    first: Annotated[int, typer.Option(help="Seeds below 1,000 served in development.")] = 1000,
+    first: Annotated[int, typer.Option(help="Seeds below 2,000 served in development.")] = 2000,
     only: Annotated[str, typer.Option(help="A regular expression for the families.")] = "",
     workers: WorkersOption = 1,
 ) -> None:
