@@ -46,6 +46,11 @@ def hypot(a: Scalar, b: Scalar) -> Scalar:
     return torch.hypot(a, to_device(b, a.device)) if type(a) is Tensor else math.hypot(a, b)
 
 
+def squared(value: float) -> float:
+    """Return the square, which is infinite where `value**2` would raise an `OverflowError`."""
+    return value * value
+
+
 def negated(condition: Scalar) -> Scalar:
     return ~condition if type(condition) is Tensor else not condition
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import Operator, lengths, norm
-from torchopt2.core.scalars import Scalar, read
+from torchopt2.core.scalars import Scalar, read, squared
 from torchopt2.linalg.stacks import dots
 
 
@@ -70,12 +70,12 @@ def conjugate_gradient(
         edge = math.inf
         if radius < math.inf:
             if precondition is not None:  # the recurrence holds in the preconditioner's norm
-                xx, xd, dd = float(x.dot(x)), float(x.dot(direction)), norm(direction) ** 2
+                xx, xd, dd = float(x.dot(x)), float(x.dot(direction)), squared(norm(direction))
             room, along = max(0.0, 1 - xx / radius / radius), xd / radius
             edge = radius * room / (along + math.sqrt(along * along + dd * room)) if room else 0.0
         if step == edge == math.inf:
             length = norm(direction) or 1.0
-            downhill = direction / length, curvature / length**2
+            downhill = direction / length, curvature / length / length
             return replace(result(iteration, "negative curvature"), downhill=downhill)
         taken = min(step, edge)
         x.add_(direction, alpha=taken)
@@ -203,5 +203,5 @@ def _on_device(cg: MaskedCG, max_iter: int) -> CGResult:
     if curvature > 0:
         return CGResult(cg.x, decrease, iterations, "boundary")
     size = size or 1.0
-    downhill = (cg.direction / size, curvature / size**2) if cg.radius is None else None
+    downhill = (cg.direction / size, curvature / size / size) if cg.radius is None else None
     return CGResult(cg.x, decrease, iterations, "negative curvature", downhill)

@@ -43,9 +43,12 @@ def solves(family: str, seed: int, only: str = "") -> Iterator[Solve]:
                 began = time.process_time()
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    status, x = solver(problem, problem.x0.to(draws.dtype))
+                    try:
+                        status, x = solver(problem, problem.x0.to(draws.dtype))
+                    except (ArithmeticError, RuntimeError, ValueError) as error:
+                        status, x = type(error).__name__, None
                 seconds = time.process_time() - began
-                found = problem.judge(status, x, draws.single)
+                found = Outcome.false if x is None else problem.judge(status, x, draws.single)
                 yield Solve(family, seed, problem.status, name, str(status), found, seconds)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.records import State
+from torchopt2.core.scalars import squared
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 from torchopt2.problems.units import nudge, variable_units
@@ -130,4 +131,4 @@ def forcing(length: float, state: State) -> float:
     previous, state["last_gradient"] = state.get("last_gradient", length), length
     # While the gradient falls slowly the model is poor, and solving it well would be wasted.
     fall = length / largest
-    return max(1e-10, min(0.1, math.sqrt(fall), max(fall, 0.5 * (length / previous) ** 2)))
+    return max(1e-10, min(0.1, math.sqrt(fall), max(fall, 0.5 * squared(length / previous))))

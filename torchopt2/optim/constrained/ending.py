@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from torchopt2.core.records import State
+from torchopt2.core.scalars import squared
 from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.constrained import infeasibility, runaway
 from torchopt2.optim.constrained.active_set import ActiveSet, needed, project
@@ -155,7 +156,7 @@ class Ending:
         problem, sample, tolerances = self._problem, self._sample, self._tolerances
         if evidence.least_violation or (self._tol is not None and not evidence.stalled):
             return None
-        worth = evidence.infeasibility**2 > tolerances.feasibility * tolerances.point_rounding
+        worth = squared(evidence.infeasibility) > tolerances.feasibility * tolerances.point_rounding
         if not (worth and sample.violation < self._shared.projected_from / 2):
             return None
         self._shared.projected_from = sample.violation

@@ -174,7 +174,7 @@ class LagrangianModel:
             moved, projected = self._move(now, d, hessian, low, high, radius)
             # A truncated step cannot make good what a projection does to the constraints.
             if projected is not None and not self.dense and len(a) and norm(d) > 0.99 * radius:
-                return damping - float(gradient.dot(d)) / norm(d) ** 2
+                return damping - float(gradient.dot(d / norm(d))) / norm(d)
             best = min(best, moved, projected or moved, key=lambda place: place.value)
             # On a large problem it is too expensive to find the active bounds one at a time.
             if projected is not None and (projected.value < moved.value or not self.dense):
@@ -183,8 +183,8 @@ class LagrangianModel:
             hit = bool(blocked.any())
             if hit and (boxed := boxed + int((blocked & (moved.p.abs() >= box)).sum())) > 5:
                 scaled = d / self.units
-                stretch = max(1.0, float(scaled.abs().max()) / radius)
-                return damping + shift - stretch * float(gradient.dot(d)) / norm(scaled) ** 2
+                stretch, length = max(1.0, float(scaled.abs().max()) / radius), norm(scaled)
+                return damping + shift - stretch * float(gradient.dot(d / length)) / length
             same = torch.equal(penalty.curvature(*penalty.split(moved.u)) > 0.5, active > 0.5)
             newton = self.dense and same and not shift and not penalty.barrier
             idle = now.value - moved.value <= 1e-14 * (abs(now.value) + abs(now.quadratic))

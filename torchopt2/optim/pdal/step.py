@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import norm
+from torchopt2.core.scalars import squared
 from torchopt2.optim.base.trust_step import ACCEPTABLE_RATIO, GOOD_RATIO, next_radius
 from torchopt2.optim.constrained.rule import violation_ceiling
 from torchopt2.optim.pdal.merit import Merit
@@ -32,7 +33,7 @@ def trust_step(merit: Merit, stationarity: float) -> Sample | None:
     size = weight * abs(sample.value) + abs(start) + float(y.abs().sum()) * float(x.abs().max())
     noise = 50 * problem.eps * size
     gradient_size = stationarity * (
-        sample.violation * float(scales[0]) ** 2 if state.restoring else weight
+        sample.violation * squared(float(scales[0])) if state.restoring else weight
     )
     gradient_size = gradient_size or float(derivatives.combine(penalty.split(a)[0]).abs().max())
     tol = _inner_tolerance(merit, gradient_size, a)

@@ -17,6 +17,7 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.records import State
+from torchopt2.core.scalars import squared
 from torchopt2.linalg.quasi_newton import limited_sr1
 from torchopt2.manifolds.problem import ManifoldSpace, Preconditioner, Site
 from torchopt2.optim.base.rule import CurvatureRule, forcing
@@ -119,13 +120,13 @@ def _newton_step(
         thorough=rule.expensive is not None or "reach" not in state,
     )
     step, slope = found.x, float(site.gradient.dot(found.x))
-    quadratic = -2 * (found.decrease + slope) - shift * norm(step) ** 2
+    quadratic = -2 * (found.decrease + slope) - shift * squared(norm(step))
     if found.downhill is not None:  # conjugate to the step, so their terms of the model add up
         direction, curvature = found.downhill
         own = float(site.gradient.dot(direction))
         length = -own / max(abs(curvature), shift)
         step, slope = step + length * direction, slope + length * own
-        quadratic += length**2 * (curvature - shift)
+        quadratic += squared(length) * (curvature - shift)
     share, ratios, size = 1.0, [], norm(step)
     for _ in range(4):
         trial = space.visit(site, share * step)

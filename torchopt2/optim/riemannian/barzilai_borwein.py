@@ -6,6 +6,7 @@ import math
 
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
+from torchopt2.core.scalars import squared
 from torchopt2.manifolds.problem import ManifoldSpace, Site
 
 
@@ -14,7 +15,7 @@ def barzilai_borwein(space: ManifoldSpace, site: Site, state: State) -> Site | N
     count = state["count"] = state.get("count", 0) + 1
     preconditioner = space.preconditioner(site)
     direction = site.gradient if preconditioner is None else preconditioner(site.gradient)
-    length, slope = site.optimality, site.optimality**2
+    length, slope = site.optimality, squared(site.optimality)
     if preconditioner is not None:
         length, slope = norm(direction) or length, float(direction.dot(site.gradient))
     size = min(state.get("rate", 0.1 / length), 10 / length)
