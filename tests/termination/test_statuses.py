@@ -251,3 +251,7 @@ def test_values_alone_reach_a_feasible_set_far_from_a_start_at_zero(edge):
     )
     assert result.success
     assert (result.x - edge).tolist() == pytest.approx([1, 1, 1], abs=1e-3)
+
+
+def test_a_step_whose_square_overflows_raises_nothing():
+    assert Outcome.false not in {own.outcome for own in solves("reliability", 2003, "pdal")}
