@@ -46,6 +46,15 @@ OPTIMIZERS = {
     "TRPO": {},
     "TRPO-cg": {"solver": "cg"},
 }
+# Saved by 3754315 and later. A "carried" one began in f9c6fc9, and went on in that release.
+LATER_OPTIMIZERS = {
+    "DRSOM-gradients": {"total_steps": 50},
+    "DRSOM-open": {},
+    "DRSOM-kronecker": {"total_steps": 50, "metric": "kronecker", "momentum": 0.8},
+    "DRSOM-carried": {"total_steps": 50},
+    "ARNT-carried": {"warm_start": 1},
+    "RiemannianDRSOM-full-carried": {"full_batch": True},
+}
 STEPS = 3
 
 
@@ -59,15 +68,20 @@ def build(name, seed=0):
     for i, p in enumerate(model.parameters()):
         p.data = numbers(seed + i, *p.shape) / 2
     if name.startswith(("Riemannian", "ARNT")):
-        manifold = geoopt.Sphere() if name == "ARNT" else to2.manifolds.Grassmann()
+        manifold = geoopt.Sphere() if name.startswith("ARNT") else to2.manifolds.Grassmann()
         model[0].weight = geoopt.ManifoldParameter(manifold.projx(model[0].weight.data), manifold)
-    return model, getattr(to2, name.split("-")[0])(model.parameters(), **OPTIMIZERS[name])
+    options = (OPTIMIZERS | LATER_OPTIMIZERS)[name]
+    return model, getattr(to2, name.split("-")[0])(model.parameters(), **options)
 
 
-def train(name, model, opt):
+def data():
     x = numbers(9, 24, 3)
-    y = (x + numbers(4, 24, 3)).argmax(1)
-    for _ in range(STEPS):
+    return x, (x + numbers(4, 24, 3)).argmax(1)
+
+
+def train(name, model, opt, steps=STEPS):
+    x, y = data()
+    for _ in range(steps):
         old = model(x).detach()
 
         def closure():
@@ -79,7 +93,43 @@ def train(name, model, opt):
                 return to2.Constrained(loss, logits.square().mean(0) - 1, logits.mean())
             return (loss, (logits - old).square().mean()) if name.startswith("TRPO") else loss
 
-        opt.step(closure)
+        if name == "DRSOM-gradients":
+            opt.zero_grad()
+            closure().backward()
+            opt.step()
+        else:
+            opt.step(closure)
+
+
+def objects():
+    """Problems and results, as a user would pickle them."""
+    c, x0 = to2.conic, torch.tensor([0.5, 0.5], dtype=torch.float64)
+    cones = [c.Zero(1), c.Free(1), c.Nonnegative(1), c.SecondOrder(2), c.RotatedSecondOrder(3)]
+    cones += [c.PSD(2), c.Exponential(), c.Power(0.3)]
+    b = [1, 0, 1, 2, 0, 2, 2, 0, 2, 0, 2, -1, 1, 2, 2, 2, 0]
+    A = np.sin(np.arange(34.0) ** 2).reshape(17, 2) / 4
+    A[0] = 4, 4
+    problem, rows = to2.ConicProblem([1, 2], A, b, cones), ([[1.0, 2], [3, 1]], [4.0, 6])
+    return {
+        "problem": problem,
+        "linear_program": to2.LinearProgram([-1, -1], rows[0], row_upper=rows[1]),
+        "solve": to2.solve(problem),
+        "linprog": to2.linprog([-1, -1], *rows),
+        "batch": to2.linprog([[-1, -1], [-1, 0]], *rows),
+        "minimize": to2.minimize(lambda x: (x - 1).square().sum(), x0),
+        "constrained": to2.minimize(lambda x: x.sum(), x0, ineq=lambda x: x.square().sum() - 1),
+        "fit": to2.least_squares(lambda x: torch.cat([x - 1, x.exp()]), x0, covariance=True),
+    }
+
+
+def distributed_state(flat):
+    """What torch.distributed.checkpoint gets from DRSOM. Its own files would hold this path."""
+    from torch.distributed.checkpoint import state_dict as tool
+
+    model, opt = build("DRSOM")
+    train("DRSOM", model, opt)
+    options = tool.StateDictOptions(flatten_optimizer_state_dict=flat)
+    return tool.get_optimizer_state_dict(model, opt, options=options)
 
 
 def black_box(log, calls, **limits):
@@ -104,8 +154,11 @@ def save(folder):
     from torchopt2.cli import app
 
     with zipfile.ZipFile(folder / "optimizers.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in OPTIMIZERS:
+        for name in OPTIMIZERS | LATER_OPTIMIZERS:
             model, opt = build(name)
+            if name.endswith("-carried"):
+                with zipfile.ZipFile(folder.parent / "f9c6fc9/optimizers.zip") as first:
+                    model, opt = pickle.loads(first.read(f"{name.removesuffix('-carried')}.pickle"))
             train(name, model, opt)
             archive.writestr(f"{name}.pickle", pickle.dumps((model, opt)))
             ahead = pickle.loads(archive.read(f"{name}.pickle"))
@@ -113,6 +166,9 @@ def save(folder):
             saved = {"model": model, "optimizer": opt, "later": ahead[0]}
             torch.save({k: v.state_dict() for k, v in saved.items()}, file := io.BytesIO())
             archive.writestr(f"{name}.pt", file.getvalue())
+        archive.writestr("objects.pickle", pickle.dumps(objects()))
+        layouts = {flat: distributed_state(flat) for flat in (False, True)}
+        archive.writestr("distributed.pickle", pickle.dumps(layouts))
 
     def then_interrupt(*arguments, save=storage.save_checkpoint):
         save(*arguments)

@@ -1,4 +1,4 @@
-"""What release 0.1.0 saved opens whole, and runs go on from it. `cases.py` made the files."""
+"""What release f9c6fc9 saved opens whole, and runs go on from it. `cases.py` made the files."""
 
 import csv
 import io
@@ -17,7 +17,7 @@ from tests.helpers import assert_same
 from tests.released import cases
 from torchopt2.cli import app
 
-FOLDER = Path(__file__).parent / "0.1.0"
+FOLDER = Path(__file__).parent / "f9c6fc9"
 each_optimizer = pytest.mark.parametrize("name", cases.OPTIMIZERS)
 
 
