@@ -9,7 +9,7 @@ import torchopt2 as to2
 from tests.formats.test_lp import QPS
 from tests.helpers import run_python
 from torchopt2.cli import app
-from torchopt2.commands import reached_digits
+from torchopt2.cli.commands import reached_digits
 
 PULP = """*SENSE:Maximize
 NAME plan

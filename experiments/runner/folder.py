@@ -16,7 +16,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from experiments import InputError
-from torchopt2.core.versions import migrated
+from torchopt2.compat.versions import migrated
 from torchopt2.formats.text import FormatError, read_text, write_text
 
 Row = dict[str, Any]

@@ -13,8 +13,8 @@ import torch
 from experiments import InputError
 from experiments.runner import folder
 from experiments.runner.folder import Row
+from torchopt2.compat.versions import Migrations, migrated
 from torchopt2.core.files import atomic
-from torchopt2.core.versions import Migrations, migrated
 
 FORMAT_VERSION = 1
 MIGRATIONS: Migrations = {}

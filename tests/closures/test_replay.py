@@ -1,6 +1,8 @@
 """Extra evaluations leave no trace on anything that the closure touches."""
 
 import math
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -70,6 +72,32 @@ def test_module_state_is_that_of_one_pass_a_step():
         opt.step(lambda: model.loss(*batch(step)))
         twin.loss(*batch(step))
     assert_same(*([m.mean, m.table, m.calls, m.carried] for m in (model, twin)))
+
+
+class Trainer:
+    def __init__(self, model):
+        self.parts = {"student": model}
+
+    def loss(self, step):
+        return loss_of_student(self, step)
+
+
+def loss_of_student(trainer, step):
+    return trainer.parts["student"].loss(*batch(step))
+
+
+@pytest.mark.parametrize("through", ["a method", "a partial", "a namespace"])
+def test_a_module_is_found_through_what_the_closure_names(through):
+    model = Stateful()
+    opt, trainer, space = to2.DRSOM(model.parameters()), Trainer(model), SimpleNamespace(m=model)
+    closures = {
+        "a method": lambda: trainer.loss(0),
+        "a partial": partial(loss_of_student, trainer, step=0),
+        "a namespace": lambda: space.m.loss(*batch(0)),
+    }
+    for _ in range(3):
+        opt.step(closures[through])
+    assert model.calls == 3
 
 
 def test_lent_buffers_do_not_stay_in_the_module():

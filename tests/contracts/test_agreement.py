@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import torchopt2 as to2
 from tests import constrained, smooth
 from tests.conic.sdp import test_semidefinite
-from torchopt2 import conic, families
+from torchopt2 import conic
+from torchopt2.api import families
 
 seeds = st.integers(0, 10**6)
 

@@ -15,7 +15,7 @@ import torchopt2 as to2
 from tests import constrained, smooth
 from tests.conic.sdp import test_semidefinite
 from tests.helpers import assert_same
-from torchopt2 import families
+from torchopt2.api import families
 
 
 def normal(dtype, *shape):

@@ -7,14 +7,16 @@ from torch.distributed.checkpoint import state_dict as tool
 
 from tests.helpers import assert_same
 from tests.released import cases
-from tests.released.test_released import archived
+from tests.released.test_released import archived, assert_goes_on_converging, each_release
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 each_layout = pytest.mark.parametrize("flat", [False, True])
 
 
-def loaded(folder, weights, options):
+def loaded(folder, weights, options, steps=0):
     model, opt = cases.build("DRSOM", seed=5)
+    cases.train("DRSOM", model, opt, steps)
+    opt.zero_grad()
     model.load_state_dict(weights)
     state = {"opt": tool.get_optimizer_state_dict(model, opt, options=options)}
     dcp.load(state, checkpoint_id=folder)
@@ -23,20 +25,25 @@ def loaded(folder, weights, options):
 
 
 @each_layout
-def test_a_checkpoint_of_version_1_goes_on_as_the_release_did(tmp_path, flat):
-    options, saved = tool.StateDictOptions(flatten_optimizer_state_dict=flat), archived("DRSOM.pt")
-    model, opt = cases.build("DRSOM")
-    opt.state.update({p: {} for p in model.parameters()})
-    opt.state_dict = lambda: archived("DRSOM.pt")["optimizer"]
-    state = tool.get_optimizer_state_dict(model, opt, options=options)
+@each_release
+def test_a_released_checkpoint_arrives_whole_and_goes_on_converging(tmp_path, flat, release):
+    options = tool.StateDictOptions(flatten_optimizer_state_dict=flat)
+    if release == "f9c6fc9":  # it handed the tool its plain state dict
+        model, opt = cases.build("DRSOM")
+        opt.state.update({p: {} for p in model.parameters()})
+        opt.state_dict = lambda: archived(release, "DRSOM.pt")["optimizer"]
+        state = tool.get_optimizer_state_dict(model, opt, options=options)
+    else:
+        state = archived(release, "distributed.pickle")[flat]
     dcp.save({"opt": state}, checkpoint_id=tmp_path)
-    model, opt = loaded(tmp_path, saved["model"], options)
-    cases.train("DRSOM", model, opt)
-    torch.testing.assert_close(model.state_dict(), saved["later"], atol=1e-6, rtol=0)
+    model, opt = loaded(tmp_path, archived(release, "DRSOM.pt")["model"], options)
+    assert_same(opt.state_dict(), archived(release, "DRSOM.pickle")[1].state_dict())
+    assert_goes_on_converging("DRSOM", model, opt)
 
 
 @each_layout
-def test_the_kronecker_metric_resumes_to_the_bit(tmp_path, flat):
+@pytest.mark.parametrize("steps", [0, 1])
+def test_the_kronecker_metric_resumes_to_the_bit(tmp_path, flat, steps):
     options, (model, opt) = (
         tool.StateDictOptions(flatten_optimizer_state_dict=flat),
         cases.build("DRSOM"),
@@ -44,8 +51,19 @@ def test_the_kronecker_metric_resumes_to_the_bit(tmp_path, flat):
     cases.train("DRSOM", model, opt)
     state = tool.get_optimizer_state_dict(model, opt, options=options)
     dcp.save({"opt": state}, checkpoint_id=tmp_path)
-    other, resumed = loaded(tmp_path, model.state_dict(), options)
+    other, resumed = loaded(tmp_path, model.state_dict(), options, steps)
     for pair in [(model, opt), (other, resumed)]:
         cases.train("DRSOM", *pair)
     assert "input_basis" in resumed.state[other[0].weight]
     assert_same([other.state_dict(), resumed.state_dict()], [model.state_dict(), opt.state_dict()])
+
+
+def test_a_warmup_from_zero_is_not_harmed_by_looking_like_the_tool():
+    opt = cases.build("DRSOM")[1]
+    opt.options["lr"] = 0.0
+    opt.step()
+    copy = cases.build("DRSOM")[1]
+    copy.load_state_dict(opt.state_dict())
+    opt.add_param_group({"params": [torch.zeros(1, requires_grad=True)]})
+    assert [group["metric"] for group in opt.param_groups + copy.param_groups] == ["auto"] * 3
+    assert copy.options["memory"] == opt.options["memory"]

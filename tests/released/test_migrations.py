@@ -7,7 +7,7 @@ import torchopt2 as to2
 from experiments import InputError
 from experiments.runner import storage
 from tests.released import cases
-from tests.released.test_released import FOLDER, archived, each_optimizer
+from tests.released.test_released import ROOT, archived
 
 
 def unpickled(opt, change):
@@ -18,9 +18,9 @@ def unpickled(opt, change):
     return copy
 
 
-@each_optimizer
+@pytest.mark.parametrize("name", cases.OPTIMIZERS)
 def test_an_option_that_a_state_lacks_gets_its_default(name):
-    saved, (model, opt) = archived(f"{name}.pt"), archived(f"{name}.pickle")
+    saved, (model, opt) = archived("f9c6fc9", f"{name}.pt"), archived("f9c6fc9", f"{name}.pickle")
     lacking = opt.defaults.keys() - cases.OPTIMIZERS[name].keys() - {"variant", "full_batch"}
     lacking -= {"warmup", "krylov_interval", "damping"}  # their defaults follow other options
 
@@ -29,6 +29,8 @@ def test_an_option_that_a_state_lacks_gets_its_default(name):
             for key in lacking:
                 options.pop(key, None)
 
+    whole = archived("f9c6fc9", f"{name}.pickle")
+    cases.train(name, *whole)
     strip(saved["optimizer"])
     loaded = cases.build(name)
     loaded[0].load_state_dict(saved["model"])
@@ -36,7 +38,7 @@ def test_an_option_that_a_state_lacks_gets_its_default(name):
     for pair in (loaded, (model, unpickled(opt, strip))):
         assert "lr" in lacking and lacking <= pair[1].defaults.keys()
         cases.train(name, *pair)
-        torch.testing.assert_close(pair[0].state_dict(), saved["later"], atol=1e-6, rtol=0)
+        torch.testing.assert_close(pair[0].state_dict(), whole[0].state_dict(), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["BFGS", "SemismoothNewton"])
@@ -48,12 +50,12 @@ def test_migrations_run_in_turn_and_leave_the_users_dict_alone(name, monkeypatch
 
         return migration
 
-    kind, saved = getattr(to2, name), archived(f"{name}.pt")["optimizer"]
+    kind, saved = getattr(to2, name), archived("f9c6fc9", f"{name}.pt")["optimizer"]
     monkeypatch.setattr(kind, "format_version", 3)
     monkeypatch.setattr(kind, "migrations", {1: recording(1), 2: recording(2)})
     loaded = cases.build(name)[1]
     loaded.load_state_dict(saved)
-    for opt in (loaded, archived(f"{name}.pickle")[1]):
+    for opt in (loaded, archived("f9c6fc9", f"{name}.pickle")[1]):
         now = opt.state_dict()
         assert now["state"][0]["seen"] == [1, 2] and now["param_groups"][0]["format_version"] == 3
     assert "seen" not in saved["state"][0] and saved["param_groups"][0]["format_version"] == 1
@@ -68,7 +70,7 @@ def test_a_pickle_of_an_unknown_version_is_refused(version, message):
 
 
 def test_checkpoints_are_migrated_too(monkeypatch):
-    path = FOLDER / "vision/checkpoints/DRSOM-seed0.pt"
+    path = ROOT / "f9c6fc9/vision/checkpoints/DRSOM-seed0.pt"
     monkeypatch.setattr(storage, "FORMAT_VERSION", 2)
     with pytest.raises(InputError, match="no release"):
         storage.load_checkpoint(path, {})

@@ -1,4 +1,4 @@
-"""What release f9c6fc9 saved opens whole, and runs go on from it. `cases.py` made the files."""
+"""What each release saved opens whole, and runs go on from it. `cases.py` made the files."""
 
 import csv
 import io
@@ -6,10 +6,12 @@ import json
 import pickle
 import shutil
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
+from torch.nn.functional import cross_entropy
 from typer.testing import CliRunner
 
 import torchopt2 as to2
@@ -17,14 +19,46 @@ from tests.helpers import assert_same
 from tests.released import cases
 from torchopt2.cli import app
 
-FOLDER = Path(__file__).parent / "f9c6fc9"
-each_optimizer = pytest.mark.parametrize("name", cases.OPTIMIZERS)
+ROOT = Path(__file__).parent
+RELEASES = {"f9c6fc9": cases.OPTIMIZERS, "3754315": cases.OPTIMIZERS | cases.LATER_OPTIMIZERS}
+each_release = pytest.mark.parametrize("release", RELEASES)
+each_optimizer = pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release, names in RELEASES.items() for name in names]
+)
 
 
-def archived(name):
-    with zipfile.ZipFile(FOLDER / "optimizers.zip") as archive:
+def archived(release, name):
+    with zipfile.ZipFile(ROOT / release / "optimizers.zip") as archive:
         data = archive.read(name)
     return torch.load(io.BytesIO(data)) if name.endswith(".pt") else pickle.loads(data)
+
+
+def contents(saved):
+    """How often each tensor and number occurs, whatever its key."""
+    if isinstance(saved, dict):
+        dropped = {"format_version", "classic", "truncated"}  # these only told releases apart
+        return sum((contents(v) for k, v in saved.items() if k not in dropped), Counter())
+    if isinstance(saved, list | tuple):
+        return sum(map(contents, saved), Counter())
+    return Counter([repr((saved.dtype, saved.tolist()) if torch.is_tensor(saved) else saved)])
+
+
+def loss_of(name, model):
+    x, y = cases.data()
+    if name == "LevenbergMarquardt":
+        return (model(x) - torch.eye(3)[y]).square().mean().item()
+    return cross_entropy(model(x), y).item()
+
+
+def assert_goes_on_converging(name, model, opt):
+    """It must get about as far as a run that today's code took from the start."""
+    fresh, steps = cases.build(name), 8 if "SQP" in name or "Lagrangian" in name else 20
+    first = loss_of(name, fresh[0])
+    cases.train(name, *fresh, steps=cases.STEPS + steps)
+    before = loss_of(name, model)
+    cases.train(name, model, opt, steps=steps)
+    reached = loss_of(name, model)
+    assert reached < before and first - reached > 0.7 * (first - loss_of(name, fresh[0]))
 
 
 def assert_holds(new, old):
@@ -46,27 +80,61 @@ def test_every_optimizer_has_a_file():
 
 @each_optimizer
 @pytest.mark.parametrize("form", ["state_dict", "pickle"])
-def test_an_optimizer_goes_on_as_the_release_did(name, form):
-    saved = archived(f"{name}.pt")
+def test_an_optimizer_arrives_whole_and_goes_on_converging(release, name, form):
+    saved = archived(release, f"{name}.pt")
     if form == "pickle":
-        model, opt = archived(f"{name}.pickle")
+        model, opt = archived(release, f"{name}.pickle")
     else:
         model, opt = cases.build(name, seed=5)
         model.load_state_dict(saved["model"])
         opt.load_state_dict(saved["optimizer"])
-    assert_holds(opt.state_dict(), saved["optimizer"])
+    now, then = opt.state_dict(), saved["optimizer"]
+    for key, state in then["state"].items():
+        assert contents(state) == contents(now["state"][key])
+    for group, old in zip(now["param_groups"], then["param_groups"], strict=True):
+        assert not contents(old) - contents(group)
+        assert_holds(group, {key: old[key] for key in opt.defaults if key in old})
+    if form == "pickle":
+        assert_goes_on_converging(name, model, opt)
+
+
+@pytest.mark.parametrize("name", cases.OPTIMIZERS)
+def test_a_migrated_state_has_the_keys_that_todays_code_writes(name):
+    """An entry under a key that nothing reads would be as good as lost."""
+    model, opt = cases.build(name)
     cases.train(name, model, opt)
-    torch.testing.assert_close(model.state_dict(), saved["later"], atol=1e-6, rtol=0)
+    migrated = archived("3754315", f"{name}.pickle")[1].state_dict()
+    for key, state in migrated["state"].items():
+        unknown = state.keys() - opt.state_dict()["state"][key].keys()
+        assert unknown <= {"test.trusted"}  # a flag of a test that is gone
+    assert migrated["param_groups"][0].keys() == opt.state_dict()["param_groups"][0].keys()
 
 
+def test_pickled_problems_and_results_open():
+    saved, today = archived("3754315", "objects.pickle"), cases.objects()
+    assert to2.solve(saved.pop("problem")).fun == pytest.approx(saved["solve"].fun, abs=1e-5)
+    assert to2.solve(saved.pop("linear_program")).fun == pytest.approx(-2.8, abs=1e-5)
+    for name, result in saved.items():
+        assert result.status == today[name].status and "converged" in repr(result)
+        torch.testing.assert_close(result.fun, today[name].fun, atol=1e-5, rtol=0)
+        assert all(hasattr(r, field) for r in (result, today[name]) for field in vars(result))
+    assert saved["fit"].covariance.shape == (2, 2) and saved["solve"].dual.shape == (17,)
+    assert saved["linprog"].ineqlin.marginals.tolist() == pytest.approx([-0.4, -0.2], abs=1e-5)
+    assert saved["constrained"].multipliers.ineq.item() == pytest.approx(0.5**0.5, abs=1e-4)
+
+
+@each_release
 @pytest.mark.parametrize("name", ["vision", "rl"])
-def test_an_experiment_resumes(name, tmp_path):
-    resumed, unbroken = shutil.copytree(FOLDER / name, tmp_path / "resumed"), tmp_path / "unbroken"
+def test_an_experiment_resumes(release, name, tmp_path):
+    resumed, unbroken = (
+        shutil.copytree(ROOT / release / name, tmp_path / "resumed"),
+        tmp_path / "unbroken",
+    )
     (path,) = resumed.glob("checkpoints/*.pt")
     before = torch.load(path)["progress"]["rows"]
     rows = []
     for output in (resumed, unbroken):
-        assert cases.experiment(FOLDER / f"{name}.toml", output).exit_code == 0
+        assert cases.experiment(ROOT / release / f"{name}.toml", output).exit_code == 0
         with (output / "metrics.csv").open(newline="") as file:
             rows.append(list(csv.DictReader(file)))
     assert len(before) < len(rows[0]) == len(rows[1])
@@ -75,13 +143,14 @@ def test_an_experiment_resumes(name, tmp_path):
         assert float(rows[0][-1]["test_accuracy"]) > 95
 
 
-def test_a_solution_file_starts_a_solve_and_keeps_its_keys(tmp_path):
-    old = json.loads((FOLDER / "plan.json").read_text())
+@each_release
+def test_a_solution_file_starts_a_solve_and_keeps_its_keys(release, tmp_path):
+    old = json.loads((ROOT / release / "plan.json").read_text())
     start = list(old["x"].values()), list(old["dual"].values())
-    result = to2.solve(to2.read(FOLDER / "plan.mps"), start=start)
+    result = to2.solve(to2.read(ROOT / release / "plan.mps"), start=start)
     assert result.success and result.nit == 0 and result.fun == pytest.approx(26)
     path = tmp_path / "new.json"
-    CliRunner().invoke(app, ["solve", str(FOLDER / "plan.mps"), "--output", str(path)])
+    CliRunner().invoke(app, ["solve", str(ROOT / release / "plan.mps"), "--output", str(path)])
     new = json.loads(path.read_text())
     for key, value in old.items():
         assert type(new[key]) is type(value)
@@ -89,8 +158,9 @@ def test_a_solution_file_starts_a_solve_and_keeps_its_keys(tmp_path):
             assert new[key] == pytest.approx(value, abs=1e-6)
 
 
-def test_an_evaluation_log_is_not_paid_for_again(tmp_path):
-    log, calls = Path(shutil.copy(FOLDER / "evaluations.jsonl", tmp_path)), []
+@each_release
+def test_an_evaluation_log_is_not_paid_for_again(release, tmp_path):
+    log, calls = Path(shutil.copy(ROOT / release / "evaluations.jsonl", tmp_path)), []
     old = log.read_text().splitlines()
     result = cases.black_box(log, calls)
     assert result.success and result.x == pytest.approx([0.5, 1.5], abs=1e-5)

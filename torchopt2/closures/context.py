@@ -50,6 +50,8 @@ class Context:
     """The `.grad`s that the optimizer's own backward call left."""
     zeroed: bool = False
     """The user has called `zero_grad()` since the last step."""
+    scaler_asked: bool = False
+    """A GradScaler has asked about the optimizer since the last step, and so calls this one."""
     probing: bool = False
     takes_gradients: bool = False
     """The coming step may go by the `.grad`s alone, if there is no closure or an idle one."""

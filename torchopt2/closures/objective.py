@@ -309,7 +309,7 @@ class Objective:
         context = self._context
         if self._caller is not None:
             again = partial(self._caller.again, "run")
-            loss, gradients = context.survey.watch(again, self._trainable)
+            loss, gradients = context.survey.watch(again, self.closure, self._trainable)
             torch.clear_autocast_cache()
             self._surveyed_value = loss.detach().clone()
             context.surveyed_params.update(gradients)

@@ -6,11 +6,9 @@ modules, leaf tensors and random generators whose state the further calls must p
 
 from __future__ import annotations
 
-import inspect
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from types import FrameType
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -18,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchopt2.closures.names import named_modules
 from torchopt2.closures.replay import Snapshot
 from torchopt2.closures.switches import eager, no_hook_warning
 from torchopt2.core.precision import may_use_tf32
@@ -50,9 +49,9 @@ class Survey:
         """Return the present state of all that was seen, and of the parameters' devices."""
         return Snapshot({p.device for p in params} | self.devices, self.generators, self.modules())
 
-    def watch(self, call: Callable[[], T], params: Sequence[Tensor]) -> T:
-        """Make a call and return its result. Note what it uses, and then undo its effects."""
-        snapshot, thread, scanned = self.snapshot(params), threading.get_ident(), set[Any]()
+    def watch(self, call: Callable[[], T], closure: object, params: Sequence[Tensor]) -> T:
+        """Make a call of the closure. Note what it uses, undo its effects and return its result."""
+        snapshot, thread = self.snapshot(params), threading.get_ident()
         seen_nodes: set[Any] = set()
         ours, grads = set(map(id, params)), ExitStack()
         created: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
@@ -84,8 +83,6 @@ class Survey:
                 value.grad = None
 
         def note_call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-            for module in _modules_in_scope(inspect.currentframe(), scanned):
-                note_module(module)
             note_argument((*args, *kwargs.values()))
             if isinstance(named := kwargs.get("device"), str | torch.device):
                 note_device(torch.empty(0, device=named).device)  # with its index
@@ -101,6 +98,8 @@ class Survey:
             if threading.get_ident() == thread:  # the hook is global
                 note_module(module)
 
+        for module in named_modules(closure):
+            note_module(module)
         with (
             grads,
             ExitStack() as stack,
@@ -111,24 +110,6 @@ class Survey:
             stack.callback(snapshot.restore, created)
             with _EveryCall(note_call):
                 return call()
-
-
-def _modules_in_scope(frame: FrameType | None, scanned: set[Any]) -> Iterator[nn.Module]:
-    """Yield the modules that the running functions of a closure can name.
-
-    No hook sees a method such as `model.training_step()`, or a buffer that is changed from outside.
-    Each function is `scanned` once for each `self`.
-    """
-    while frame is not None and frame.f_code is not Survey.watch.__code__:
-        code, variables = frame.f_code, frame.f_locals
-        if (key := (code, id(owner := variables.get("self")))) not in scanned:
-            scanned.add(key)
-            scopes = [frame.f_globals]
-            with suppress(AttributeError):  # not by `vars`, which a proxy would pass on
-                scopes.append(object.__getattribute__(owner, "__dict__"))
-            named: list[Any] = [scope.get(name) for scope in scopes for name in code.co_names]
-            yield from (v for v in (*variables.values(), *named) if issubclass(type(v), nn.Module))
-        frame = frame.f_back
 
 
 class _EveryCall(TorchFunctionMode):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 State = dict[str, Any]
 """A method's memory between iterations: tensors and plain Python values. It starts empty."""
@@ -19,6 +19,8 @@ class Record:
     """
 
     __slots__ = ("saved",)
+    prefix: ClassVar[str] = ""
+    """The start of the keys of this class's entries, which keeps them apart from other records'."""
 
     def __init__(self, saved: State | None = None) -> None:
         self.saved: State = {} if saved is None else saved
@@ -29,14 +31,13 @@ class Entry(Generic[T]):
 
     Args:
         default: Its value until one is assigned. Without it, reading earlier is an error.
-        key: The name that it is saved under, if that is not the attribute's.
     """
 
-    def __init__(self, default: T = _REQUIRED, *, key: str = "") -> None:
-        self._default, self._key = default, key
+    def __init__(self, default: T = _REQUIRED) -> None:
+        self._default = default
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._key = self._key or name
+    def __set_name__(self, owner: type[Record], name: str) -> None:
+        self._key = owner.prefix + name
 
     def __get__(self, record: Record, owner: type | None = None) -> T:
         if record is None:

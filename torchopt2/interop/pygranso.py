@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Iterate, Result, Status
-from torchopt2.minimize import minimize
 from torchopt2.problems.constraints import Constrained
 
 _RENAMED = {

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchopt2.api import scipy_arguments
+from torchopt2.api.bounds import lower_and_upper
+from torchopt2.api.families import CONSTRAINED, METHODS, choose
+from torchopt2.api.foreign import Foreign, Function
+from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Status
 from torchopt2.dfo.solve import OPTIONS
-from torchopt2.families import CONSTRAINED, METHODS, choose
-from torchopt2.front import scipy_words
-from torchopt2.front.bounds import lower_and_upper
-from torchopt2.front.foreign import Foreign, Function
-from torchopt2.minimize import minimize
 from torchopt2.problems.constraints import Bounds
 from torchopt2.termination.budget import Budget, Limits
 
@@ -35,7 +35,7 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
     come from finite differences. The result's `status` is 0 for success, and `reason` holds our
     `Status`.
     """
-    scipy_words.check_method(method)
+    scipy_arguments.check_method(method)
     if method is not None:
         checks.choice("method", method, [*_RULES, "solnp"])
 
@@ -64,7 +64,7 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
         jac = None if name == "solnp" else jac
         own = {"jac": jac, "bounds": bounds, "constraints": constraints, "callback": report}
         result = minimize(fun, x0, name, args=args, **own, **options)
-        function = scipy_words.differentiable("fun", fun, jac, args)
+        function = scipy_arguments.differentiable("fun", fun, jac, args)
         gradient, calls = _gradient(function, result.x, x0, bounds)
         return OptimizeResult(
             jac=gradient,
@@ -105,10 +105,12 @@ def _known(given: dict[str, Any], method: str | None) -> dict[str, Any]:
         *(field.name for rule in rules for field in fields(rule)),
         *OPTIONS * (not rules),
     }
-    unknown = [key for key in given if scipy_words.NAMES.get(key, key) not in known]
+    unknown = [key for key in given if scipy_arguments.NAMES.get(key, key) not in known]
     if named := [key for key in unknown if given[key] is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(named)}", OptimizeWarning, stacklevel=4)
-    return scipy_words.renamed({key: value for key, value in given.items() if key not in unknown})
+    return scipy_arguments.renamed(
+        {key: value for key, value in given.items() if key not in unknown}
+    )
 
 
 def _gradient(function: Function, x: Any, x0: Any, bounds: Any) -> tuple[Any, int]:

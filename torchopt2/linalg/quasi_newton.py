@@ -61,8 +61,10 @@ class Limited:
             # By default, as many pairs as stay in a processor's cache.
             size = history or min(100, max(10, (1 << 17) // len(like)))
             small = torch.zeros((2 * size + 3, size), dtype=torch.float64, device="cpu")
-            state.update(pairs=like.new_zeros((2 * size, len(like))), small=small, count=0)
-        state["small"] = state["small"].cpu()
+            state.update(
+                pairs=like.new_zeros((2 * size, len(like))), pair_products=small, pair_count=0
+            )
+        state["pair_products"] = state["pair_products"].cpu()
         self._state, self._size = state, len(state["pairs"]) // 2
 
     def learn(self, pair: Pair) -> None:
@@ -73,15 +75,16 @@ class Limited:
         """Return H times a vector, or times each row."""
         weights = torch.from_numpy(self._weights(self._products(rows))).to(rows)
         if rows.dim() == 1:
-            return torch.addmv(rows, self._pairs().T, weights, beta=self._state["scale"])
-        return torch.addmm(rows, weights, self._pairs(), beta=self._state["scale"])
+            return torch.addmv(rows, self._pairs().T, weights, beta=self._state["pair_scale"])
+        return torch.addmm(rows, weights, self._pairs(), beta=self._state["pair_scale"])
 
     def multiply_from(self, first: Callable[[Tensor], Tensor], vector: Tensor) -> Tensor:
         """Return H times a vector, where the updates begin from γ times the matrix `first`."""
         (inverse, _, sy), S, Y = self._small(), self._pairs()[0::2], self._pairs()[1::2]
         p = inverse @ host(S @ vector)
         inner = (
-            first(torch.addmv(vector, Y.T, vector.new_tensor(p), alpha=-1)) * self._state["scale"]
+            first(torch.addmv(vector, Y.T, vector.new_tensor(p), alpha=-1))
+            * self._state["pair_scale"]
         )
         return inner.addmv_(S.T, vector.new_tensor((sy * p - host(Y @ inner)) @ inverse))
 
@@ -90,15 +93,17 @@ class Limited:
         -H·gradient. The products with the two gradients yield those with y."""
         slot = None if pair is None else self._store(pair)
         products = self._products(gradient)
-        previous = self._state["small"].numpy()[-2:, : len(products)].T
+        previous = self._state["pair_products"].numpy()[-2:, : len(products)].T
         if slot is not None and pair is not None:
             self._link(slot, pair, products - previous)
         previous[:] = products
         weights = torch.from_numpy(self._weights(products)).to(gradient)
-        return torch.addmv(gradient, self._pairs().T, weights, beta=-self._state["scale"], alpha=-1)
+        return torch.addmv(
+            gradient, self._pairs().T, weights, beta=-self._state["pair_scale"], alpha=-1
+        )
 
     def _pairs(self) -> Tensor:
-        pairs, count = self._state["pairs"], self._state["count"]
+        pairs, count = self._state["pairs"], self._state["pair_count"]
         return pairs if count >= self._size else pairs[: 2 * count]
 
     def _products(self, vectors: Tensor) -> Array:
@@ -109,14 +114,14 @@ class Limited:
 
     def _small(self) -> tuple[Array, Array, Array]:
         """Return views of R⁻¹, YYᵀ and D."""
-        small, size = self._state["small"].numpy(), self._size
-        k = min(self._state["count"], size)
+        small, size = self._state["pair_products"].numpy(), self._size
+        k = min(self._state["pair_count"], size)
         return small[:k, :k], small[size : size + k, :k], small[-3, :k]
 
     def _store(self, pair: Pair) -> int:
-        state, slot = self._state, self._state["count"] % self._size
+        state, slot = self._state, self._state["pair_count"] % self._size
         state["pairs"][2 * slot], state["pairs"][2 * slot + 1] = pair.s, pair.y
-        state.update(count=state["count"] + 1, scale=pair.sy / pair.yy)
+        state.update(pair_count=state["pair_count"] + 1, pair_scale=pair.sy / pair.yy)
         return slot
 
     def _link(self, slot: int, pair: Pair, products: Array) -> None:
@@ -127,7 +132,7 @@ class Limited:
         inverse[slot, slot], yy[slot, slot], sy[slot] = 1 / pair.sy, pair.yy, pair.sy
 
     def _weights(self, products: Array) -> Array:
-        (inverse, yy, sy), scale = self._small(), self._state["scale"]
+        (inverse, yy, sy), scale = self._small(), self._state["pair_scale"]
         p = products[..., 0] @ inverse.T
         weights = np.empty_like(products)
         weights[..., 0] = (sy * p + scale * (p @ yy - products[..., 1])) @ inverse

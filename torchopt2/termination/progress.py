@@ -24,9 +24,9 @@ class Progress(Record):
         iterations: All that have been counted.
     """
 
-    least_residual = Entry[Scalar](math.inf, key="record")
-    unproductive = Entry[Scalar](0, key="idle")
-    iterations = Entry[Scalar](0, key="counted")
+    least_residual = Entry[Scalar](math.inf)
+    unproductive = Entry[Scalar](0)
+    iterations = Entry[Scalar](0)
 
     def count(self, residual: Scalar, lower: Scalar = False) -> Scalar:
         """Count an iteration, which may have found a `lower` value, and return whether its
@@ -62,14 +62,16 @@ class Schedule(Progress):
         wait: The iterations without progress that a test waits for, beyond a pause.
     """
 
-    least_residual = Entry[Scalar](math.inf, key="test.least")
-    unproductive = Entry[Scalar](0, key="test.idle")
-    iterations = Entry[Scalar](0, key="test.counted")
-    sizes = Entry[Tensor](key="test.sizes")
-    lowest_value = Entry(math.inf, key="test.lowest")
-    largest_residual = Entry(0.0, key="test.steepest")
-    next_test = Entry[float | None](None, key="test.target")
-    wait = Entry(0, key="test.wait")
+    prefix = "test."
+
+    least_residual = Entry[Scalar](math.inf)
+    unproductive = Entry[Scalar](0)
+    iterations = Entry[Scalar](0)
+    sizes = Entry[Tensor]()
+    lowest_value = Entry(math.inf)
+    largest_residual = Entry(0.0)
+    next_test = Entry[float | None](None)
+    wait = Entry(0)
 
     def __init__(self, tolerances: Tolerances, state: State | None = None) -> None:
         super().__init__(state)

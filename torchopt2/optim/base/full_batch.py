@@ -147,7 +147,7 @@ class RuleOptimizer(ClosureOptimizer):
             )
         # The small matrices of L-BFGS live on the host, in a dtype that the device may lack.
         return {
-            key: value.to("cpu" if key == "small" else param.device, copy=True)
+            key: value.to("cpu" if key == "pair_products" else param.device, copy=True)
             if isinstance(value, Tensor)
             else value
             for key, value in state.items()

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import traceback
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import islice
 from typing import Any, ClassVar, Self
 
 import torch
@@ -18,10 +16,11 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.closures.calls import Closure
 from torchopt2.closures.context import Context
 from torchopt2.closures.objective import Objective
+from torchopt2.compat.states import MIGRATIONS
+from torchopt2.compat.versions import Migrations, migrated
 from torchopt2.core import checks
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.vector import Space, Vector, working_dtype
-from torchopt2.core.versions import Migrations, migrated
 
 NEEDS_CLOSURE = """\
 {name} evaluates the loss itself, so step() needs a closure that returns it. Change
@@ -54,9 +53,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     format_version: ClassVar[int] = 1
     migrations: ClassVar[Migrations] = {}
-    """Each takes and returns a dict with "state" and "param_groups", of a state dict or a pickle.
-    It may change the dicts in those, but no tensor. A new option needs no migration, unless older
-    states should go on with another value than its default."""
+    """The library's classes get these two from `compat.states`."""
     variant_options: ClassVar[tuple[str, ...]] = ()
     """The options that decide which other options there are."""
     group_options: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
@@ -64,6 +61,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
     group_objects: ClassVar[tuple[str, ...]] = ()
     """Those that are not numbers, which `_check_group` has to check."""
     takes_manifolds: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls is cls._library_class():
+            cls.migrations = MIGRATIONS.get(cls.__name__, {})
+            cls.format_version = 1 + len(cls.migrations)
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         # Python's own error for an unknown keyword would not list the options.
@@ -137,9 +140,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     @without_autocast
     def _run(self, closure: Closure | None) -> Any:
-        if scaled := "found_inf" in vars(self):
+        through_scaler, self._context.scaler_asked = self._context.scaler_asked, False
+        if "found_inf" in vars(self):
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
-        if scaled or (closure is not None and self._takes_gradients and _called_by_scaler()):
             raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))
         if closure is not None and not callable(closure):
             raise TypeError(NEEDS_CLOSURE.format(name=type(self).__name__))
@@ -168,6 +171,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
         )
         kind = self._objective_class()
         with kind(closure, list(groups), self._context, self._will_probe()) as objective:
+            self._context.scaler_asked = False  # Lightning's closure asks too, before it clips
+            if through_scaler and objective.has_closure:
+                raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))
             if objective.params:
                 self._step(objective, [groups[p] for p in objective.params])
                 if not objective.is_unread:
@@ -218,7 +224,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """True makes GradScaler hand over its scale, so that `step` can refuse it. With False it
-        unscales the gradients, and skips a step that overflowed."""
+        unscales the gradients, and skips a step that overflowed. It reads this just before a
+        step."""
+        self._context.scaler_asked = True
         return not self._takes_gradients
 
     def _begin(self, closure: Closure | None) -> Closure | None:
@@ -342,18 +350,6 @@ class ClosureOptimizer(torch.optim.Optimizer):
     @classmethod
     def _format_name(cls) -> str:
         return cls._library_class().__name__
-
-
-def _called_by_scaler() -> bool:
-    """Return whether an enabled GradScaler is among the nearest callers."""
-    callers = islice(traceback.walk_stack(inspect.currentframe()), 12)
-    return any(frame.f_code.co_name == "_maybe_opt_step" for frame, _ in callers)
-
-
-def called_by(package: str) -> bool:
-    """Return whether a function of this package is among the nearest callers."""
-    callers = islice(traceback.walk_stack(inspect.currentframe()), 12)
-    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in callers)
 
 
 def is_curved(tensor: Any) -> bool:

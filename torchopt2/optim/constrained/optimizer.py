@@ -133,7 +133,7 @@ class ConstrainedOptimizer(RuleOptimizer):
         factors: Sequence[float],
     ) -> Tensor | None:
         sample = problem.sample(problem.origin)
-        if state.get("constraints") != problem.constraints.blocks:
+        if state.get("blocks") != problem.constraints.blocks:
             state.clear()
         seen, self._shapes = [sample.value, sample.violation], problem.constraints
         if state.get("status") not in (None, Status.numerical_error) and state["seen"] == seen:
@@ -144,5 +144,5 @@ class ConstrainedOptimizer(RuleOptimizer):
             x, status = advance(rule, problem, sample, state).x, None
         except Stop as stop:
             x, status = sample.x, stop.status.value
-        state.update(status=status, seen=seen, constraints=problem.constraints.blocks)
+        state.update(status=status, seen=seen, blocks=problem.constraints.blocks)
         return problem.layout.between(problem.inward(problem.origin), x, factors)

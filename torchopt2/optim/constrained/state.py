@@ -17,8 +17,8 @@ KEPT = "kept."
 ITERATES = ("final", "best", "most_feasible")
 
 
-class Shared(Record):
-    """What the driver, the multistart and the tests at the end remember.
+class PersistentState(Record):
+    """What a constrained solve remembers through a restart of its method.
 
     Attributes:
         iteration: The number of the present iteration.
@@ -26,37 +26,50 @@ class Shared(Record):
         first_value, first_violation: The objective and the violation there.
         feasible_x, feasible_value: The lowest feasible point among all that were evaluated.
         followed, reached: The value, and the distance from x0, when a ray was last followed.
-        projected_from: The violation at which a point was last moved onto the constraints.
         row_scales, rescalings: The constraints' scales when their units were last chosen, and how
             often those have been chosen anew.
-        starts, explored: The starts that have been tried, and the iterations from the present one.
+        starts: The starts that have been tried.
         leader, leader_rank: The best end of a start, and its violation and value.
+    """
+
+    prefix = KEPT
+
+    iteration = Entry(0)
+    x0 = Entry[Tensor | None](None)
+    feasible_x = Entry[Tensor | None](None)
+    feasible_value = Entry(math.inf)
+    first_value = Entry[float]()
+    first_violation = Entry[float]()
+    followed = Entry[float]()
+    reached = Entry[float]()
+    variable_units = Entry[Tensor | None](None)
+    objective_unit = Entry[float | None](None)
+    constraint_units = Entry[Tensor | None](None)
+    row_scales = Entry[Tensor | None](None)
+    rescalings = Entry(0)
+    starts = Entry(0)
+    leader = Entry[Tensor]()
+    leader_rank = Entry[tuple[float, ...]]((math.inf,))
+
+
+class Shared(PersistentState):
+    """What the driver, the multistart and the tests at the end remember.
+
+    Attributes:
+        projected_from: The violation at which a point was last moved onto the constraints.
+        explored: The iterations from the present start.
         escaped_at: The value at the last saddle point that was left.
         least_violation, least_x: The lowest stationary point of the violation.
         challenges: How often such a point was left, to see whether it is a minimum.
         returns, returned_to: How often the solve has gone back to a better point, and its value.
     """
 
-    iteration = Entry(0, key=f"{KEPT}nit")
-    x0 = Entry[Tensor | None](None, key=f"{KEPT}x0")
-    feasible_x = Entry[Tensor | None](None, key=f"{KEPT}feasible_x")
-    feasible_value = Entry(-math.inf, key=f"{KEPT}feasible_value")
-    first_value = Entry[float](key=f"{KEPT}first_value")
-    first_violation = Entry[float](key=f"{KEPT}first_violation")
-    followed = Entry[float](key=f"{KEPT}followed")
-    reached = Entry[float](key=f"{KEPT}reached")
+    prefix = ""
+
     projected_from = Entry(math.inf)
-    variable_units = Entry[Tensor | None](None, key=f"{KEPT}units.variables")
-    objective_unit = Entry[float | None](None, key=f"{KEPT}units.objective")
-    constraint_units = Entry[Tensor | None](None, key=f"{KEPT}units.constraints")
-    row_scales = Entry[Tensor | None](None, key=f"{KEPT}units.row_scales")
-    rescalings = Entry(0, key=f"{KEPT}units.rescalings")
-    starts = Entry(0, key=f"{KEPT}starts")
     explored = Entry(0)
-    leader = Entry[Tensor](key=f"{KEPT}leader")
-    leader_rank = Entry[tuple[float, ...]]((math.inf,), key=f"{KEPT}leader_rank")
     escaped_at = Entry(math.inf)
-    least_violation = Entry(math.inf, key="least")
+    least_violation = Entry(math.inf)
     least_x = Entry[Tensor | None](None)
     challenges = Entry(0)
     returns = Entry(0)
@@ -114,11 +127,7 @@ class Shared(Record):
 
     def remember_feasible(self, problem: ConstrainedProblem) -> None:
         """Take over the problem's lowest feasible point, or tell it that there has been none."""
-        # A state that has a point without its value gives way.
-        known = self.feasible_x is not None and self.feasible_value > -math.inf
-        if problem.feasible_x is not None and not (
-            known and self.feasible_value < problem.feasible_value
-        ):
+        if problem.feasible_x is not None and not self.feasible_value < problem.feasible_value:
             self.feasible_x, self.feasible_value = problem.feasible_x, problem.feasible_value
         unmet = self.feasible_x is None and self.first_violation > problem.tol
         problem.infeasible_start = (

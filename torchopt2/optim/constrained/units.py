@@ -65,7 +65,8 @@ def in_new_units(problem: ConstrainedProblem, sample: Sample, shared: Shared) ->
     shared.row_scales, shared.rescalings = None, shared.rescalings + 1
     shared.restart("test.sizes")
     seen, best = shared.feasible_x, shared.iterate("best")
-    shared.feasible_x, problem.feasible_x, problem.feasible_value = None, None, math.inf
+    del shared.feasible_x, shared.feasible_value
+    problem.feasible_x, problem.feasible_value = None, math.inf
     if seen is not None:
         problem.sample(seen)
     if best and problem.sample(problem.inward(best["x"])).violation > problem.tol:

@@ -2,4 +2,4 @@
 
 from torchopt2.optim.drsom.optimizer import DRSOM
 
-__all__ = ["DRSOM"]  # released pickles name it here
+__all__ = ["DRSOM"]

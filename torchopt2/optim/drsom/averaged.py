@@ -6,8 +6,8 @@ minimizer (a₁, a₂) is the best step for one batch. A negative a₂ lowers th
 the running peak of κ·a₁. It does not follow a₁ down, because a network sharpens until it resists
 the step size it is given, and a step size that yields to that ends near zero.
 
-Along its own gradient a small batch curves far more than the data does. So the `Trend` of the
-slopes on later batches corrects the model's rate, by a bounded factor. docs/drsom.md gives the
+Along its own gradient a small batch curves far more than the data does. So the `SlopeHistory` of
+the slopes on later batches corrects the model's rate, by a bounded factor. docs/drsom.md gives the
 reasons for the rest.
 """
 
@@ -32,7 +32,7 @@ from torchopt2.optim.drsom import subspace
 from torchopt2.optim.drsom.memory import FIRST_MEASUREMENTS
 from torchopt2.optim.drsom.momentum import Momentum, Weights
 from torchopt2.optim.drsom.pieces import Piece, Pieces
-from torchopt2.optim.drsom.rate import Trend, are_telling
+from torchopt2.optim.drsom.rate import SlopeHistory, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo, SubspaceModel
 from torchopt2.optim.drsom.update import Update
 
@@ -77,7 +77,7 @@ class AveragedStep:
                 return StepInfo()
             method, share = outcome
 
-        trend = None if memory.classic else Trend.of(memory, objective)
+        trend = SlopeHistory.of(memory, objective)
         rate, weights = memory.boost * memory.rate, self._weights(memory.boost)
         if share != 1:
             weights = weights.scaled(share)
@@ -86,11 +86,11 @@ class AveragedStep:
             *slopes, length = self.momentum.read()
             cut = self._cut(length / share)
             self._move(steps, cut, rate)
-            if trend and memory.rate and (telling := are_telling(slopes, update)) is not False:
+            if memory.rate and (telling := are_telling(slopes, update)) is not False:
                 wanted = trend.follow(slopes, rate, weights, update, self.options)
                 boost = self._boost(self._settled(trend, wanted))
                 memory.boost = where(telling, boost, memory.boost)
-                memory.trend = trend.saved_if(telling, memory.trend)
+                memory.slopes = trend.saved_if(telling, memory.slopes)
         tested = objective.has_closure and memory.measurements > 0
         return StepInfo(
             accepted=update.valid,
@@ -106,7 +106,7 @@ class AveragedStep:
     def _previous(self) -> Vector:
         return state_vector(self.objective.space, self.update.states, "direction")
 
-    def _settled(self, trend: Trend, wanted: Scalar) -> Scalar:
+    def _settled(self, trend: SlopeHistory, wanted: Scalar) -> Scalar:
         """Return a rate between the model's and the one that the trend has `wanted`."""
         rate, boost = self.memory.rate, self.memory.boost
         # After an overshoot the curvature that the model sees is real.
@@ -125,9 +125,6 @@ class AveragedStep:
             for piece, step in steps:
                 piece.direction.mul_(cut)
                 step.mul_(cut)
-        if self.memory.classic:  # the step is d itself, which a manifold then transports
-            self.update.move(self._previous(), rate)
-            return
         with self.update.moving(rate) as target:
             for piece, step in steps:
                 piece.add_to(target, step, self.update.factors[piece.members[0]])
@@ -138,16 +135,14 @@ class AveragedStep:
             self.pieces.last = steps
 
     def _weights(self, boost: Scalar = 1.0) -> Weights:
-        beta, rate = self.options["momentum"], self.memory.rate
+        rate = self.memory.rate
         a1, a2 = self.memory.model_step
         if 0 <= rate < a1:  # held back, as in the warmup: so is the rest of the model's step
             a2 *= rate / a1
         adjustment = min(max(MOMENTUM_GAIN * a2, -1.0), 0.7)
-        if self.memory.classic:
-            return Weights((1 - beta) * rate, max(0.0, beta + (1 - beta) * adjustment))
         weights = self.momentum.weights(boost * rate)
         if adjustment > 0:  # unless the steps go downhill, more inertia would only add noise
-            adjustment = where(self.memory.trend.get("downhill", False), adjustment, 0.0)
+            adjustment = where(self.memory.slopes.get("downhill", False), adjustment, 0.0)
         inertia = weights.inertia + (1 - weights.inertia) * adjustment
         return weights._replace(inertia=maximum(0.0, inertia))
 
@@ -231,8 +226,8 @@ class AveragedStep:
         factor = trust * self._overrelaxation()
         in_force = memory.boost * memory.rate
         memory.rate = max(memory.rate, factor * memory.model_step[0])
-        if in_force and not memory.classic:  # the trend has its say before a higher rate is used
-            least = memory.rate if Trend(**memory.trend).descends else 0.0
+        if in_force:  # the trend has its say before a higher rate is used
+            least = memory.rate if SlopeHistory(**memory.slopes).descends else 0.0
             memory.boost = self._boost(max(in_force, least))
         memory.reach = max(memory.reach, factor * best.length)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -129,3 +130,20 @@ class Side:
     def _multiply_(self, flat: Tensor, factor: Tensor) -> None:
         own = self._matrices(flat)
         own.baddbmm_(own.clone(), factor, beta=0)  # autocast leaves in-place products alone
+
+
+def split_factors(param: Tensor, state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a parameter's saved state without the Kronecker metric's matrices, and those."""
+    names = [key for keys in KEYS.values() for key in keys]
+    rest = {key: value for key, value in state.items() if key not in names}
+    factors = {key: state[key] for key in names if isinstance(state.get(key), Tensor)}
+    sizes = {math.prod(part) for part in (param.shape[:1], param.shape[1:], param.shape[2:])}
+    for key, value in factors.items():
+        if value.shape not in [(size, size) for size in sizes]:
+            raise ValueError(
+                f"state_dict has {key} of shape {tuple(value.shape)} for a parameter of shape "
+                f"{tuple(param.shape)}: it belongs to another model"
+            )
+    if factors and is_sharded(param):  # its squares belong to the bases, and so begin anew
+        return rest | {"step": 0}, {}
+    return rest, factors

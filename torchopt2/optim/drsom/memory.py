@@ -33,10 +33,8 @@ class Memory:
     """Up to this step, after a non-finite trial, every step is measured and tried first."""
     boost: Scalar = 1.0
     """What the slopes on later batches have multiplied the model's rate by."""
-    trend: dict[str, Any] = field(default_factory=dict)
-    """The fields of the `Trend`, once there is one."""
-    classic: bool = False
-    """The run began in format version 1, and goes on with that version's step."""
+    slopes: dict[str, Any] = field(default_factory=dict)
+    """The fields of the `SlopeHistory`, once there is one."""
 
     def is_due(self, step: int, options: dict[str, Any]) -> bool:
         """Return whether a step with a closure is to measure the model."""

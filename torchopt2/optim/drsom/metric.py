@@ -20,9 +20,7 @@ def update_epsilon(mean_square: Scalar, present: Scalar, step: int) -> tuple[Sca
     return mean_square, maximum(EPSILON * mean_square**0.5, 1e-30)
 
 
-def scaled(gradient: Tensor, squares: Tensor, epsilon: Scalar, classic: bool) -> Tensor:
-    """Return g/√(v + ε²), or the `classic` g/(√v + ε), which takes a CPU four times as long."""
-    if classic:
-        return gradient / squares.sqrt().add_(epsilon)
+def scaled(gradient: Tensor, squares: Tensor, epsilon: Scalar) -> Tensor:
+    """Return g/√(v + ε²), which takes a CPU a quarter of the time of Adam's g/(√v + ε)."""
     floor = maximum(epsilon**2, torch.finfo(squares.dtype).tiny)
     return squares.add(floor).rsqrt_().mul_(gradient)

@@ -55,7 +55,7 @@ class Momentum:
         if update.on_device:  # all of it, so that a resumed run rounds as the unbroken one does
             device = objective.space.device
             memory.mean_square = to_device(memory.mean_square, device)
-            memory.trend = {key: to_device(value, device) for key, value in memory.trend.items()}
+            memory.slopes = {key: to_device(value, device) for key, value in memory.slopes.items()}
         entry = update.gradient_norm**2 / max(1, self.size)
         entry = where(update.valid, entry, memory.mean_square)
         memory.mean_square, self._epsilon = update_epsilon(memory.mean_square, entry, update.step)
@@ -70,7 +70,7 @@ class Momentum:
         beta = self._options["momentum"]
         share = 1 - beta
         if averages(self._options):
-            share = minimum(share, AVERAGING / maximum(1, self.memory.trend.get("level_steps", 0)))
+            share = minimum(share, AVERAGING / maximum(1, self.memory.slopes.get("level_steps", 0)))
         return Weights(share * rate, 1 - share, (1 - beta) * rate, beta)
 
     def descent(self) -> Vector:
@@ -111,9 +111,9 @@ class Momentum:
     def _ascent(self, piece: Piece, gradient: Tensor, learn: bool = True) -> Tensor:
         count = self._update.states[piece.members[0]]["step"] + 1
         valid = self._update.valid
-        return piece.ascent(gradient, count, self._epsilon, self.memory.classic, learn, valid)
+        return piece.ascent(gradient, count, self._epsilon, learn, valid)
 
 
 def averages(options: dict[str, Any]) -> bool:
     """Return whether a run averages its iterates, because it has no end to decay towards."""
-    return options["decay"] and options["total_steps"] is None and not options["memory"]["classic"]
+    return options["decay"] and options["total_steps"] is None

@@ -1,7 +1,7 @@
 """Minibatch DRSOM from gradients alone, for `loss.backward(); opt.step()`.
 
-The directions are those of the averaged variant, and the `Trend` of the slopes along them sets the
-rate.
+The directions are those of the averaged variant, and the `SlopeHistory` of the slopes along them
+sets the rate.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any
 from torchopt2.core.scalars import to_device, where
 from torchopt2.optim.drsom.momentum import Momentum
 from torchopt2.optim.drsom.pieces import Pieces
-from torchopt2.optim.drsom.rate import Trend, are_telling
+from torchopt2.optim.drsom.rate import SlopeHistory, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo
 from torchopt2.optim.drsom.update import Update
 
@@ -20,7 +20,7 @@ def gradient_step(update: Update, options: dict[str, Any], pieces: Pieces) -> St
     """Take one step along the gradients that the parameters hold."""
     objective, momentum = update.objective, Momentum(update, options, pieces)
     memory = momentum.memory
-    trend = Trend.of(memory, objective)
+    trend = SlopeHistory.of(memory, objective)
     # A closure, should one come, starts a new model from this rate.
     rate = memory.rate * memory.boost
     memory.rate = rate = where(rate != 0, rate, trend.first_rate)
@@ -33,9 +33,9 @@ def gradient_step(update: Update, options: dict[str, Any], pieces: Pieces) -> St
         for piece, step in momentum.advance(weights):
             piece.add_to(target, step, update.factors[piece.members[0]])
         *slopes, length = momentum.read()
-        memory.trend = vars(trend).copy()
+        memory.slopes = vars(trend).copy()
         if (telling := are_telling(slopes, update)) is not False:
             wanted = trend.follow(slopes, rate, weights, update, options)
             memory.rate = where(telling, wanted, rate)
-            memory.trend = trend.saved_if(telling, memory.trend)
+            memory.slopes = trend.saved_if(telling, memory.slopes)
     return StepInfo(update.valid, weights.step_sizes, update.multiplier, length, rate=rate)

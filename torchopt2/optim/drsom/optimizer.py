@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -14,13 +14,13 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.closures.calls import Closure
 from torchopt2.closures.context import distributed
 from torchopt2.closures.objective import Objective
+from torchopt2.compat import distributed as checkpoints
 from torchopt2.core import checks
 from torchopt2.core.ranks import is_sharded
-from torchopt2.core.versions import Migrations
 from torchopt2.optim.base import schedules
 from torchopt2.optim.base.full_batch import RuleOptimizer
-from torchopt2.optim.base.optimizer import called_by, lr_factors, new_buffer
-from torchopt2.optim.drsom import averaged, kronecker, saved
+from torchopt2.optim.base.optimizer import lr_factors, new_buffer
+from torchopt2.optim.drsom import averaged, kronecker
 from torchopt2.optim.drsom.memory import Memory
 from torchopt2.optim.drsom.momentum import averages
 from torchopt2.optim.drsom.no_closure import gradient_step
@@ -83,8 +83,6 @@ class DRSOM(RuleOptimizer):
     averaged variant and the step without a closure are this library's own.
     """
 
-    format_version = 2
-    migrations: ClassVar[Migrations] = {1: saved.from_version_1}
     rule = DRSOMRule
     group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
@@ -196,43 +194,33 @@ class DRSOM(RuleOptimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
+        checkpoints.show_metric(self.param_groups, self.defaults)
         return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # `load_state_dict` ends here too
         self._unread = None
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        checkpoints.show_metric(self.param_groups, self.defaults)
+        super().add_param_group(param_group)
+
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the options. It loads with `weights_only=True`."""
-        self._show_metric()
         self._settle()
         state = super().state_dict()
-        if self._averaged and called_by("torch.distributed.checkpoint"):
-            self._hide_metric()
-            return saved.folded(state)
-        return state
+        return checkpoints.folded(state, self.defaults) if self._averaged else state
 
     def _make_template(self, params: Iterable[Tensor]) -> None:
         super()._make_template(params)
-        if self._averaged and called_by("torch.distributed.checkpoint"):
-            self._hide_metric()
-
-    def _hide_metric(self) -> None:
-        """Take the option out of the groups until the next step. With a flattened state dict,
-        torch.distributed.checkpoint would look for it among the keys of version 1."""
-        for group in self.param_groups:
-            self.defaults["metric"] = group.pop("metric", self.defaults.get("metric"))
-
-    def _show_metric(self) -> None:
-        if self._averaged and "metric" not in self.options:
-            for group in self.param_groups:
-                group["metric"] = self.defaults["metric"]
+        if self._averaged and not self.options["step"]:
+            checkpoints.hide_metric(self.param_groups, self.defaults)
 
     def _upgraded(self, state: dict[str, Any], name: str) -> dict[str, Any]:
-        return super()._upgraded(saved.unfolded(state), name)
+        return super()._upgraded(checkpoints.unfolded(state), name)
 
     def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
-        rest, factors = saved.split_factors(param, state)
+        rest, factors = kronecker.split_factors(param, state)
         rest = super()._restored(param, rest)
         return rest | {key: t.to(rest["direction"], copy=True) for key, t in factors.items()}
 
@@ -260,7 +248,7 @@ class DRSOM(RuleOptimizer):
 
     def _begin(self, closure: Closure | None) -> Closure | None:
         self.last_step = DRSOM._last_step
-        self._show_metric()
+        checkpoints.show_metric(self.param_groups, self.defaults)
         if self._unread is not None:
             measures = self.options["memory"]["measurements"] and self._will_probe()
             if measures or self.options["step"] % MOST_UNREAD == 0:
@@ -288,7 +276,7 @@ class DRSOM(RuleOptimizer):
         if self._unread is not None:
             return self._unread.covers(states)
         together = all(p.device == objective.space.device for p in objective.params)
-        begun = memory["trend"].get("weight_size") and all(state["step"] for state in states)
+        begun = memory["slopes"].get("weight_size") and all(state["step"] for state in states)
         return bool(together and begun)
 
     def _will_probe(self) -> bool:

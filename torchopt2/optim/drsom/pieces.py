@@ -64,7 +64,6 @@ class Piece:
         gradient: Tensor,
         count: int,
         epsilon: Scalar,
-        classic: bool,
         learn: bool = True,
         valid: Scalar = True,
     ) -> Tensor:
@@ -77,7 +76,7 @@ class Piece:
             side.rotate_(rotated)
         squares = self.squares if learn else self.squares.clone()
         squares.mul_(where(valid, 1 - weight, 1.0)).addcmul_(rotated, rotated, value=weight)
-        ascent = scaled(rotated, squares, epsilon, classic)
+        ascent = scaled(rotated, squares, epsilon)
         for side in self.sides:
             side.rotate_back_(ascent)
             if learn:

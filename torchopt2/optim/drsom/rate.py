@@ -49,12 +49,13 @@ UNKNOWN_STEPS = 500  # a run with the decay for an unknown length walks as far a
 
 
 @dataclass
-class Trend:
+class SlopeHistory:
     """What the slopes have shown so far. Between reads from an accelerator all are tensors.
 
     Attributes:
         descent_slope, inertia_slope: Running means of |g·u| and of g·d.
-        fall, largest_fall: The estimated fall of the loss since the start, and its peak.
+        reduction, largest_reduction: The estimated reduction of the loss since the start, and its
+            peak.
         level_steps: The steps that did not clearly go downhill. Only those are worth averaging.
         weight_size: The typical root mean square of a tensor, or 0 before the first gradient.
         normalized: The loss does not depend on the size of most weights, as under BatchNorm.
@@ -64,8 +65,8 @@ class Trend:
 
     descent_slope: Scalar = 0.0
     inertia_slope: Scalar = 0.0
-    fall: Scalar = 0.0
-    largest_fall: Scalar = 0.0
+    reduction: Scalar = 0.0
+    largest_reduction: Scalar = 0.0
     weight_size: Scalar = 0.0
     first_rate: Scalar = 0.0
     steps: Scalar = 0
@@ -76,9 +77,9 @@ class Trend:
     has_overshot: Scalar = False
 
     @classmethod
-    def of(cls, memory: Memory, objective: Objective) -> Trend:
+    def of(cls, memory: Memory, objective: Objective) -> SlopeHistory:
         """Return a copy of the saved trend. A new one begins at a nonzero gradient."""
-        trend = cls(**memory.trend)
+        trend = cls(**memory.slopes)
         if trend.is_new and objective.gradient_norm > 0:
             trend._begin(objective)
         return trend
@@ -122,7 +123,7 @@ class Trend:
     def noise_limit(self) -> Scalar:
         """The rate at which noise would be out of proportion to the fall."""
         share = where(self.normalized, NORMALIZED_NOISE_SHARE, NOISE_SHARE)
-        return quotient(share * self.largest_fall, self.descent_slope)
+        return quotient(share * self.largest_reduction, self.descent_slope)
 
     def follow(
         self,
@@ -138,8 +139,8 @@ class Trend:
         factor, weight = max(update.factors), maximum(SLOPE_WEIGHT, 1 / self.steps)
         self.descent_slope = self.descent_slope + weight * (slopes[0] - self.descent_slope)
         self.inertia_slope = self.inertia_slope + weight * (slopes[1] - self.inertia_slope)
-        self.fall = self.fall - factor * slopes[1]
-        self.largest_fall = maximum(self.largest_fall, self.fall)
+        self.reduction = self.reduction - factor * slopes[1]
+        self.largest_reduction = maximum(self.largest_reduction, self.reduction)
         return self._next_rate(rate, quotient(weights.descent, rate), factor, update, options)
 
     def _next_rate(

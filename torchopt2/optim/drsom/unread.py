@@ -52,8 +52,8 @@ class Unread:
 
 def read_memory(memory: dict[str, Any]) -> dict[str, Any]:
     """Return a copy of the fields of a `Memory` with none of them on a device."""
-    trend = memory["trend"]
+    trend = memory["slopes"]
     values = scalars.read([*memory.values(), *trend.values()])
     trend = dict(zip(trend, values[len(memory) :], strict=True))
     trend |= {key: int(trend[key]) for key in ("steps", "level_steps") if key in trend}
-    return dict(zip(memory, values, strict=False)) | {"trend": trend}
+    return dict(zip(memory, values, strict=False)) | {"slopes": trend}

@@ -70,15 +70,9 @@ class Update:
                 self._optimizer.state[p] = state
             self._optimizer.options.update(step=self.step, memory=dict(vars(memory)))
 
-    def move(self, step: Vector, rate: float) -> None:
-        """Add the step, after decaying the weights as AdamW would at the learning rate `rate`."""
-        self._decay_weights(rate)
-        self.objective.advance(step, self.factors)
-        torch.clear_autocast_cache()
-
     @contextmanager
     def moving(self, rate: Scalar) -> Iterator[Vector]:
-        """Decay the weights as `move` does, and yield the vector to add the move to."""
+        """Decay the weights as AdamW would at this rate, and yield the vector to add a step to."""
         self._decay_weights(rate)
         with self.objective.moving() as target:
             yield target

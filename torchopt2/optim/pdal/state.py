@@ -30,8 +30,8 @@ class LagrangianState(Progress):
     """
 
     weight = Entry[float]()
-    gradient_norm = Entry[float](key="slope")
-    least_gradient_norm = Entry[float | None](None, key="least_slope")
+    gradient_norm = Entry[float]()
+    least_gradient_norm = Entry[float | None](None)
     scales = Entry[Tensor]()
     first_scales = Entry[Tensor]()
     multipliers = Entry[Tensor]()
@@ -40,16 +40,16 @@ class LagrangianState(Progress):
     radius = Entry[float]()
     barrier = Entry[float]()
     barrier_age = Entry(0)
-    accepted_residual = Entry[float](key="best")
-    accepted_infeasibility = Entry[float](key="infeasibility")
-    slow_updates = Entry[int](key="slow")
+    accepted_residual = Entry[float]()
+    accepted_infeasibility = Entry[float]()
+    slow_updates = Entry[int]()
     failures = Entry[int]()
     ceiling = Entry[float]()
     restorations = Entry(0)
     retreats = Entry(0)
     lowered = Entry(False)
-    entry_violation = Entry[float](key="entered")
-    relative_decrease = Entry[float](key="progress")
+    entry_violation = Entry[float]()
+    relative_decrease = Entry[float]()
 
     @property
     def phase(self) -> Phase:

@@ -119,7 +119,9 @@ class TRPO(ClosureOptimizer):
             "curvature": checks.choice("curvature", curvature, ("auto", "exact", "differences")),
         }
         super().__init__(params, defaults, process_group)
-        self.options["bend"] = 0.0  # the damped Fisher matrix along the last step, as measured
+        self.options["last_curvature"] = (
+            0.0  # the damped Fisher matrix along the last step, as measured
+        )
 
     def _new_state(self, param: Tensor) -> dict[str, Any]:
         return {"direction": new_buffer(param)}
@@ -161,7 +163,7 @@ class TRPO(ClosureOptimizer):
                 torch.clear_autocast_cache()
                 for p, direction in zip(params, directions, strict=True):
                     self.state[p] = {"direction": direction.clone()}
-                options["bend"] = curvature + options["damping"]
+                options["last_curvature"] = curvature + options["damping"]
         self.last_step = info
 
     def _fisher(self, problem: PolicyProblem, vector: Tensor) -> Tensor:
@@ -182,7 +184,7 @@ class TRPO(ClosureOptimizer):
         self, problem: PolicyProblem, unit: Tensor, previous: Tensor
     ) -> tuple[Tensor, Array]:
         """Return unit directions, and the Fisher matrix on them."""
-        count, last_curvature = self.options["directions"], self.options["bend"]
+        count, last_curvature = self.options["directions"], self.options["last_curvature"]
         rows, products = [unit], [self._fisher(problem, unit)]
         if count == 2 and norm(previous) > 0:
             # The last step's KL stands in for its product, unless the two directions are so

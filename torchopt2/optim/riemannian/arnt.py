@@ -65,8 +65,6 @@ class ARNTRule(ManifoldRule, CurvatureRule):
     def iterate(self, problem: Problem, point: Point, state: State) -> Point | None:
         assert isinstance(point, Site)
         space = self.space(problem)
-        if not state:  # one that was saved without a reach goes on without, as it would have
-            state["reach"] = math.inf
         if not state.get("newton") and self._warming(point, state):
             wanted, problem.wants_curvature = problem.wants_curvature, False
             following = barzilai_borwein(space, point, state)
@@ -75,6 +73,7 @@ class ARNTRule(ManifoldRule, CurvatureRule):
                 return following
         state["newton"] = True
         state.setdefault("damping", 1.0)
+        state.setdefault("reach", math.inf)
         hessian = self._euclidean_hessian(space, point, state)
         rtol = forcing(point.optimality, state)
         for _ in range(30):
@@ -116,8 +115,8 @@ def _newton_step(
         site.gradient,
         space.preconditioner(site),
         rtol,
-        state.get("reach", math.inf),
-        thorough=rule.expensive is not None or "reach" not in state,
+        state["reach"],
+        thorough=rule.expensive is not None,
     )
     step, slope = found.x, float(site.gradient.dot(found.x))
     quadratic = -2 * (found.decrease + slope) - shift * squared(norm(step))
@@ -134,7 +133,7 @@ def _newton_step(
         if ratios[-1] > 0.01:
             break
         share /= 3
-    if "reach" in state and size:
+    if size:
         state["reach"] = _next_reach(state["reach"], share * size, ratios)
     return trial if ratios[-1] > 0.01 else None, ratios[0]
 

@@ -8,7 +8,7 @@ from one more value. Every few steps, CG finds a direction in the gradient's Kry
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -49,13 +49,6 @@ class RiemannianDRSOMRule(ManifoldRule, DRSOMRule):
         assert isinstance(point, Site)
         if "steps" in state:
             state["steps"] = torch.stack([point.chart.project(step) for step in state["steps"]])
-        if not state:
-            state["truncated"] = True
-        if "truncated" not in state:  # it was saved with Lanczos's expansions, and goes on so
-            options = {field.name: getattr(self, field.name) for field in fields(DRSOMRule)}
-            return Pullback(self.space(problem), point).take(
-                partial(DRSOMRule(**options).iterate, state=state)
-            )
         wanted = problem.wants_curvature
         if self._takes_secants:  # only the next expansion needs a graph
             problem.wants_curvature = (state.get("count", 0) + 2) % self._krylov_interval() == 0

@@ -35,7 +35,7 @@ class LBFGSRule(QuasiNewtonRule):
             return memory.descend(gradient, pair)
         if pair is not None:
             memory.learn(pair)
-            state["scale"] = pair.sy / (float(pair.y.dot(first(pair.y))) or pair.yy)
+            state["pair_scale"] = pair.sy / (float(pair.y.dot(first(pair.y))) or pair.yy)
         return -memory.multiply_from(first, gradient)
 
 

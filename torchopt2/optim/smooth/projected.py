@@ -108,7 +108,7 @@ class ProjectedLBFGSRule(BoundedRule):
 
     def _direction(self, problem: BoundedProblem, point: Point, state: State) -> Tensor:
         x, gradient = point.x, point.gradient
-        plain = x.add(gradient, alpha=-min(state["scale"], torch.finfo(x.dtype).max))
+        plain = x.add(gradient, alpha=-min(state["pair_scale"], torch.finfo(x.dtype).max))
         stopped = plain.clamp(*problem.bounds)
         leaves = (plain != stopped).logical_or_(point.held)  # type: ignore[arg-type]
         turned = Limited(state, x, self.history).multiply(gradient.masked_fill(leaves, 0))

@@ -42,13 +42,13 @@ class MinibatchState(Record):
         momentum, squares: Adam's two moments of the Lagrangian's gradient.
     """
 
-    blocks = Entry[Any](None, key="constraints")
+    blocks = Entry[Any](None)
     count = Entry(0)
     estimates = Entry[Tensor | None](None)
     values = Entry[Tensor | None](None)
     jacobian = Entry[Tensor | None](None)
-    gradient_norms = Entry[Tensor | None](None, key="sizes")
-    value_squares = Entry[Tensor | None](None, key="spread")
+    gradient_norms = Entry[Tensor | None](None)
+    value_squares = Entry[Tensor | None](None)
     momentum = Entry[Tensor | None](None)
     squares = Entry[Tensor | None](None)
 

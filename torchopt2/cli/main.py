@@ -46,7 +46,7 @@ def solve(
     """Solve a linear, quadratic or semidefinite program."""
     with _refusals():
         _check_output(output, file)
-        from torchopt2 import commands
+        from torchopt2.cli import commands
 
         problem = torchopt2.read(file, relax=relax, maximize=maximize)
         options = {"method": method, "tol": tol, "time_limit": time_limit, "device": device}
@@ -65,7 +65,7 @@ def precondition(
     """Find the best diagonal preconditioner. A matrix X that is not symmetric stands for XᵀX."""
     with _refusals():
         _check_output(output, file)
-        from torchopt2 import commands
+        from torchopt2.cli import commands
 
         commands.precondition(file, two_sided, time_limit, as_json, output)
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, Result, Status, Stop
 from torchopt2.core.scalars import Scalar, read, unread
-from torchopt2.minimize import minimize
 from torchopt2.prox import Indicator, Regularizer
 from torchopt2.termination.budget import Limits
 from torchopt2.termination.check import Evidence, check

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.front.foreign import Function
+from torchopt2.api.foreign import Function
 from torchopt2.problems.constraints import leaves
 
 NAMES = {

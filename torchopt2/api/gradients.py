@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2 import families
+from torchopt2.api import families
+from torchopt2.api.families import RIEMANNIAN, Request
+from torchopt2.api.live import flat_bounds
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import users_autocast, without_autocast
 from torchopt2.core.result import Result
-from torchopt2.families import RIEMANNIAN, Request
-from torchopt2.front.live import flat_bounds
 from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.problems.constraints import Constrained, ConstraintLayout, Joined
 from torchopt2.problems.linear_loss import LinearLoss

@@ -7,15 +7,13 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from torchopt2 import families
+from torchopt2.api import batches, families, fitting, gradients, live, scipy_arguments
+from torchopt2.api.bounds import lower_and_upper
+from torchopt2.api.foreign import Function
+from torchopt2.api.starts import Call, Start
 from torchopt2.core import checks
 from torchopt2.core.result import Iterate, Result
 from torchopt2.dfo import solve as dfo
-from torchopt2.families import CONSTRAINED, METHODS, RIEMANNIAN, choose
-from torchopt2.front import batches, fitting, gradients, live, scipy_words
-from torchopt2.front.bounds import lower_and_upper
-from torchopt2.front.foreign import Function
-from torchopt2.front.starts import Call, Start
 from torchopt2.optim.base.descent import Descent
 from torchopt2.optim.smooth.levenberg_marquardt import (
     BoundedLevenbergMarquardtRule,
@@ -25,8 +23,6 @@ from torchopt2.problems.bounded import BoundedResidualProblem
 from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.function import ResidualProblem
 from torchopt2.termination.budget import Limits
-
-__all__ = ["CONSTRAINED", "METHODS", "RIEMANNIAN", "choose", "least_squares", "minimize"]
 
 
 def minimize(
@@ -107,7 +103,7 @@ def minimize(
     """
     if second_order is not None:
         checks.flag("second_order", second_order)
-    scipy_words.check_method(method)
+    scipy_arguments.check_method(method)
     limits, options = _limits(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
@@ -119,7 +115,7 @@ def minimize(
         )
         return batches.solve((fun, x0, args, bounds), None, limits, differentiable)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
-    given = scipy_words.Arguments.taken(options, fun, args)
+    given = scipy_arguments.Arguments.taken(options, fun, args)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, False)
     if given.has_derivatives and method == "solnp":
         raise ValueError("jac and hess cannot be honoured by method='solnp', which has only values")
@@ -133,7 +129,9 @@ def minimize(
     )
     functions: list[Function | None] = [given.objective]
     for name, own in (("ineq", ineq), ("eq", eq)):
-        functions.append(None if own is None else scipy_words.differentiable(name, own, None, args))
+        functions.append(
+            None if own is None else scipy_arguments.differentiable(name, own, None, args)
+        )
 
     def run(call: Call) -> Result:
         pairs = list(zip(constraints, call.functions[3:], strict=True))
@@ -142,8 +140,8 @@ def minimize(
             call.x0,
             call.layout,
             method,
-            scipy_words.joined(call.functions[1], pairs, equal=False),
-            scipy_words.joined(call.functions[2], pairs, equal=True),
+            scipy_arguments.joined(call.functions[1], pairs, equal=False),
+            scipy_arguments.joined(call.functions[2], pairs, equal=True),
             bounds,
             regularizer,
             manifold,
@@ -208,7 +206,7 @@ def least_squares(
         batches.refuse(options)
         fit = batches.Fit(shrink, jacobian, covariance)
         return batches.solve((residual, x0, args, bounds), fit, limits, differentiable)
-    function = scipy_words.differentiable("residual", residual, options.pop("jac", None), args)
+    function = scipy_arguments.differentiable("residual", residual, options.pop("jac", None), args)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)
     kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
@@ -249,7 +247,7 @@ def least_squares(
 
 def _limits(limits: Limits, options: dict[str, Any]) -> tuple[Limits, dict[str, Any]]:
     """Return the limits with those that were given under SciPy's names, and the other options."""
-    options = scipy_words.renamed(options)
+    options = scipy_arguments.renamed(options)
     given = {own.name: options.pop(own.name) for own in fields(Limits) if own.name in options}
     return replace(limits, **given), options
 

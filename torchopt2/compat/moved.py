@@ -1,12 +1,18 @@
-"""The modules that released pickles name, and where their classes are now."""
+"""The modules that released programs and pickles name, and where their contents are now."""
 
 import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "admm": "api.admm",
+    "conic.linprog": "api.linprog",
     "core.constraints": "problems.constraints",
+    "families": "api.families",
+    "linear_system": "api.linear_system",
+    "minimize": "api.minimize",
     "optim.arnt": "optim.riemannian.arnt",
     "optim.augmented_lagrangian": "optim.pdal.optimizer",
     "optim.batches": "optim.composite.batches",
@@ -43,4 +49,6 @@ class _Former(ModuleType):
 def register() -> None:
     """Make each former name lead to the present module."""
     for former in MOVED:
-        sys.modules[f"torchopt2.{former}"] = _Former(f"torchopt2.{former}")
+        name = f"torchopt2.{former}"
+        sys.modules[name] = _Former(name)
+        sys.modules[name].__spec__ = ModuleSpec(name, None)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchopt2.api.bounds import lower_and_upper
+from torchopt2.api.starts import Start
 from torchopt2.core.layout import Layout
-from torchopt2.front.bounds import lower_and_upper
-from torchopt2.front.starts import Start
 from torchopt2.optim.base.optimizer import is_curved
 from torchopt2.problems.constraints import checked_sides, leaves, spread
 

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchopt2.api.foreign import Foreign, Function
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
-from torchopt2.front.foreign import Foreign, Function
 from torchopt2.problems.constraints import Bounds, leaves
 from torchopt2.problems.differences import MOST_VARIABLES, FiniteDifferences
 from torchopt2.problems.linear_loss import LinearLoss

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchopt2.api import fitting, live
 from torchopt2.batched import driver
 from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.descent import BatchedDescent
@@ -18,7 +19,6 @@ from torchopt2.batched.functions import Arguments, BatchedFunction
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Result, Status
-from torchopt2.front import fitting, live
 from torchopt2.implicit.functional import Functional
 from torchopt2.implicit.solution import differentiable, joined_to, within
 from torchopt2.linalg.stacks import dots

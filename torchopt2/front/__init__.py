@@ -1,1 +1,0 @@
-"""What `minimize` and `least_squares` do with their arguments before a method sees them."""
