@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import torchopt2 as to2
 from torchopt2 import conic
-from torchopt2.conic.algebra import arrange, barrier_prox
-from torchopt2.conic.newton.scaling import Scaling
+from torchopt2.conic.cones.product import arrange
+from torchopt2.conic.cones.scaling import ProductScaling
+from torchopt2.conic.cones.symmetric import barrier_prox
 
 CONES = [
     conic.PSD(3),
@@ -66,9 +67,8 @@ def test_the_barrier_prox_is_on_the_central_path(seed, weight):
     u = product.map(barrier_prox(weight), w)
     times = product.each(lambda batch, a, b: batch.product(a, b), u, u - w)
     torch.testing.assert_close(times, weight * product.map(torch.ones_like, w))
-    quotient = product.each(lambda batch, a, b: batch.product(a, batch.divide(a, b)), u, v)
-    assert product.lowest(u) > 0 and (quotient - v).abs().max() < 1e-6
-    W = Scaling(product, u, u - w)
+    assert product.lowest(u) > 0
+    W = ProductScaling(product, u, u - w)
     assert (W.product(W.point, W.divide(v)) - v).abs().max() < 1e-6
     torch.testing.assert_close(W.invert_transpose(u), W.apply(u - w))
 

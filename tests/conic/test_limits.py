@@ -13,7 +13,7 @@ import torch
 import torchopt2 as to2
 from tests.helpers import run_python
 from torchopt2.conic import choice
-from torchopt2.conic.cones import triangle_rows
+from torchopt2.conic.cones.semidefinite import triangle_rows
 from torchopt2.core import memory
 from torchopt2.linalg.ldl import LDL
 

@@ -226,3 +226,11 @@ def test_linprog_has_scipys_slacks_and_marginals():
             np.testing.assert_allclose(
                 getattr(getattr(ours, name), part), theirs[name][part], atol=1e-6
             )
+
+
+@pytest.mark.parametrize("limits", [{"tol": 1e-6}, {"max_iter": 100}, {"time_limit": 60.0}])
+def test_a_limit_that_changes_nothing_does_not_change_the_engine(limits):
+    data = [-1.0, -2], [[1.0, 1], [1, 3]], [4.0, 6]
+    plain, limited = to2.linprog(*data), to2.linprog(*data, **limits)
+    assert torch.equal(limited.x, plain.x) and limited.nit == plain.nit
+    assert to2.linprog(*data, tol=1e-11).optimality <= 1e-11

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import torchopt2 as to2
 from torchopt2 import conic
-from torchopt2.conic.algebra import arrange
-from torchopt2.conic.newton.barrier import Barrier, Secants
+from torchopt2.conic.cones.nonsymmetric import Barrier, SecantScaling
+from torchopt2.conic.cones.product import arrange
 
 KINDS = {"exponential": conic.Exponential(), "power": conic.Power(0.3), "steep": conic.Power(0.99)}
 each_kind = pytest.mark.parametrize("cone", KINDS.values(), ids=KINDS)
@@ -76,7 +76,7 @@ def test_the_barriers_derivatives_are_autograds(cone):
 def test_the_scaling_meets_both_secants(cone):
     batch, s, u = batch_of(cone, 50), inside(cone, 50, 1), inside(cone, 50, 2)
     y, q = ((batch.inverse @ v[..., None])[..., 0] for v in (u, s))
-    shadow, H = batch.conjugate(q), Secants(batch, s, y).square
+    shadow, H = batch.conjugate(q), SecantScaling(batch, s, y).square
     torch.testing.assert_close(Barrier(batch, shadow).descent, q)
     torch.testing.assert_close(H(y), s)
     torch.testing.assert_close(

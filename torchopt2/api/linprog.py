@@ -22,6 +22,9 @@ from torchopt2.core import checks
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.vector import host
 from torchopt2.problems.constraints import Multipliers
+from torchopt2.termination.budget import Limits
+
+_LIMITS = {"tol", "max_iter", "time_limit"}
 
 
 def linprog(
@@ -122,11 +125,11 @@ def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> Line
     problem = LinearProgram(c, stacked, low, high, *_bounds(bounds, len(c)), P=P)
     coupled = P is not None or stacked.nnz > len(low)  # or else the presolve is exact, and faster
     result, small = None, c.is_cpu and sum(stacked.shape) <= single.LARGEST
-    if method == "auto" and not options and small and coupled:
+    if method == "auto" and options.keys() <= _LIMITS and small and coupled:
         pairs = torch.stack([problem.lower, problem.upper], 1)
         parts = problem.P, problem.c, blocks[0], sides[0], blocks[1], sides[1], pairs
         batch = Batch.of(dict(zip(NAMES, parts, strict=True)))
-        result = single.attempt(replace(batch, dtype=problem.c.dtype))
+        result = single.attempt(replace(batch, dtype=problem.c.dtype), Limits(**options))
     result = result or solve(problem, method, **options)
     of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)
     multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)

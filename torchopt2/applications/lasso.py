@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.applications.splitting import PrimalDual, SeparableQP, solve_separable
-from torchopt2.conic.algebra import barrier_prox
+from torchopt2.conic.cones.symmetric import barrier_prox
 from torchopt2.core import checks
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout

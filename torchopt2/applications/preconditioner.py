@@ -11,7 +11,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchopt2.conic.cones import PSD, Nonnegative, packed, triangle_rows
+from torchopt2.conic.cones import PSD, Nonnegative, packed
+from torchopt2.conic.cones.semidefinite import triangle_rows
 from torchopt2.conic.problem import ConicProblem, tensor
 from torchopt2.conic.solve import solve
 from torchopt2.core import checks, memory

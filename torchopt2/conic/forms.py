@@ -3,7 +3,7 @@
     minimize x·Px/2 + c·x   with  Ax + s = b, s in K;
     maximize -x·Px/2 - b·y  with  Px + Aᵀy + c = 0, y in K*.
 
-Points and rays are judged on the user's own data, before any presolve or rescaling.
+Points and rays are checked on the user's own data, before any presolve or rescaling.
 """
 
 from __future__ import annotations
@@ -16,12 +16,17 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torchopt2.conic.algebra import ConeBatch, ProductCone, arrange
-from torchopt2.conic.measure import Errors, Measure, StandardForm, largest
+from torchopt2.conic.cones.base import ConeBatch
+from torchopt2.conic.cones.nonnegative import NonnegativeBatch
+from torchopt2.conic.cones.product import ProductCone, arrange
 from torchopt2.conic.presolve import LinearArrays, Presolve, without_rounded_repeats
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
 from torchopt2.conic.quadratic import is_convex
-from torchopt2.conic.rays import Rays
+from torchopt2.conic.standard import StandardForm
+from torchopt2.conic.termination import certificates
+from torchopt2.conic.termination.arrays import largest
+from torchopt2.conic.termination.measure import Errors
+from torchopt2.conic.termination.sparse import SparseMeasure
 from torchopt2.core.result import Status
 from torchopt2.core.vector import Array, host
 
@@ -52,12 +57,24 @@ class Candidate(NamedTuple):
 
 
 class Ray(NamedTuple):
-    """A certificate, scaled to gain 1, with its relative error and its largest residual."""
+    """A certificate, scaled to an improvement of 1, with its relative error and its largest
+    residual."""
 
     status: Status
     vector: Array
     error: float
     residual: float
+
+
+def _ray(
+    status: Status,
+    certificate: certificates.Certificate,
+    outward: Callable[[Array], Array] = np.asarray,
+) -> Ray | None:
+    vector, error, residual = certificate
+    return (
+        Ray(status, outward(vector), float(error), float(residual)) if certificate.holds else None
+    )
 
 
 class Form:
@@ -70,7 +87,7 @@ class Form:
     """
 
     standard: StandardForm
-    measure: Measure
+    measure: SparseMeasure
     dualized = False
 
     def __init__(self, problem: Program, device: torch.device) -> None:
@@ -78,7 +95,7 @@ class Form:
         self.sense = -1.0 if problem.maximize else 1.0
         self._c, self._A = self.sense * host(problem.c), problem.A.to_scipy()
         self._P: Any = None if problem.P is None else self.sense * problem.P.to_scipy()
-        self.offset = self.sense * problem.constant
+        self.offset, self._eps = self.sense * problem.constant, torch.finfo(problem.c.dtype).eps
 
     def require_convexity(self, check: Check) -> None:
         P, maximize = self.problem.P, self.problem.maximize
@@ -88,7 +105,7 @@ class Form:
                 f"P must be {wanted}: the problem is not convex. minimize finds a local solution"
             )
 
-    def judge(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> Candidate:
         raise NotImplementedError
 
     def infeasibility(self, y: Array) -> Ray | None:
@@ -105,12 +122,8 @@ class Form:
         """Undo the presolve on x. Unless the form is `dualized`, that gives the user's x."""
         return x
 
-    @property
-    def _rays(self) -> Rays:
-        return Rays(self.measure, torch.finfo(self.problem.c.dtype).eps)
-
     def _rounded(self, values: Array) -> Array:
-        """Round to the dtype of the result, so that what is judged is what is returned."""
+        """Round to the dtype of the result, so that what is checked is what is returned."""
         return host(torch.from_numpy(values).to(self.problem.c.dtype))
 
     def _candidate(self, x: Array, y: Array, excess: Array, errors: Errors) -> Candidate:
@@ -118,7 +131,8 @@ class Form:
         costs = self._c if self._P is None else self._c + self._P @ x / 2
         value, violation = self.sense * float(costs @ x) + self.problem.constant, largest(excess)
         row = int(np.abs(excess).argmax()) if violation else None
-        return Candidate(x, y, value, violation, row, *errors)
+        relative = dict(zip(("primal", "dual", "gap"), map(float, errors), strict=False))
+        return Candidate(x, y, value, violation, row, relative, float(errors.uncertainty))
 
 
 class ConicForm(Form):
@@ -131,15 +145,15 @@ class ConicForm(Form):
         b, zeros = self._sorter @ self._b, self._cone.zeros
         self.standard = StandardForm(self._c, self._sorter @ self._A, b, self._cone, self._P)
         check()
-        self.measure = Measure(self.standard, self.offset, device)
+        self.measure = SparseMeasure(self.standard, self.offset, self._eps, device)
         check()
         sizes = [batch.largest_entry(own) for batch, own in self._parts(b)]
         self._largest_entry = max([largest(b[:zeros]), *sizes])
 
-    def judge(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> Candidate:
         x = self._rounded(x)
         rows = self.measure.rows(x)
-        y = self._rounded(self._sorter.T @ np.where(rows.far, 0, y))
+        y = self._rounded(self._sorter.T @ np.where(self.measure.loose(rows), 0, y))
         slack, inside = self._b - self._A @ x, self._sorter @ y
         primal, unequal, lowest = self._outside(slack)
         if not self._cone.semidefinite:
@@ -161,12 +175,12 @@ class ConicForm(Form):
         return found._replace(dimacs=tuple(map(float, dimacs)))
 
     def infeasibility(self, y: Array) -> Ray | None:
-        found = self._rays.infeasibility(y)
-        return found and Ray(Status.infeasible, self._sorter.T @ found.vector, *found[1:])
+        certificate = certificates.infeasibility(self.measure, y)
+        return _ray(Status.infeasible, certificate, self._sorter.T.dot)
 
     def unboundedness(self, x: Array) -> Ray | None:
-        found = self._rays.unboundedness(x)
-        return found and Ray(Status.unbounded, *found)
+        certificate = certificates.unboundedness(self.measure, x)
+        return _ray(Status.unbounded, certificate)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
         return x, self._sorter @ y
@@ -202,7 +216,7 @@ class _Sides:
         A = scipy.sparse.vstack([lp.A, scipy.sparse.eye_array(len(lp.c))], "csr")[self._sources]
         A.data *= np.repeat(self._signs, np.diff(A.indptr))
         b = np.where(self._signs > 0, high[self._sources], -low[self._sources])
-        cone = ProductCone(len(kinds[0]), [ConeBatch(len(b) - len(kinds[0]), 1, device)])
+        cone = ProductCone(len(kinds[0]), [NonnegativeBatch(len(b) - len(kinds[0]), 1, device)])
         self.standard = StandardForm(lp.c, A, b, cone, lp.P)
 
     def split(self, y: Array, c: Array | float) -> Array:
@@ -227,35 +241,39 @@ class LinearForm(Form):
             host, (problem.row_lower, problem.row_upper, problem.lower, problem.upper)
         )
         self._lp = lp = LinearArrays(self._c, self._A, low, high, lower, upper, self._P)
-        eps = torch.finfo(problem.c.dtype).eps
-        self._presolve = Presolve(without_rounded_repeats(lp, eps)) if presolve else Presolve(lp, 0)
+        self._presolve = (
+            Presolve(without_rounded_repeats(lp, self._eps)) if presolve else Presolve(lp, 0)
+        )
         check()
         self._whole, self._reduced = _Sides(lp, device), _Sides(self._presolve.reduced, device)
         self.standard = self._reduced.standard
-        self.measure = Measure(self._whole.standard, self.offset, device)
+        self.measure = SparseMeasure(self._whole.standard, self.offset, self._eps, device)
 
-    def judge(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> Candidate:
         lp, whole, reduced = self._lp, self._whole, self._reduced
         x = self.variables(x.clip(reduced.lp.lower, reduced.lp.upper))
         x = self._rounded(x.clip(lp.lower, lp.upper))
         rows, values = self.measure.rows(x), lp.A @ x
+        loose = self.measure.loose(rows)
         # With no objective, zero is as good a dual point as any.
         gradient = lp.gradient(x)
         y = self._presolve.dual(reduced.joined(y if gradient.any() else 0 * y), gradient)
-        y = self._rounded(whole.joined(np.where(rows.far, 0, whole.split(y, gradient))))
-        errors = self.measure.errors(x, np.where(rows.far, 0, whole.split(y, gradient)), rows)
+        y = self._rounded(whole.joined(np.where(loose, 0, whole.split(y, gradient))))
+        errors = self.measure.errors(x, np.where(loose, 0, whole.split(y, gradient)), rows)
         excess = values - values.clip(lp.row_lower, lp.row_upper)
         return self._candidate(x, self.sense * y, excess, errors)
 
     def infeasibility(self, y: Array) -> Ray | None:
         whole = self._whole
         y = whole.split(self._presolve.dual(self._reduced.joined(y), 0.0), 0.0)
-        found = self._rays.infeasibility(y, lambda y: whole.split(whole.joined(y), 0.0))
-        return found and Ray(Status.infeasible, whole.joined(found.vector), *found[1:])
+        certificate = certificates.infeasibility(
+            self.measure, y, lambda y: whole.split(whole.joined(y), 0.0)
+        )
+        return _ray(Status.infeasible, certificate, whole.joined)
 
     def unboundedness(self, x: Array) -> Ray | None:
-        found = self._rays.unboundedness(self._presolve.primal(x, ray=True))
-        return found and Ray(Status.unbounded, *found)
+        certificate = certificates.unboundedness(self.measure, self._presolve.primal(x, ray=True))
+        return _ray(Status.unbounded, certificate)
 
     def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
         x, y = x[self._presolve.columns], self.sense * y[self._presolve.rows]

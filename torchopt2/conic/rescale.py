@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from torchopt2.conic.algebra import rotation
-from torchopt2.conic.measure import StandardForm, largest
+from torchopt2.conic.cones.second_order import rotation
+from torchopt2.conic.standard import StandardForm
+from torchopt2.conic.termination.arrays import largest
 from torchopt2.core.vector import Array
 from torchopt2.linalg.equilibrate import equilibrate, geometric_factors, scaled
 

@@ -17,12 +17,12 @@ from torch import Tensor
 
 from torchopt2.conic import choice
 from torchopt2.conic.abip.method import BARRIERS, ABIPOptions
-from torchopt2.conic.cones import PSD, Exponential, Power, RotatedSecondOrder, SecondOrder
+from torchopt2.conic.cones import PSD
 from torchopt2.conic.forms import Check, ConicForm, Form, LinearForm
 from torchopt2.conic.problem import COPIES, ConicProblem, LinearProgram, Program, vector
-from torchopt2.conic.referee import Abandoned, Referee
 from torchopt2.conic.sdp import choice as semidefinite
-from torchopt2.conic.sdp.presolve import SemidefiniteForm
+from torchopt2.conic.sdp.presolve import CONES, CURVED, SemidefiniteForm
+from torchopt2.conic.termination.check import Abandoned, Termination
 from torchopt2.core import checks, memory
 from torchopt2.core.devices import has_float64
 from torchopt2.core.result import Iterate, Result, Status, Stop
@@ -38,7 +38,6 @@ METHODS = {
     "ssnsdp": ("start", "linear_solver", "newton_steps"),
 }
 """With the options of each, beside `presolve` and `rescale`."""
-_CURVED = (PSD, SecondOrder, RotatedSecondOrder)
 _LEAST_SETUP = 1.0  # seconds, so that a small problem has a judged point under any limit
 
 
@@ -163,7 +162,7 @@ def _run(
             check,
         )
         check()
-        referee = Referee(form, limits, options.rescale, time.perf_counter() - started)
+        termination = Termination(form, limits, options.rescale, time.perf_counter() - started)
         check()
     except Stop as stop:
         return _unbegun(problem, stop)
@@ -172,27 +171,27 @@ def _run(
     ran: list[str] = []
 
     def attempt() -> None:
-        start = _entered(referee, options.start)
+        start = _entered(termination, options.start)
         if isinstance(form, SemidefiniteForm) and form.standard.cone.batches:
-            direct = partial(choice.factorizes, referee, options.linear_solver)
-            semidefinite.run(referee, method, start, direct, options.newton_steps, ran)
+            direct = partial(choice.factorizes, termination, options.linear_solver)
+            semidefinite.run(termination, method, start, direct, options.newton_steps, ran)
         else:
             abip = ABIPOptions(options.restart, options.hybrid_mu, options.barrier)
-            choice.run(referee, method, start, options.linear_solver, abip, ran)
+            choice.run(termination, method, start, options.linear_solver, abip, ran)
 
     def attempts() -> None:
         if crossed:
             raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
-        form.require_convexity(referee.check_time)
+        form.require_convexity(termination.check_time)
         try:
-            for _ in referee.attempts():
+            for _ in termination.attempts():
                 with suppress(Abandoned):
                     attempt()
         except torch.linalg.LinAlgError as error:
             raise Stop(Status.numerical_error, f"A factorization failed: {error}.") from None
 
-    status, message = referee.monitor.run(attempts)
-    return referee.result(status, message, "+".join(dict.fromkeys(ran)) or "presolve")
+    status, message = termination.monitor.run(attempts)
+    return termination.result(status, message, "+".join(dict.fromkeys(ran)) or "presolve")
 
 
 def _form(
@@ -223,18 +222,18 @@ def _unbegun(problem: Program, stop: Stop) -> Result:
 def _is_semidefinite(problem: ConicProblem, method: str, options: SolveOptions) -> bool:
     """Whether the problem suits the methods for large blocks. They lose the sparsity between many
     small blocks, and treat a second-order cone as a matrix."""
-    others = [type(c).__name__ for c in problem.cones if isinstance(c, Exponential | Power)]
+    others = [type(c).__name__ for c in problem.cones if not isinstance(c, CONES)]
     beyond = "a quadratic term P" if problem.P is not None else others and f"{others[0]} cones"
     if method in ("hdsdp", "ssnsdp"):
         if beyond:
             raise ValueError(f"method={method!r} cannot take {beyond}: use 'auto' or 'abip'")
-        if not memory.fits(20 * sum(c.size**2 for c in problem.cones if isinstance(c, _CURVED))):
+        if not memory.fits(20 * sum(c.size**2 for c in problem.cones if isinstance(c, CURVED))):
             raise ValueError(f"the cones are too large for method={method!r} in this memory")
         return True
     orders = [cone.size for cone in problem.cones if isinstance(cone, PSD) and cone.size > 1]
     if method == "abip" or beyond or not orders or not (options.restart and options.hybrid_mu):
         return False
-    curved = [cone for cone in problem.cones if isinstance(cone, _CURVED)]
+    curved = [cone for cone in problem.cones if isinstance(cone, CURVED)]
     if max(cone.size for cone in curved) > max(100, 2 * max(orders)):
         return False
     return (
@@ -242,20 +241,20 @@ def _is_semidefinite(problem: ConicProblem, method: str, options: SolveOptions) 
     )
 
 
-def _entered(referee: Referee, start: Any) -> tuple[Tensor, Tensor] | None:
+def _entered(termination: Termination, start: Any) -> tuple[Tensor, Tensor] | None:
     if start is None:
         return None
-    problem = referee.form.problem
+    problem = termination.form.problem
     x, y = (start.x, start.dual) if isinstance(start, Result) else (start, None)
     if isinstance(start, tuple | list) and len(start) == 2 and not isinstance(start[0], Real):
         x, y = start
     x = host(vector("start's x", x, len(problem.c)))
     y = host(vector("start's dual", 0.0 if y is None else y, len(problem.A)))
-    if isinstance(form := referee.form, SemidefiniteForm) and form.dualized:
+    if isinstance(form := termination.form, SemidefiniteForm) and form.dualized:
         # The smaller form is worth more than a start, unless that is the answer already.
-        referee.record(form.judge_given(x, y))
+        termination.record(form.assess_given(x, y))
         return None
-    return referee.enter(x, y)
+    return termination.enter(x, y)
 
 
 def _crossed(lp: LinearProgram) -> str | None:

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import coo_array
 
-from torchopt2.conic.cones import PSD, Nonnegative, Zero, triangle_entries, triangle_rows
+from torchopt2.conic.cones import PSD, Nonnegative, Zero
+from torchopt2.conic.cones.semidefinite import triangle_entries, triangle_rows
 from torchopt2.conic.problem import COPIES, ConicProblem
 from torchopt2.core import memory
 from torchopt2.core.vector import Array, host

@@ -21,6 +21,15 @@ def most(values: Tensor) -> Tensor:
     return values.amax(-1, keepdim=True) if values.shape[-1] else values.sum(-1, keepdim=True)
 
 
+def quantile(values: Tensor, counted: Tensor, fraction: float) -> Tensor:
+    """Return the value that a fraction of the counted ones are below, or 0 if none counts."""
+    if not values.shape[1]:
+        return values.new_zeros((len(values), 1))
+    count = counted.sum(1, keepdim=True)
+    ordered = values.masked_fill(~counted, torch.inf).sort().values
+    return ordered.gather(1, (count * fraction).long()).where(count > 0, 0.0)
+
+
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Return each matrix times its vector."""
     if matrices.shape[1] * matrices.shape[2] <= _TINY_MATRIX:

@@ -17,7 +17,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import length
 from torchopt2.core.scalars import Scalar, hypot, maximum, quotient, unread, where
 from torchopt2.linalg.halpern import Halpern
@@ -29,7 +29,7 @@ FUSE_AFTER = 300
 
 
 class Embedding:
-    """The iteration, for the referee's rescaled problem.
+    """The iteration, for the termination's rescaled problem.
 
     Attributes:
         first: Where the rows in the cone begin.
@@ -40,12 +40,12 @@ class Embedding:
 
     R: Tensor
 
-    def __init__(self, referee: Referee, system: Direct | Indirect) -> None:
-        data, self._referee = referee.data, referee
+    def __init__(self, termination: Termination, system: Direct | Indirect) -> None:
+        data, self._termination = termination.data, termination
         self._n, self._cone, self.first = len(data.c), data.cone, len(data.c) + data.cone.zeros
         self._system = system
-        self._P = None if data.P is None else SparseMatrix(data.P).to(referee.device).tensor
-        self._h = torch.cat([referee.tensor(data.c), referee.tensor(data.b)])
+        self._P = None if data.P is None else SparseMatrix(data.P).to(termination.device).tensor
+        self._h = torch.cat([termination.tensor(data.c), termination.tensor(data.b)])
         self._fusible = data.cone.linear and data.P is None and find_spec("numba") is not None
         self._guess: Tensor | None = None
         self._ray = torch.zeros_like(self._h)
@@ -125,7 +125,7 @@ class Embedding:
             halpern.skip(w, times)
             return
         for _ in range(times):
-            self._referee.check_time()
+            self._termination.check_time()
             self.advance(halpern, self.iterate(halpern.point, mu)[1], measure=ldl is None)
 
     def advance(self, halpern: Halpern, step: Tensor, measure: bool = True) -> Scalar:

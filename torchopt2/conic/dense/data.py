@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
+from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, quantile, shifted, times
 
 _SWEEPS = 8
 _LOOSE = 1e2
@@ -30,7 +30,7 @@ class Programs(NamedTuple):
         return Programs(P, c, A, b, self.inequalities)
 
 
-class Scaling(NamedTuple):
+class Units(NamedTuple):
     """The user's x is `columns` times ours, and their multipliers are `rows`·`cost` times ours."""
 
     rows: Tensor
@@ -44,17 +44,8 @@ class Scaling(NamedTuple):
         return Programs(P, c * columns / cost, A, b * rows, count)
 
 
-def typical(values: Tensor, counted: Tensor, share: float) -> Tensor:
-    """Return the value that a share of the counted ones are below, or 0 if none counts."""
-    if not values.shape[1]:
-        return values.new_zeros((len(values), 1))
-    count = counted.sum(1, keepdim=True)
-    ordered = values.masked_fill(~counted, torch.inf).sort().values
-    return ordered.gather(1, (count * share).long()).where(count > 0, 0.0)
-
-
 @torch.no_grad()
-def scaling_of(data: Programs) -> Scaling:
+def units_of(data: Programs) -> Units:
     """Return units in which the programs' entries are near one, whatever the user's are.
 
     The factors make the logarithms of the entries small, of A with b as one more column, and with c
@@ -76,7 +67,7 @@ def scaling_of(data: Programs) -> Scaling:
 
     # The size of x: that of the constants, or where the objective has its minimum if that is less.
     curvature, slope = most(diagonal(P) * columns**2), most((c * columns).abs())
-    size = typical((rows * b).abs(), b != 0, 0.5)
+    size = quantile((rows * b).abs(), b != 0, 0.5)
     forced = most(torch.cat([-(rows * b)[:, :count], (rows * b)[:, count:].abs()], 1))
     reach = (slope / curvature).nan_to_num(0.0, 0.0).maximum(forced).where(curvature > 0, 0.0)
     size = torch.where((reach > 0) & ((reach < size) | (size == 0)), reach, size)
@@ -84,7 +75,7 @@ def scaling_of(data: Programs) -> Scaling:
     columns, rows = columns * size, rows / size
     rows = rows / ((rows * b).abs() / _LOOSE).clamp(min=1)
     cost = torch.maximum(curvature * size * size, slope * size)
-    return Scaling(rows, columns, torch.where(cost > 0, cost, 1.0))
+    return Units(rows, columns, torch.where(cost > 0, cost, 1.0))
 
 
 def convexified(data: Programs, eps: float) -> Programs:

@@ -15,9 +15,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import RUNNING, Driver, Rows, mark
-from torchopt2.conic.dense import verdicts
+from torchopt2.batched.driver import RUNNING, Driver, Rows, among, mark
+from torchopt2.conic.cones.nonnegative import NonnegativeScaling, boundary_rates
 from torchopt2.conic.dense.data import Programs
+from torchopt2.conic.dense.measure import StackedMeasure
+from torchopt2.conic.termination import certificates
+from torchopt2.conic.termination.measure import Floors
 from torchopt2.core.result import Status
 from torchopt2.linalg.stacks import Cholesky, diagonal, dots, most, shifted, times
 
@@ -65,7 +68,7 @@ class NewtonSystem:
         return dx, torch.cat([(self._weights * (times(A, dx) - q))[:, :count], equal], 1)
 
 
-class InteriorPoint:
+class BatchedInteriorPoint:
     """Solves chunks of a batch of rescaled programs, to the relative errors `tol`.
 
     Args:
@@ -85,12 +88,12 @@ class InteriorPoint:
         self._driver, self._tol, self._sharp, self._watch = driver, tol, sharp, watch
         self._eps = eps
 
-    def solve(self, data: Programs, broken: Tensor) -> Rows:
+    def solve(self, data: Programs, floors: Floors, broken: Tensor) -> Rows:
         """Return each problem's best "x" and "y" with their "errors", its certificates "ray" and
-        "proof", and its "code" and "nit". The `broken` ones end at once."""
+        "infeasibility", and its "code" and "nit". The `broken` ones end at once."""
         self._count = count = data.inequalities
         ones = data.c.new_ones((len(data.c), 1))
-        s = dict(zip("PcAb", data[:4], strict=True)) | {"broken": broken, "idle": 0 * ones}
+        s = dict(zip("PcAb", data[:4], strict=True)) | {"broken": broken, "unproductive": 0 * ones}
         x, y = NewtonSystem(data, ones.expand(-1, count)).solve(-data.c, data.b, False)
         # The last column holds τ among the multipliers, and κ among the slacks.
         s |= {
@@ -99,22 +102,35 @@ class InteriorPoint:
             "z": _interior(y[:, :count]),
             "s": _interior(-y[:, :count]),
         }
-        s |= {"x": x, "y": y, "errors": math.inf * ones.expand(-1, 3), "ray": 0 * x, "proof": 0 * y}
-        s["least"] = math.inf * ones
-        return self._driver.run(s, self._judge, self._advance, ("x", "y", "errors", "ray", "proof"))
+        s |= {
+            "x": x,
+            "y": y,
+            "errors": math.inf * ones.expand(-1, 3),
+            "ray": 0 * x,
+            "infeasibility": 0 * y,
+        }
+        s |= floors._asdict() | {"least": math.inf * ones}
+        return self._driver.run(
+            s, self._check, self._advance, ("x", "y", "errors", "ray", "infeasibility")
+        )
 
     def _data(self, s: Rows) -> Programs:
         return Programs(s["P"], s["c"], s["A"], s["b"], self._count)
 
-    def _judge(self, s: Rows) -> Tensor:
-        data, tau, kappa = self._data(s), s["z"][:, -1:], s["s"][:, -1:]
+    def _measure(self, s: Rows, chosen: Tensor | None = None) -> StackedMeasure:
+        if chosen is not None:
+            s = among({key: s[key] for key in (*"PcAb", *Floors._fields)}, chosen)
+        return StackedMeasure(self._data(s), self._eps, Floors(*(s[key] for key in Floors._fields)))
+
+    def _check(self, s: Rows) -> Tensor:
+        tau, kappa = s["z"][:, -1:], s["s"][:, -1:]
         y = torch.cat([s["z"][:, :-1], s["equal"]], 1)
         mu = (s["z"] * s["s"]).mean(1, keepdim=True)
-        s["idle"] = (s["idle"] + 1) * ~(mu < 0.9 * s["least"])
+        s["unproductive"] = (s["unproductive"] + 1) * ~(mu < 0.9 * s["least"])
         s["least"] = s["least"].fmin(mu)
         codes = torch.full_like(mu[:, 0], RUNNING, dtype=torch.long)
         codes = mark(codes, s["broken"], Status.numerical_error)
-        ended = (s["idle"] > _PATIENCE) | ~(mu > torch.finfo(mu.dtype).eps ** 2)
+        ended = (s["unproductive"] > _PATIENCE) | ~(mu > torch.finfo(mu.dtype).eps ** 2)
 
         # The errors cost as much as half an iteration, and cannot be small before μ is.
         due = (mu < 0.1 * self._tol * tau * tau) | ended
@@ -123,10 +139,9 @@ class InteriorPoint:
             self._watch(x, dual)
         found, chosen = math.inf + s["errors"], due[:, 0].nonzero()[:, 0]
         if 2 * len(chosen) > len(due):
-            found = verdicts.errors(data, x, dual, self._eps)[0].where(due, math.inf)
+            found = self._measure(s).relative_errors(x, dual)[0].where(due, math.inf)
         elif len(chosen):
-            some = data.among(chosen)
-            found[chosen] = verdicts.errors(some, x[chosen], dual[chosen], self._eps)[0]
+            found[chosen] = self._measure(s, chosen).relative_errors(x[chosen], dual[chosen])[0]
         now, before = most(found), most(s["errors"])
         better = (now <= before) & x.sum(1, keepdim=True).isfinite()
         was_solved, goal = before <= self._tol, _MARGIN * self._tol
@@ -137,10 +152,12 @@ class InteriorPoint:
         best = most(s["errors"])
         codes = mark(codes, was_solved | (best <= goal), Status.converged)
         if (tau < 1e-4 * kappa).any():
-            s["proof"], holds = verdicts.infeasibility(data, y, self._eps)
-            codes = mark(codes, holds, Status.infeasible)
-            s["ray"], holds = verdicts.unboundedness(data, s["u"], self._eps)
-            codes = mark(codes, holds, Status.unbounded)
+            measure = self._measure(s)
+            for key, status, certificate in (
+                ("infeasibility", Status.infeasible, certificates.infeasibility(measure, y)),
+                ("ray", Status.unbounded, certificates.unboundedness(measure, s["u"])),
+            ):
+                s[key], codes = certificate.vector, mark(codes, certificate.holds, status)
         codes = mark(codes, ended & (best <= self._tol), Status.converged)
         return mark(codes, ended, Status.stalled)
 
@@ -152,13 +169,14 @@ class InteriorPoint:
         dual, primal = pull + times(A.mT, y) + tau * c, times(A, x) - tau * b
         primal[:, :count] += s[:, :-1]
         gap, slope = kappa + dots(c, x) + dots(b, y) + curved, c + 2 * pull / tau
-        system = NewtonSystem(data, (z / s)[:, :-1])
+        squares = NonnegativeScaling(s[:, :-1], z[:, :-1]).squares
+        system = NewtonSystem(data, 1 / squares)
         refine = bool((mu < 1e-8).any())
         ray_x, ray_y = system.solve(-c, b, refine)
         # This is κ/τ + x·Px/τ² - slope·dx - b·dy along the ray, written as a sum of squares.
         apart = ray_x - x / tau
         pivot = kappa / tau + dots(apart, times(P, apart))
-        pivot = pivot + dots(ray_y[:, :count].square(), (s / z)[:, :-1])
+        pivot = pivot + dots(ray_y[:, :count].square(), squares)
         pivot = pivot.maximum(kappa / tau + curved / tau - dots(slope, ray_x) - dots(b, ray_y))
 
         def direction(share: Tensor | float, products: Tensor, refine: bool) -> tuple[Tensor, ...]:
@@ -170,7 +188,7 @@ class InteriorPoint:
             dx, dy = dx.addcmul(ray_x, dtau), dy.addcmul(ray_y, dtau)
             dz = torch.cat([dy[:, :count], dtau], 1)
             ds = -products.addcmul(s, dz) / z
-            return dx, dy[:, count:], dz, ds, most(-torch.minimum(dz / z, ds / s))
+            return dx, dy[:, count:], dz, ds, boundary_rates(z, dz, s, ds)
 
         *_, dz, ds, steepest = direction(1.0, z * s, False)
         centring = (1 - 1 / steepest.clamp(min=1)) ** 3

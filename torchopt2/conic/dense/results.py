@@ -11,7 +11,7 @@ from torch import Tensor
 from torchopt2.batched import driver
 from torchopt2.conic.dense import solve
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import scaling_of
+from torchopt2.conic.dense.data import units_of
 from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.implicit.solution import within
 from torchopt2.linalg.stacks import times
@@ -37,7 +37,7 @@ def batch_result(
     data = {name: batch.data[name].detach().to(batch.dtype) for name in sides}
     x = (live := within(found["x"], data["lower"], data["upper"])).detach()
     ineq, low, high, eq = _blocks(batch, found["y"])
-    proof = _blocks(batch, found["proof"])
+    infeasibility = _blocks(batch, found["infeasibility"])
     result = driver.result(
         found,
         live,
@@ -46,7 +46,10 @@ def batch_result(
         multipliers=Multipliers(ineq, eq, high - low),
         dual=-torch.cat([ineq, eq], 1),
         errors=dict(zip(("primal", "dual", "gap"), found["errors"].unbind(1), strict=True)),
-        certificate={"rows": -torch.cat([proof[0], proof[3]], 1), "variables": found["ray"]},
+        certificate={
+            "rows": -torch.cat([infeasibility[0], infeasibility[3]], 1),
+            "variables": found["ray"],
+        },
         has_gradient=found.get("has_gradient"),
     )
     return LinearResult(
@@ -78,7 +81,7 @@ def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
     bounds = result.lower.marginals[low], -result.upper.marginals[high]
     y = torch.cat([result.multipliers.ineq, *bounds, result.multipliers.eq]).to(data.c)[None]
     solved = torch.full((1,), result.success, device=y.device)
-    x, regular = solve.with_gradient(batch, data, scaling_of(data), result.x.to(y)[None], y, solved)
+    x, regular = solve.with_gradient(batch, data, units_of(data), result.x.to(y)[None], y, solved)
     if result.success and not regular:  # perhaps a nearly active constraint only looks active
         found = solve.solve(batch, Limits(), True)
         x, regular = (found["x"], found["has_gradient"]) if found["has_gradient"] else (x, regular)

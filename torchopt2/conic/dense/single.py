@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchopt2.batched.driver import STATUSES, Driver
-from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import convexified, scaling_of, without_repeats
-from torchopt2.conic.dense.interior import InteriorPoint
+from torchopt2.conic.dense.data import convexified, units_of, without_repeats
+from torchopt2.conic.dense.interior import BatchedInteriorPoint
+from torchopt2.conic.dense.measure import StackedMeasure
 from torchopt2.conic.dense.solve import require_convex
-from torchopt2.conic.measure import SOLVED
+from torchopt2.conic.termination.measure import SOLVED
 from torchopt2.core.result import Iterate, Result, Status
 from torchopt2.linalg.stacks import most, times
 from torchopt2.termination.budget import Limits
@@ -25,36 +25,41 @@ LARGEST = 100
 
 
 @torch.no_grad()
-def attempt(batch: Batch) -> Result | None:
+def attempt(batch: Batch, limits: Limits) -> Result | None:
     """Return what `solve` would for a batch of one, or None if it finds no solution."""
     started, eps, trail = time.perf_counter(), torch.finfo(batch.dtype).eps, []
-    (data, broken), tol = batch.programs(slice(None)), default_tolerance(eps)
+    (data, broken), tol = (
+        batch.programs(slice(None)),
+        default_tolerance(eps) if limits.tol is None else limits.tol,
+    )
     try:
         require_convex(data.P, eps, 0)
     except ValueError:
         return None
-    rows, columns, cost = scaling = scaling_of(data)
-    own = scaling.applied(data)
+    rows, columns, cost = units = units_of(data)
+    own = units.applied(data)
+    floors = StackedMeasure(own, eps).floors
 
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
 
-    found = InteriorPoint(Driver(Limits(), 50), tol, eps, watch=watch).solve(
-        without_repeats(convexified(own, eps), eps), broken
+    found = BatchedInteriorPoint(Driver(limits, 50), tol, eps, watch=watch).solve(
+        without_repeats(convexified(own, eps), eps), floors, broken
     )
     status = STATUSES[int(found["code"])]
     if status not in (Status.converged, Status.interrupted):
         return None
-    # The whole history is judged at once, as a batch, with the answer in its last place.
+    # The whole history is measured at once, as a batch, with the answer in its last place.
     trail[-1] = found["x"], found["y"], trail[-1][2]
     xs, ys, seconds = zip(*trail, strict=True)
     x = (torch.cat(xs) * columns).clamp(batch.data["lower"], batch.data["upper"])
     x, y = (own.to(batch.dtype).to(cost) for own in (x, torch.cat(ys) * rows * cost))
     data, own = (both.among(x.new_zeros(len(x), dtype=torch.long)) for both in (data, own))
-    errors, worth = verdicts.errors(own, x / columns, y / (rows * cost), eps)
+    measure = StackedMeasure(own, eps, floors)
+    errors, worth = measure.relative_errors(x / columns, y / (rows * cost))
     if status is Status.converged and not errors[-1].max() <= tol:
         return None
-    excess = verdicts.excess(data.b - times(data.A, x), data.inequalities)
+    excess = measure.violations(data.b - times(data.A, x)).abs()
     y, excess = (torch.cat(own.split(batch.blocks, 1)[::3], 1) for own in (y, excess))
     figures = torch.cat([data.value(x), most(errors), most(excess)], 1)
     history = [

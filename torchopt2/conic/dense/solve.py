@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
-from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.arguments import Batch
-from torchopt2.conic.dense.data import Programs, Scaling, convexified, scaling_of, without_repeats
-from torchopt2.conic.dense.interior import InteriorPoint
+from torchopt2.conic.dense.data import Programs, Units, convexified, units_of, without_repeats
+from torchopt2.conic.dense.interior import BatchedInteriorPoint
+from torchopt2.conic.dense.measure import StackedMeasure
 from torchopt2.core.result import Status
 from torchopt2.implicit.quadratic import Quadratic
 from torchopt2.implicit.solution import differentiable, joined_to
@@ -33,14 +33,14 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
         with torch.no_grad():
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT).div_(2))
-            method = InteriorPoint(driver, tol, eps, with_gradients)
+            method = BatchedInteriorPoint(driver, tol, eps, with_gradients)
             found = _solved(
-                symmetric, scaling := scaling_of(symmetric), broken, method, tol, batch.dtype
+                symmetric, units := units_of(symmetric), broken, method, tol, batch.dtype
             )
         if with_gradients:
             solved = found["code"] == CODES[Status.converged]
             found["x"], found["has_gradient"] = with_gradient(
-                batch, data, scaling, found.pop("unrounded"), found["y"], solved, chosen.start
+                batch, data, units, found.pop("unrounded"), found["y"], solved, chosen.start
             )
             x = found["x"].where(solved[:, None], 0.0)
             value = data.value(x)[:, 0]
@@ -51,28 +51,30 @@ def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
 
 def _solved(
     data: Programs,
-    scaling: Scaling,
+    units: Units,
     broken: Tensor,
-    method: InteriorPoint,
+    method: BatchedInteriorPoint,
     tol: float,
     dtype: torch.dtype,
 ) -> Rows:
-    own, (rows, columns, cost) = scaling.applied(data), scaling
+    own, (rows, columns, cost) = units.applied(data), units
     eps = torch.finfo(dtype).eps
-    found = method.solve(reduced := without_repeats(convexified(own, eps), eps), broken)
+    measure, reduced = StackedMeasure(own, eps), without_repeats(convexified(own, eps), eps)
+    found = method.solve(reduced, measure.floors, broken)
     if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
         # A ray is of no use without a point to start from.
         P, c, A, b, count = reduced.among(rays)
-        check = method.solve(Programs(0 * P, 0 * c, A, b, count), broken[rays])
+        level = Programs(0 * P, 0 * c, A, b, count)
+        check = method.solve(level, StackedMeasure(level, eps).floors, broken[rays])
         feasible = check["code"] == CODES[Status.converged]
         found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
-        found["x"][rays], found["proof"][rays] = check["x"], check["proof"]
+        found["x"][rays], found["infeasibility"][rays] = check["x"], check["infeasibility"]
     # What counts is the point as the user gets it.
     x, y = (
         (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
     )
     if dtype is not x.dtype or reduced is not own or not found["errors"].isfinite().all():
-        found["errors"] = verdicts.errors(own, x / columns, y / (rows * cost), eps)[0]
+        found["errors"] = measure.relative_errors(x / columns, y / (rows * cost))[0]
     missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
     codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
     x = x.masked_fill(broken[:, None], math.nan)
@@ -80,10 +82,10 @@ def _solved(
     value = data.value(x)[:, 0]
     infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
     found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)
-    found["proof"] = (found["proof"] * rows).where(infeasible[:, None], 0.0)
+    found["infeasibility"] = (found["infeasibility"] * rows).where(infeasible[:, None], 0.0)
     found["ray"] = (found["ray"] * columns / cost).where(unbounded[:, None], 0.0)
     found["optimality"] = most(found["errors"])[:, 0].masked_fill(broken, math.nan)
-    found["violation"] = most(verdicts.excess(data.b - times(data.A, x), data.inequalities))[:, 0]
+    found["violation"] = most(measure.violations(data.b - times(data.A, x)).abs())[:, 0]
     return found
 
 
@@ -108,7 +110,7 @@ def require_convex(P: Tensor, eps: float, first: int) -> None:
 def with_gradient(
     batch: Batch,
     data: Programs,
-    scaling: Scaling,
+    units: Units,
     x: Tensor,
     y: Tensor,
     solved: Tensor,
@@ -116,8 +118,8 @@ def with_gradient(
 ) -> tuple[Tensor, Tensor]:
     """Return solutions of a batch's `data` with their gradients, and which of them have one."""
     data, eps = data._replace(P=(data.P + data.P.mT) / 2), torch.finfo(batch.dtype).eps
-    rows, columns, cost = scaling
-    own, given = without_repeats(scaling.applied(data), eps), x
+    rows, columns, cost = units
+    own, given = without_repeats(units.applied(data), eps), x
     x, y = (v.where(solved[:, None], 0.0) for v in (x / columns, y / (rows * cost)))
     # An interior-point method leaves every row both a slack and a multiplier.
     y[:, : own.inequalities] *= (y >= own.b - times(own.A, x))[:, : own.inequalities]

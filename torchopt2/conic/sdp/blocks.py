@@ -11,9 +11,9 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchopt2.conic.algebra import ConeBatch, MatrixBatch
-from torchopt2.conic.cones import triangle_entries
-from torchopt2.conic.measure import StandardForm
+from torchopt2.conic.cones.base import ConeBatch
+from torchopt2.conic.cones.semidefinite import MatrixBatch, triangle_entries
+from torchopt2.conic.standard import StandardForm
 from torchopt2.core.vector import Array
 from torchopt2.linalg.sparse import SparseMatrix
 

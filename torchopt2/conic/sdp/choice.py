@@ -8,18 +8,18 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchopt2.conic.referee import Referee
 from torchopt2.conic.sdp.hdsdp import HDSDP
 from torchopt2.conic.sdp.schur import Schur
 from torchopt2.conic.sdp.schur_newton import SchurNewton
 from torchopt2.conic.sdp.ssnsdp import SSNSDP
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core import memory
 
 _MOST_SCHUR = 15_000
 
 
 def run(
-    referee: Referee,
+    termination: Termination,
     method: str,
     start: tuple[Tensor, Tensor] | None,
     direct: Callable[[], bool],
@@ -27,7 +27,7 @@ def run(
     ran: list[str],
 ) -> None:
     """Choose a method, run it, and append its name to `ran`."""
-    data = referee.data
+    data = termination.data
     m, batches = len(data.c), data.cone.batches
     squares, cubes = (sum(b.count * b.order**power for b in batches) for power in (2, 3))
     room = memory.fits(4 * m * m + 20 * squares)
@@ -37,21 +37,23 @@ def run(
             "use 'ssnsdp'"
         )
     if (ray := -data.c * (np.bincount(data.A.indices, minlength=m) == 0)).any():
-        referee.offer(referee.tensor(ray), None)  # variables with a cost and no constraint
+        termination.offer(termination.tensor(ray), None)  # variables with a cost and no constraint
     # In flops of a dense product, with what a call costs however small it is.
     factor, split = m**3 / 2, 15 * cubes + 1e7
     budget = 8 * factor / split if room and m <= _MOST_SCHUR else math.inf
     if method == "ssnsdp" or (method == "auto" and budget >= 300):
         ran.append("ssnsdp")
-        SSNSDP(referee, direct(), newton_steps).run(start, budget if method == "auto" else math.inf)
-    referee.check_time()
-    schur = Schur(data, referee.device)
+        SSNSDP(termination, direct(), newton_steps).run(
+            start, budget if method == "auto" else math.inf
+        )
+    termination.check_time()
+    schur = Schur(data, termination.device)
     # Dual scaling takes twice the iterations, each with a fiftieth of the work on the blocks.
     dual_scaling = 100 * cubes > factor + schur.cost + 5e7 or start is not None
     if method == "hdsdp" or (method == "auto" and dual_scaling):
         ran.append("hdsdp")
-        HDSDP(referee, schur).run(start and start[0])
-        if method == "hdsdp" or referee.settled:
+        HDSDP(termination, schur).run(start and start[0])
+        if method == "hdsdp" or termination.settled:
             return
     ran.append("newton")
-    SchurNewton(referee, schur).run()
+    SchurNewton(termination, schur).run()

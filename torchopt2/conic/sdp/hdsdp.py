@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.conic.referee import Referee
 from torchopt2.conic.sdp.blocks import Blocks
 from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
 from torchopt2.conic.sdp.slack import Slack, Spectrum
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
 from torchopt2.linalg.cg import conjugate_gradient
@@ -50,12 +50,12 @@ class DualBound(NamedTuple):
 
 
 class HDSDP:
-    def __init__(self, referee: Referee, schur: Schur) -> None:
-        data = referee.data
-        self._referee, self._schur = referee, schur
-        self._blocks, self._equalities = Blocks(data, referee.device), Equalities(referee)
-        self._c = referee.tensor(data.c)
-        self._origin = self._equalities.solution(referee.tensor(data.b[: data.cone.zeros]))
+    def __init__(self, termination: Termination, schur: Schur) -> None:
+        data = termination.data
+        self._termination, self._schur = termination, schur
+        self._blocks, self._equalities = Blocks(data, termination.device), Equalities(termination)
+        self._c = termination.tensor(data.c)
+        self._origin = self._equalities.solution(termination.tensor(data.b[: data.cone.zeros]))
         self._C = self._blocks.spread(-self._origin, self._blocks.constant.clone())
         sums = self._blocks.each(lambda C: C.abs().sum(-1), self._C)
         self._scale = float(sums.max()) or 1.0
@@ -68,7 +68,7 @@ class HDSDP:
         self._products = int(factor / (4 * self._blocks.cubes + 30 * len(data.c) ** 2 + 1e7))
 
     def run(self, start: Tensor | None) -> None:
-        """Iterate until the referee stops it, or return if no step makes progress."""
+        """Iterate until the termination stops it, or return if no step makes progress."""
         x = 0 * self._c if start is None else self._equalities.project(start - self._origin)
         try:
             point = self._inside(x) or self._embedding(x)
@@ -81,12 +81,12 @@ class HDSDP:
             if status is not Status.iteration_limit and self._blocks.cubes > _SLOW_CUBES:
                 self._bound = None  # its multipliers would take many seconds to form
             if status not in _VERDICTS:
-                self._judge(last=True)
+                self._assess(last=True)
             raise
-        self._judge(last=True)
+        self._assess(last=True)
 
     def _at(self, x: Tensor, shift: float) -> SlackPoint | None:
-        self._referee.check_time()
+        self._termination.check_time()
         matrices = self._blocks.shifted(self._blocks.spread(-x, self._C.clone()), shift)
         slack = Slack(self._blocks, matrices)
         return SlackPoint(x, shift, slack) if slack else None
@@ -96,9 +96,9 @@ class HDSDP:
         return self._at(x, -1e-13 * self._scale) and self._at(x, 0.0)
 
     def _factor(self, point: SlackPoint) -> Normal:
-        self._referee.check_time()
+        self._termination.check_time()
         inverses = self._blocks.split(point.slack.inverse)
-        self._referee.check_time()
+        self._termination.check_time()
         M = self._schur.assemble(inverses)
         return Normal(M, self._equalities)
 
@@ -111,13 +111,13 @@ class HDSDP:
             point = self._at(x, shift)
         mu = 0.0
         for _ in range(5 * _PATIENCE):
-            if point is None or point.shift <= 1e-2 * self._referee.tol * min(1.0, self._scale):
+            if point is None or point.shift <= 1e-2 * self._termination.tol * min(1.0, self._scale):
                 return point
             self._report(point)
-            self._referee.check_time()
+            self._termination.check_time()
             x, shift, P = point.x, point.shift, point.slack.inverse
             normal, a = self._factor(point), blocks.gather(P)
-            self._referee.check_time()
+            self._termination.check_time()
             # With C = S + Σ xᵢAᵢ - shift·I, a change of τ needs no product but S⁻².
             r = shift * blocks.gather(blocks.each(lambda P: P @ P, P))
             first, second = shift * blocks.trace(P), shift**2 * float(P.dot(P))
@@ -134,7 +134,7 @@ class HDSDP:
             )
             u = base + dtau * rate
             change = blocks.shifted(blocks.spread(-u), -(1 + dtau) * shift)
-            self._referee.check_time()
+            self._termination.check_time()
             spectrum = point.slack.spectrum(change)
             lowest = min(spectrum.lowest + dtau, dtau)
             length = 1.0 if lowest > -0.95 else 0.8 / -lowest
@@ -143,7 +143,7 @@ class HDSDP:
                 if following := self._at(x + u * (length / tau), shift * (1 - length) / tau):
                     break
                 length *= 0.7
-            self._referee.iterations += 1
+            self._termination.iterations += 1
             if following is None or length == 1:
                 return following
             if point := self._inside(following.x):
@@ -152,7 +152,7 @@ class HDSDP:
             if point.shift < 1e-3 * self._scale:  # there may be no interior, where X ~ μ/shift
                 mu *= min(1.0, point.shift / shift)
             for _ in range(3 if length < 0.3 else 0):
-                self._referee.iterations += 1
+                self._termination.iterations += 1
                 step = self._factor(point).solve(self._barrier_descent(point) - c / mu)
                 spectrum = self._spectrum(point, step)
                 point = self._advance(point, step, spectrum)[0]
@@ -163,7 +163,7 @@ class HDSDP:
     def _reduce_potential(self, point: SlackPoint) -> None:
         """Lower c·x/μ - log det S, where μ is the weight that the point is most central for, over
         ρ. While the steps find no bound on the optimum, μ is held and ρ shrinks."""
-        c, degree, referee = self._c, self._blocks.degree, self._referee
+        c, degree, termination = self._c, self._blocks.degree, self._termination
         mu, rho, waited, ready = 0.0, 3.0, 0, False
         judged, failures = math.inf, 0
         while waited < 2 * _PATIENCE and failures < 3:
@@ -172,7 +172,9 @@ class HDSDP:
             size = -float(c.dot(affine))
             central = max(0.0, float(c.dot(centring)) / size) if size > 0 else 0.0
             if ready:
-                enough = referee.tol * referee.gap_unit(self._origin + point.x) / (2 * degree)
+                enough = (
+                    termination.tol * termination.gap_unit(self._origin + point.x) / (2 * degree)
+                )
                 aim = 1 / (central * rho) if central else mu / rho
                 mu = min(mu, max(aim, min(mu / 2, enough)))
             elif self._bound is None:
@@ -191,18 +193,19 @@ class HDSDP:
                 )
                 gap = mu * max(degree - (1 - length) * trace - length * square, 1e-3 * degree)
                 self._bound = DualBound(point, normal, step, mu, gap)
-            referee.iterations += 1
+            termination.iterations += 1
             point, centred = self._correct(following, normal, mu)
             ready = bounded or (
-                centred and mu * degree > referee.tol * referee.gap_unit(self._origin + point.x)
+                centred
+                and mu * degree > termination.tol * termination.gap_unit(self._origin + point.x)
             )
             waited = 0 if ready else waited + 1
             if spectrum.highest < 0.5 or centred:
                 rho = min(5, rho * 1.3)
             elif waited == 2:
                 rho = max(2.0, rho / 1.3)
-            if self._report(point) <= 0.8 * referee.tol and bounded:
-                error = self._judge()
+            if self._report(point) <= 0.8 * termination.tol and bounded:
+                error = self._assess()
                 failures, judged = failures + (error > judged / 1.5), min(judged, error)
                 if point.shift:
                     point = self._at(point.x, point.shift / 10) or point
@@ -213,7 +216,7 @@ class HDSDP:
         return self._trace_gradient - self._blocks.gather(point.slack.inverse)
 
     def _spectrum(self, point: SlackPoint, step: Tensor) -> Spectrum:
-        self._referee.check_time()
+        self._termination.check_time()
         return point.slack.spectrum(self._blocks.spread(-step))
 
     def _advance(
@@ -223,7 +226,7 @@ class HDSDP:
         also makes S grow much is rotating it, and stays further from the curved boundary."""
         spectrum = spectrum or self._spectrum(point, step)
         if spectrum.lowest >= -1e-6 * spectrum.highest:
-            self._referee.offer(step, None)
+            self._termination.offer(step, None)
         length = spectrum.length(0.65 if spectrum.highest > 1 else 0.85)
         for _ in range(30):
             if following := self._at(point.x + length * step, point.shift):
@@ -234,7 +237,7 @@ class HDSDP:
     def _correct(self, point: SlackPoint, normal: Normal, mu: float) -> tuple[SlackPoint, bool]:
         """Take more steps on a factor that was expensive. Also return whether they centred x."""
         for _ in range(min(6, self._products // 20)):
-            self._referee.check_time()
+            self._termination.check_time()
             gradient = self._barrier_descent(point) - self._c / mu
             step = self._by_cg(point, normal, gradient)
             point = self._advance(point, step)[0]
@@ -253,14 +256,14 @@ class HDSDP:
         return conjugate_gradient(apply, v, rtol=0.1, max_iter=most, precondition=normal.solve).x
 
     def _report(self, point: SlackPoint) -> float:
-        referee, x, self._point = self._referee, self._origin + point.x, point
+        termination, x, self._point = self._termination, self._origin + point.x, point
         if self._bound is None and norm(point.x) > _CEILING * self._scale:
-            referee.offer(point.x, None)  # it may be running away along a ray
-        error = self._bound.gap / referee.gap_unit(x) if self._bound else math.inf
-        if referee.wants_multipliers:
-            referee.observe(x, self._recovered(x), 1.0, 0.0)
+            termination.offer(point.x, None)  # it may be running away along a ray
+        error = self._bound.gap / termination.gap_unit(x) if self._bound else math.inf
+        if termination.wants_multipliers:
+            termination.observe(x, self._recovered(x), 1.0, 0.0)
         else:
-            referee.report(x, error)
+            termination.report(x, error)
         return error
 
     def _multipliers(self, point: SlackPoint, step: Tensor) -> Tensor:
@@ -276,22 +279,24 @@ class HDSDP:
 
     def _offer_multipliers(self, point: SlackPoint, centring: Tensor) -> None:
         """Offer a centring step's multipliers as a ray, since they are orthogonal to each Aᵢ."""
-        self._referee.offer(None, self._rows(self._multipliers(point, centring), 0 * self._c))
+        self._termination.offer(None, self._rows(self._multipliers(point, centring), 0 * self._c))
 
-    def _judge(self, last: bool = False) -> float:
+    def _assess(self, last: bool = False) -> float:
         if self._point is None:
             return math.inf
         x = self._origin + self._point.x
-        return self._referee.consider(x, self._recovered(x), last)
+        return self._termination.consider(x, self._recovered(x), last)
 
     def _recovered(self, x: Tensor) -> Tensor:
         """Return the multipliers of the last bound, refined while rounding leaves a residual."""
-        blocks, referee = self._blocks, self._referee
+        blocks, termination = self._blocks, self._termination
         if self._bound is None:
             return self._rows(torch.zeros_like(self._C), self._c)
         point, normal, step, mu, _ = self._bound
         X, size = self._multipliers(point, step).mul_(mu), math.inf
-        wanted = 1e-2 * referee.tol * referee.gap_unit(x) / max(norm(x), referee.gap_unit(x))
+        wanted = (
+            1e-2 * termination.tol * termination.gap_unit(x) / max(norm(x), termination.gap_unit(x))
+        )
         for _ in range(4):
             left = self._equalities.project(-self._c - blocks.gather(X))
             if not wanted < norm(left) < size / 2:

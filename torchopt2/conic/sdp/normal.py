@@ -5,24 +5,24 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.termination.check import Termination
 
 
 class Equalities:
-    """The equalities Ex = f. If they have no solution, the referee is offered a certificate.
+    """The equalities Ex = f. If they have no solution, the termination is offered a certificate.
 
     Attributes:
         basis: Orthonormal columns that span the rows of E.
     """
 
-    def __init__(self, referee: Referee) -> None:
-        data, zeros = referee.data, referee.data.cone.zeros
-        E, f = referee.tensor(data.A[:zeros].toarray()), referee.tensor(data.b[:zeros])
+    def __init__(self, termination: Termination) -> None:
+        data, zeros = termination.data, termination.data.cone.zeros
+        E, f = termination.tensor(data.A[:zeros].toarray()), termination.tensor(data.b[:zeros])
         U, s, Vh = torch.linalg.svd(E, full_matrices=False)
         rank = int((s > 1e-12 * s[:1]).sum())
         self.basis, self._inverse = Vh[:rank].T, U[:, :rank] / s[:rank]
         if rank < zeros and bool((missed := U[:, :rank] @ (f @ U[:, :rank]) - f).any()):
-            referee.offer(None, torch.nn.functional.pad(missed, (0, len(data.b) - zeros)))
+            termination.offer(None, torch.nn.functional.pad(missed, (0, len(data.b) - zeros)))
 
     def solution(self, f: Tensor) -> Tensor:
         return self.basis @ (f @ self._inverse)

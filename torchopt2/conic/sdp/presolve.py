@@ -13,12 +13,17 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from torchopt2.conic import cones
-from torchopt2.conic.algebra import MatrixBatch, ProductCone, SecondOrderBatch, arrange
+from torchopt2.conic.cones.product import ProductCone, arrange
+from torchopt2.conic.cones.second_order import SecondOrderBatch
+from torchopt2.conic.cones.semidefinite import MatrixBatch, triangle_entries, triangle_rows
 from torchopt2.conic.forms import Candidate, Check, ConicForm, Ray
-from torchopt2.conic.measure import StandardForm
 from torchopt2.conic.problem import ConicProblem
+from torchopt2.conic.standard import StandardForm
 from torchopt2.core.vector import Array
 
+CURVED = (cones.PSD, cones.SecondOrder, cones.RotatedSecondOrder)
+CONES = (*CURVED, cones.Zero, cones.Free, cones.Nonnegative)
+"""Those that can be written with matrices and half-lines."""
 _MOST_SUSPECTS = 5000
 
 
@@ -55,15 +60,15 @@ class SemidefiniteForm(ConicForm):
             basis, _, kept = self._columns
             self.standard = StandardForm(basis.T @ data.c, (A @ kept).tocsr(), b, cone)
 
-    def judge(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> Candidate:
         x, y = self.variables(x), self._multipliers(y)
         if self._dual:
             x, y = self._dual.primal(y, 1.0), self._dual.dual(x, 1.0)
-        return super().judge(x, y)
+        return super().assess(x, y)
 
-    def judge_given(self, x: Array, y: Array) -> Candidate:
+    def assess_given(self, x: Array, y: Array) -> Candidate:
         """Judge a point that is in the user's terms."""
-        return super().judge(*super().enter(x, y))
+        return super().assess(*super().enter(x, y))
 
     def infeasibility(self, y: Array) -> Ray | None:
         y = self._multipliers(y)
@@ -180,7 +185,7 @@ def _blocks(
         nodes = np.arange(n) if nodes is None else nodes
         i, j = np.triu_indices(len(nodes)) if len(nodes) > 1 else (np.zeros(1, int),) * 2
         listed.append(cones.PSD(len(nodes)))
-        sources.append(first + cones.triangle_rows(n, nodes[i], nodes[j]))
+        sources.append(first + triangle_rows(n, nodes[i], nodes[j]))
         weights.append(np.ones(len(i)))
     cone, sorter = arrange(listed, device)
     places = np.concatenate(sources)
@@ -194,7 +199,7 @@ def _components(
     """Return each connected part as its block and its indices there, or None for a whole block."""
     n, size = batch.order, batch.count * batch.order
     block, rows = np.divmod(np.flatnonzero(used), batch.width)
-    i, j = cones.triangle_entries(n, rows)
+    i, j = triangle_entries(n, rows)
     graph = coo_array((np.ones(len(i), bool), (block * n + i, block * n + j)), (size, size))
     count, labels = connected_components(graph, directed=False)
     if count == batch.count or not split:

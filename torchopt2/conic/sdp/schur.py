@@ -16,9 +16,9 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchopt2.conic.measure import StandardForm
 from torchopt2.conic.sdp.blocks import Blocks, Entries, entries_of
 from torchopt2.conic.sdp.low_rank import OuterProducts, low_rank
+from torchopt2.conic.standard import StandardForm
 from torchopt2.linalg.operators import symmetric
 from torchopt2.linalg.sparse import SparseMatrix
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchopt2.conic.newton.method import EmbeddedPoint, InteriorPoint, KKTSolution
-from torchopt2.conic.newton.scaling import Scaling
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.cones.scaling import ProductScaling
+from torchopt2.conic.interior.method import EmbeddedPoint, InteriorPoint, KKTSolution
 from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
 
 _MOST_SCALED = 3e7
@@ -22,16 +22,16 @@ class SchurNewton(InteriorPoint):
     margin = 0.3
     correctors = 1
 
-    def __init__(self, referee: Referee, schur: Schur) -> None:
-        super().__init__(referee)
-        self._schur, self._equalities = schur, Equalities(referee)
-        data = referee.data
+    def __init__(self, termination: Termination, schur: Schur) -> None:
+        super().__init__(termination)
+        self._schur, self._equalities = schur, Equalities(termination)
+        data = termination.data
         self._can_be_dense = len(data.b) * len(data.c) <= _MOST_SCALED
         self._can_be_dense &= 0 < len(data.c) - self._equalities.basis.shape[1] <= len(self._unit)
         self._columns: Tensor | None = None
         self._wanted = 0.0
 
-    def _factor(self, scaling: Scaling) -> None:
+    def _factor(self, scaling: ProductScaling) -> None:
         self._scaling = scaling
         if self._columns is None:
             weights = [part.weights() for part in scaling.parts.values()]
@@ -97,7 +97,7 @@ class SchurNewton(InteriorPoint):
     ) -> tuple[KKTSolution, float]:
         """The point itself is most of the answer, and taking it out avoids a cancellation."""
         tau, W = point.tau, self._scaling
-        self._wanted = norm(dual) + 1e-3 * self._referee.tol * tau
+        self._wanted = norm(dual) + 1e-3 * self._termination.tol * tau
         rest = self._solve(-dual, -primal, -2 * W.point)
         x, y, one = (
             (rest.x + point.x) / tau,

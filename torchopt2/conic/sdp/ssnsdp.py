@@ -20,8 +20,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchopt2.conic.referee import Referee
 from torchopt2.conic.sdp.blocks import Blocks, join
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import Operator, norm
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.gram import Gram
@@ -47,18 +47,22 @@ class SplittingPoint:
 
 
 class SSNSDP:
-    def __init__(self, referee: Referee, direct: bool, newton_steps: bool) -> None:
-        data, device = referee.data, referee.device
-        self._referee, self._newton_steps, self._zeros = referee, newton_steps, data.cone.zeros
+    def __init__(self, termination: Termination, direct: bool, newton_steps: bool) -> None:
+        data, device = termination.data, termination.device
+        self._termination, self._newton_steps, self._zeros = (
+            termination,
+            newton_steps,
+            data.cone.zeros,
+        )
         self._blocks = blocks = Blocks(data, device)
-        self._c = referee.tensor(data.c)
-        self._C = torch.cat([referee.tensor(data.b[: self._zeros]), blocks.constant])
+        self._c = termination.tensor(data.c)
+        self._C = torch.cat([termination.tensor(data.b[: self._zeros]), blocks.constant])
         A = scipy.sparse.vstack([data.A[: self._zeros], blocks.A], "csr")
         self._A = SparseMatrix(A).to(device)
         self._pattern = torch.cat(
             [torch.arange(self._zeros, device=device), self._zeros + blocks.pattern]
         )
-        self._gram = _gram_inverse(referee, direct)
+        self._gram = _gram_inverse(termination, direct)
         self._reach = math.sqrt(max(float(self._c.dot(self._gram(self._c))), 0)) or 1.0
         self._t = self._reach / (norm(self._C) or 1.0)
         self._error_ratio, self._judged = 1.0, 0.0
@@ -159,7 +163,7 @@ class SSNSDP:
         products = [function_of_jacobian(*own, weight) for own in point.spectra]
 
         def theta(V: Tensor) -> Tensor:
-            self._referee.check_time()
+            self._termination.check_time()
             parts = zip(products, self._blocks.split(V[self._zeros :]), strict=True)
             whole = [weight(1.0) * V[: self._zeros], *(product(part) for product, part in parts)]
             return join(whole[not self._zeros :])
@@ -183,30 +187,30 @@ class SSNSDP:
         return NewtonTrial(end, end.residual, monotone_ratio(end.F, end.Z - point.Z, mu))
 
     def _watch(self, point: SplittingPoint, now: bool = False) -> None:
-        """Count an iteration, and ask the referee now and then and when the end seems near."""
-        referee = self._referee
-        referee.iterations += not now
+        """Count an iteration, and ask the termination now and then and when the end seems near."""
+        termination = self._termination
+        termination.iterations += not now
         estimate = point.residual / max(norm(point.Z), 1e-300)
-        near = estimate * self._error_ratio <= referee.tol and self.work >= self._judged + 5
+        near = estimate * self._error_ratio <= termination.tol and self.work >= self._judged + 5
         due = self.work >= self._judged + max(2 * _ROUND, self._judged / 5)
-        if now or near or due or referee.remaining() <= 0:
-            error = referee.observe(point.x, self._rows(point.X), 1.0, 0.0)
+        if now or near or due or termination.remaining() <= 0:
+            error = termination.observe(point.x, self._rows(point.X), 1.0, 0.0)
             self._error_ratio, self._judged = error / (estimate or 1.0), self.work
-        referee.check_time()
+        termination.check_time()
 
     def _offer(self, F: Tensor) -> None:
         """Without a solution F tends to the gap between the cones and the planes, whose parts in
         and off the range of A are the two kinds of certificate."""
         x = self._gram(self._gather(F))
-        self._referee.offer(-x, self._rows(self._spread(x) - F))
+        self._termination.offer(-x, self._rows(self._spread(x) - F))
 
     def _rows(self, X: Tensor) -> Tensor:
         return torch.cat([X[: self._zeros], self._blocks.pack(X[self._zeros :])])
 
 
-def _gram_inverse(referee: Referee, direct: bool) -> Operator:
+def _gram_inverse(termination: Termination, direct: bool) -> Operator:
     """Return the product with the inverse of AᵀA."""
-    A, device = referee.data.A[np.diff(referee.data.A.indptr) > 0], referee.device
+    A, device = termination.data.A[np.diff(termination.data.A.indptr) > 0], termination.device
     ones = torch.ones(A.shape[0], dtype=torch.float64, device=device)
     if A.nnz == A.shape[0]:
         squares = torch.from_numpy((A * A).sum(0)).to(device)
@@ -216,7 +220,7 @@ def _gram_inverse(referee: Referee, direct: bool) -> Operator:
         gram = Gram(B)
         gram.shift(1e-12 * gram.mean_eigenvalue)
         return lambda v: gram.solve(v, v)
-    system = Direct(A, check=referee.check_time) if direct else Indirect(A, device)
+    system = Direct(A, check=termination.check_time) if direct else Indirect(A, device)
     system.factor(1e-7 if direct else 1e-13, ones)  # LDLᵀ does not pivot
 
     def solve(v: Tensor) -> Tensor:

@@ -3,22 +3,22 @@ import pytest
 import torch
 
 import torchopt2 as to2
-from torchopt2.conic.dense import verdicts
 from torchopt2.conic.dense.data import Programs
+from torchopt2.conic.dense.measure import StackedMeasure
 from torchopt2.conic.forms import ConicForm
-from torchopt2.conic.measure import Measure
-from torchopt2.conic.rays import Rays
+from torchopt2.conic.termination import certificates
 
 
 def sparse(claim, c, A, b, ray):
     problem, cpu = to2.ConicProblem(c, A, b, [to2.conic.Nonnegative(len(b))]), torch.device("cpu")
-    rays = Rays(Measure(ConicForm(problem, cpu).standard, 0.0, cpu), 1e-16)
-    return getattr(rays, claim)(np.array(ray)) is not None
+    return bool(getattr(certificates, claim)(ConicForm(problem, cpu).measure, np.array(ray)).holds)
 
 
 def batched(claim, c, A, b, ray):
     *data, ray = (torch.tensor(np.array([v], float)) for v in (0 * np.diag(c), c, A, b, ray))
-    return bool(getattr(verdicts, claim)(Programs(*data, len(b)), ray, 1e-16)[1])
+    return bool(
+        getattr(certificates, claim)(StackedMeasure(Programs(*data, len(b)), 1e-16), ray).holds
+    )
 
 
 @pytest.mark.parametrize("proves", [sparse, batched])

@@ -1,4 +1,4 @@
-"""The rescaled problem that a solver works on, and the judge of its iterates."""
+"""The rescaled problem that a solver works on, and the termination check of its iterates."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.forms import Candidate, Form, Ray
-from torchopt2.conic.measure import SOLVED, StandardForm, largest
-from torchopt2.conic.rays import CERTAIN
 from torchopt2.conic.rescale import Balance, ScaleFactors, factors
+from torchopt2.conic.standard import StandardForm
+from torchopt2.conic.termination.arrays import largest
+from torchopt2.conic.termination.certificates import CERTAIN
+from torchopt2.conic.termination.measure import SOLVED
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.core.vector import Array, from_host, host, hosts
@@ -29,12 +31,13 @@ class Abandoned(Exception):
     """Ends a solver's attempt in favour of the next."""
 
 
-class Referee:
-    """Solvers report their points here. It keeps the best, and raises `Stop` at a verdict or limit.
+class Termination:
+    """Solvers report their points here. It keeps the best, and raises `Stop` at a status or a
+    limit.
 
     Attributes:
         data: The standard form, rescaled.
-        proof: The best certificate so far.
+        certificate: The best certificate so far.
         wants_multipliers: A callback's x comes from the multipliers, so `report` will not do.
         iterations: The count over all solvers so far, which they increase themselves.
     """
@@ -46,7 +49,7 @@ class Referee:
         self.tol, self.iterations = self.monitor.tol, 0
         self.wants_multipliers = form.dualized and self.monitor.calls_back
         self.best: Candidate | None = None
-        self.proof: Ray | None = None
+        self.certificate: Ray | None = None
         self._patience = math.inf
         self._rescale = self._may_balance = rescale
         self._holds: set[str] = set()
@@ -55,7 +58,7 @@ class Referee:
         self._pose(shrink=True)
 
     def attempts(self) -> Iterator[None]:
-        """Yield each time that `data` is posed anew, until there is a verdict.
+        """Yield each time that `data` is posed anew, until there is a status.
 
         Cones that turn out lopsided are evened out. If shrinking loose rows and penalty columns
         fails, there may be no solution. The costs play no part in infeasibility, nor the right-hand
@@ -121,21 +124,21 @@ class Referee:
         return self.monitor.remaining(self.iterations)
 
     def observe(self, x: Tensor, y: Tensor, tau: float, kappa: float, margin: float = 1.0) -> float:
-        """Judge a point of the embedding, with y in its cone, and return its error.
+        """Check a point of the embedding, with y in its cone, and return its error.
 
         A solver whose digits come cheaply asks for a `margin` below the tolerance.
         """
-        error = self.record(self._judge(x, y, tau), margin) if tau > 0 else math.inf
+        error = self.record(self._assess(x, y, tau), margin) if tau > 0 else math.inf
         if tau < kappa:
             self.offer(x, y, margin)
         self.monitor.check_limits(self.iterations)
-        if not self.proof and self._is_in_vain():
+        if not self.certificate and self._is_in_vain():
             raise Abandoned
         return error
 
     def consider(self, x: Tensor, y: Tensor, last: bool = False) -> float:
-        """Judge a point that `report` has logged, and return its error. `last` raises nothing."""
-        self._keep(found := self._judge(x, y, 1.0))
+        """Check a point that `report` has logged, and return its error. `last` raises nothing."""
+        self._keep(found := self._assess(x, y, 1.0))
         if found.error <= self.tol and not last:
             raise Stop(Status.converged, "")
         return found.error
@@ -157,7 +160,9 @@ class Referee:
 
     @property
     def settled(self) -> bool:
-        return self.proof is not None or (self.best is not None and self.best.error <= self.tol)
+        return self.certificate is not None or (
+            self.best is not None and self.best.error <= self.tol
+        )
 
     def record(self, found: Candidate, margin: float = 1.0) -> float:
         self._keep(found)
@@ -188,25 +193,29 @@ class Referee:
             if x is not None and _is_promising(found[0], self.data.c, outside):
                 rays.append(form.unboundedness(self._columns * found[0]))
         for ray in filter(None, rays):
-            if self.proof is None or ray.error <= self.proof.error:
-                self.proof = ray
+            if self.certificate is None or ray.error <= self.certificate.error:
+                self.certificate = ray
                 self._patience = min(self._patience, 2 * self.iterations + 20)
         # In large units the residual itself cannot become small, so it gets only a while to.
-        if self.proof and (
-            max(self.proof.error, self.proof.residual) <= CERTAIN * margin
+        if self.certificate and (
+            max(self.certificate.error, self.certificate.residual) <= CERTAIN * margin
             or self.iterations > self._patience
         ):
-            raise Stop(self.proof.status, "")
+            raise Stop(self.certificate.status, "")
         self._refusals += len(rays)
-        if self._refusals > _MOST_REFUSALS and not (self.proof or self._side) and self.provisional:
+        if (
+            self._refusals > _MOST_REFUSALS
+            and not (self.certificate or self._side)
+            and self.provisional
+        ):
             raise Abandoned
 
-    def _judge(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
+    def _assess(self, x: Tensor, y: Tensor, tau: float) -> Candidate:
         with np.errstate(all="ignore"):
             primal, dual = hosts(x, y)
             self._latest = self._columns * primal * (self._primal / tau)
             theirs = self._balance.outward(self._rows * dual)
-            return self.form.judge(self._latest, theirs * (self._dual / tau))
+            return self.form.assess(self._latest, theirs * (self._dual / tau))
 
     def _keep(self, found: Candidate) -> None:
         self._holds.update(side for side in ("primal", "dual") if found.errors[side] <= self.tol)
@@ -220,9 +229,9 @@ class Referee:
 
     def result(self, status: Status, message: str, method: str) -> Result:
         own, like, certificate = self.form.standard, self.form.problem.c, None
-        best = self.best or self.form.judge(0 * own.c, 0 * own.b)
-        if self.proof and status is not Status.converged:
-            status, ray = self.proof.status, self.proof
+        best = self.best or self.form.assess(0 * own.c, 0 * own.b)
+        if self.certificate and status is not Status.converged:
+            status, ray = self.certificate.status, self.certificate
             what = (
                 "No point is feasible"
                 if status is Status.infeasible

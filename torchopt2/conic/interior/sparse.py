@@ -11,34 +11,29 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchopt2.conic.algebra import ConeBatch, ProductCone, SecondOrderBatch
-from torchopt2.conic.newton.method import EmbeddedPoint, InteriorPoint, KKTSolution
-from torchopt2.conic.newton.scaling import Scaling
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.cones.product import ProductCone
+from torchopt2.conic.cones.scaling import ProductScaling
+from torchopt2.conic.interior.method import EmbeddedPoint, InteriorPoint, KKTSolution
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.vector import Array
 from torchopt2.linalg.kkt import Direct
 
 _SHIFT, _LEAST_SHIFT = 1e-8, 1e-13
-_WIDEST_BLOCK = 8
 _ACCURACY, _REFINEMENTS = 1e-12, 8
 _POOR = 1e-10  # a solve that ends above this relative residual lowers the regularization
 
 
-def _is_expanded(batch: ConeBatch) -> bool:
-    return isinstance(batch, SecondOrderBatch) and batch.width > _WIDEST_BLOCK
-
-
 def block_entries(cone: ProductCone) -> int:
     """Return the number of entries in the dense blocks."""
-    dense = (batch for batch in cone.batches if batch.width > 1 and not _is_expanded(batch))
+    dense = (batch for batch in cone.batches if batch.width > 1 and not batch.is_expanded)
     return sum(batch.count * batch.width**2 for batch in dense)
 
 
-def newton_system(referee: Referee) -> Direct:
+def newton_system(termination: Termination) -> Direct:
     """Return the system with the pattern of these cones, which is not factorized yet."""
-    data, pattern, further = referee.data, [np.zeros((2, 0), int)], list[float]()
+    data, pattern, further = termination.data, [np.zeros((2, 0), int)], list[float]()
     for start, batch in zip(data.cone.starts(), data.cone.batches, strict=True):
-        if _is_expanded(batch):
+        if batch.is_expanded:
             rows = np.arange(batch.count * batch.width)
             for sign in (1.0, -1.0):
                 unknowns = len(data.b) + len(further) + rows // batch.width
@@ -48,22 +43,22 @@ def newton_system(referee: Referee) -> Direct:
             offsets = start + batch.width * np.arange(batch.count)
             places = np.array(np.triu_indices(batch.width, 1))[:, None] + offsets[:, None]
             pattern.append(places.reshape(2, -1))
-    return Direct(data.A, data.P, referee.check_time, np.concatenate(pattern, 1), further)
+    return Direct(data.A, data.P, termination.check_time, np.concatenate(pattern, 1), further)
 
 
 class SparseNewton(InteriorPoint):
-    def __init__(self, referee: Referee, system: Direct) -> None:
-        super().__init__(referee)
-        data, self._system, self._shift = referee.data, system, _SHIFT
+    def __init__(self, termination: Termination, system: Direct) -> None:
+        super().__init__(termination)
+        data, self._system, self._shift = termination.data, system, _SHIFT
         empty = scipy.sparse.csr_array((len(data.b),) * 2)
         self._matrix = scipy.sparse.block_array([[data.P, data.A.T], [data.A, empty]], format="csr")
         self._worst, self._least_shift = 0.0, _LEAST_SHIFT
         self._first = len(data.c) + self._zeros
 
-    def _factor(self, scaling: Scaling) -> None:
+    def _factor(self, scaling: ProductScaling) -> None:
         self._scaling, diagonals, above = scaling, [self._b.new_zeros(self._zeros)], [self._b[:0]]
         for batch, part in scaling.parts.items():
-            if _is_expanded(batch):
+            if batch.is_expanded:
                 diagonal, *terms = part.expansion()
             else:
                 blocks = part.square(self._b.new_ones(batch.width).diag()[:, None]).transpose(0, 1)

@@ -12,9 +12,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchopt2.conic import cones
-from torchopt2.conic.algebra.nonsymmetric import ExponentialBatch, NonsymmetricBatch, PowerBatch
-from torchopt2.conic.algebra.symmetric import ConeBatch, Function, MatrixBatch, SecondOrderBatch
+from torchopt2.conic.cones.base import Cone, ConeBatch
+from torchopt2.conic.cones.nonnegative import Free, Nonnegative, NonnegativeBatch, Zero
+from torchopt2.conic.cones.second_order import RotatedSecondOrder, SecondOrderBatch, rotation
+from torchopt2.conic.cones.semidefinite import MatrixBatch
+from torchopt2.conic.cones.symmetric import Function, barrier_prox
 
 
 class ProductCone:
@@ -24,8 +26,8 @@ class ProductCone:
         self.zeros, self.batches = zeros, [batch for batch in batches if batch.count]
         self._sizes = [batch.count * batch.width for batch in self.batches]
         self.degree = sum(batch.count * batch.degree for batch in self.batches)
-        self.linear = all(type(batch) is ConeBatch for batch in self.batches)
-        self.symmetric = not any(isinstance(batch, NonsymmetricBatch) for batch in self.batches)
+        self.linear = all(type(batch) is NonnegativeBatch for batch in self.batches)
+        self.symmetric = all(batch.is_symmetric for batch in self.batches)
         self.semidefinite = any(isinstance(batch, MatrixBatch) for batch in self.batches)
 
     def starts(self) -> list[int]:
@@ -58,15 +60,16 @@ class ProductCone:
         return x.relu() if self.linear else self.each(lambda own, part: own.project(part, dual), x)
 
     def dual_prox(self, weight: float | Tensor, y: Tensor) -> Tensor:
-        """Return the prox of the dual cone's barrier. A cone that is not symmetric has no formula
-        for it, and gets its limit at weight zero, the projection."""
-        smooth = barrier_prox(weight)
+        """Return the prox of the dual cone's barrier."""
+        if self.linear:
+            return barrier_prox(weight)(y)
+        return self.each(lambda batch, part: batch.dual_prox(weight, part), y)
 
-        def prox(batch: ConeBatch, part: Tensor) -> Tensor:
-            plain = isinstance(batch, NonsymmetricBatch)
-            return batch.project(part, dual=True) if plain else batch.map(smooth, part)
-
-        return smooth(y) if self.linear else self.each(prox, y)
+    def central_pair(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return an s and a y of size about 1 that lie on the central path, at μ = 1."""
+        pairs = [batch.central_pair() for batch in self.batches]
+        s, y = (torch.cat([like[:0], *(pair[side].flatten() for pair in pairs)]) for side in (0, 1))
+        return s, y
 
     def lowest(self, x: Tensor) -> float:
         """Return the smallest eigenvalue of x."""
@@ -80,59 +83,28 @@ class ProductCone:
         return np.repeat(np.arange(len(widths)), widths)
 
 
-def barrier_prox(weight: float | Tensor) -> Function:
-    """Return the prox of -weight·log on eigenvalues, which is the projection at weight zero."""
-    if not isinstance(weight, Tensor) and weight == 0:
-        return torch.relu
-    # (w + √(w² + 4·weight))/2, which would cancel for negative w.
-    return lambda w: w.relu() + 2 * weight / (w.square().add_(4 * weight).sqrt_() + w.abs())
-
-
 def arrange(
-    listed: Sequence[cones.Cone], device: torch.device
+    listed: Sequence[Cone], device: torch.device
 ) -> tuple[ProductCone, scipy.sparse.csr_array]:
     """Return the product of the listed cones, and the map with orthonormal rows that sorts the
     user's rows into it, turns rotated cones into plain ones, and drops free rows."""
     starts = np.cumsum([0, *(cone.rows for cone in listed)])
-    found: dict[tuple[int, int], list[NDArray[np.int64]]] = defaultdict(list)
+    equalities = [np.zeros(0, int)]
+    members: dict[tuple[type[ConeBatch], int], list[Cone]] = defaultdict(list)
+    rows: dict[tuple[type[ConeBatch], int], list[NDArray[np.int64]]] = defaultdict(list)
     for cone, start in zip(listed, starts, strict=False):
-        key, own = (2 + isinstance(cone, cones.PSD), cone.size), np.arange(cone.rows)
-        if isinstance(cone, cones.Zero | cones.Nonnegative) or cone.rows == 1:
-            key = (int(not isinstance(cone, cones.Zero)), 1)
-        elif isinstance(cone, cones.Exponential):
-            key, own = (4, 3), np.array([1, 2, 0])
-        elif isinstance(cone, cones.Power):
-            key = (5, 3)
-        if not isinstance(cone, cones.Free):
-            found[key].append(start + own)
-    rows = {key: np.concatenate(found[key]) for key in sorted(found)}
-    alphas = [cone.alpha for cone in listed if isinstance(cone, cones.Power)]
-    kinds: dict[int, Callable[[int, int, torch.device], ConeBatch]] = {
-        1: ConeBatch,
-        2: SecondOrderBatch,
-        3: MatrixBatch,
-        4: lambda count, *_: ExponentialBatch(count, device),
-        5: lambda *_: PowerBatch(alphas, device),
-    }
-    batches = [
-        kinds[kind](len(own if kind == 1 else found[kind, order]), order, device)
-        for (kind, order), own in rows.items()
-        if kind
-    ]
-    product = ProductCone(len(rows.get((0, 1), ())), batches)
-    chosen = np.concatenate([np.zeros(0, int), *rows.values()])
+        if isinstance(cone, Zero):
+            equalities.append(start + np.arange(cone.rows))
+        elif not isinstance(cone, Free):
+            linear = isinstance(cone, Nonnegative) or cone.rows == 1
+            kind = (NonnegativeBatch, 1) if linear else (cone._batch, cone.size)
+            members[kind].append(cone)
+            rows[kind].append(start + np.asarray(cone._row_order or np.arange(cone.rows)))
+    kinds = sorted(members, key=lambda kind: (kind[0].position, kind[1]))
+    batches = [kind[0].of(members[kind], device) for kind in kinds]
+    product = ProductCone(sum(map(len, equalities)), batches)
+    chosen = np.concatenate(equalities + [part for kind in kinds for part in rows[kind]])
     picks = np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)
     sorter = scipy.sparse.csr_array(picks, (len(chosen), starts[-1]))
-    first = starts[:-1][np.array([isinstance(c, cones.RotatedSecondOrder) for c in listed], bool)]
+    first = starts[:-1][np.array([isinstance(c, RotatedSecondOrder) for c in listed], bool)]
     return product, (sorter @ rotation(first, starts[-1])).tocsr() if len(first) else sorter
-
-
-def rotation(first: NDArray[np.int64], size: int) -> scipy.sparse.csr_array:
-    """Return the map between plain and rotated second-order cones that begin at the rows `first`.
-    It is its own inverse."""
-    diagonal, half = np.ones(size), np.full(2 * len(first), math.sqrt(0.5))
-    diagonal[first], diagonal[first + 1] = math.sqrt(0.5), -math.sqrt(0.5)
-    crossed = (half, (np.r_[first, first + 1], np.r_[first + 1, first]))
-    return (
-        scipy.sparse.coo_array(crossed, (size, size)) + scipy.sparse.diags_array(diagonal)
-    ).tocsr()

@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.conic.algebra import ConeBatch, NonsymmetricBatch
-from torchopt2.conic.newton.barrier import central_pair
-from torchopt2.conic.newton.scaling import ScaledStep, Scaling
-from torchopt2.conic.referee import Referee
+from torchopt2.conic.cones.scaling import ProductScaling, ScaledStep
+from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
 from torchopt2.linalg.sparse import SparseMatrix
 
@@ -62,17 +60,15 @@ class InteriorPoint:
     margin = 1e-2
     correctors = 2
 
-    def __init__(self, referee: Referee) -> None:
-        self._referee, data = referee, referee.data
+    def __init__(self, termination: Termination) -> None:
+        self._termination, data = termination, termination.data
         self._cone, self._zeros = data.cone, data.cone.zeros
-        self._A = SparseMatrix(data.A).to(referee.device)
-        self._b, self._c = referee.tensor(data.b), referee.tensor(data.c)
-        self._P = None if data.P is None else SparseMatrix(data.P).to(referee.device)
-        self._unit, self._dual_unit = (
-            data.cone.each(partial(_central, side), 0 * self._b[self._zeros :]) for side in (0, 1)
-        )
+        self._A = SparseMatrix(data.A).to(termination.device)
+        self._b, self._c = termination.tensor(data.b), termination.tensor(data.c)
+        self._P = None if data.P is None else SparseMatrix(data.P).to(termination.device)
+        self._unit, self._dual_unit = data.cone.central_pair(self._b)
 
-    def _factor(self, scaling: Scaling) -> None:
+    def _factor(self, scaling: ProductScaling) -> None:
         raise NotImplementedError
 
     def _solve(self, top: Tensor, bottom: Tensor, scaled: Tensor | None = None) -> KKTSolution:
@@ -93,7 +89,7 @@ class InteriorPoint:
         return False
 
     def run(self, start: tuple[Tensor, Tensor] | None = None) -> None:
-        """Iterate until the referee stops it, or return if no step makes progress."""
+        """Iterate until the termination check stops it, or return if no step makes progress."""
         with suppress(torch.linalg.LinAlgError):
             self._iterate(self._start() if start is None else self._near(*start))
 
@@ -107,14 +103,14 @@ class InteriorPoint:
         return EmbeddedPoint(x, torch.cat([free, z]), s, 1.0, kappa)
 
     def _iterate(self, point: EmbeddedPoint) -> None:
-        referee, record, since = self._referee, math.inf, 0
+        termination, record, since = self._termination, math.inf, 0
         while since < _PATIENCE:
-            error = referee.observe(*point[:2], point.tau, point.kappa, self.margin)
+            error = termination.observe(*point[:2], point.tau, point.kappa, self.margin)
             try:
                 following = self._step(point)
             except torch.linalg.LinAlgError:
                 following = None
-            referee.iterations += 1
+            termination.iterations += 1
             if following is None:
                 if not self._recover():
                     return
@@ -123,7 +119,10 @@ class InteriorPoint:
             record, since = (
                 (mu, 0)
                 if mu < record / 2
-                else (record, since + (5 if error <= referee.tol or referee.proof else 1))
+                else (
+                    record,
+                    since + (5 if error <= termination.tol or termination.certificate else 1),
+                )
             )
             if mu < 1e-40:
                 return
@@ -134,13 +133,13 @@ class InteriorPoint:
 
     def _start(self) -> EmbeddedPoint:
         """Return the least-squares points, moved well inside the cone as Mehrotra does."""
-        self._factor(Scaling(self._cone, self._unit, self._dual_unit))
+        self._factor(ProductScaling(self._cone, self._unit, self._dual_unit))
         x, slack, _ = self._solve(0 * self._c, self._b)
         ray, y, _ = self._solve(-self._c, 0 * self._b)
         # If the system is singular and has no solution, these are certificates.
         for _ in range(2):
             ray = self._solve(ray / (norm(ray) or 1.0), 0 * self._b)[0]
-        self._referee.observe(ray, slack - self._padded(slack[self._zeros :]), 0.0, 1.0)
+        self._termination.observe(ray, slack - self._padded(slack[self._zeros :]), 0.0, 1.0)
         if not self._cone.symmetric:
             return EmbeddedPoint(0 * x, self._padded(self._dual_unit), self._unit, 1.0, 1.0)
         if self._P is not None:  # the two sides are coupled, so they have one least-squares point
@@ -164,7 +163,7 @@ class InteriorPoint:
     def _step(self, point: EmbeddedPoint) -> EmbeddedPoint | None:
         x, y, s, tau, kappa = point
         A, b, c, mu = self._A, self._b, self._c, self._mu(point)
-        W = Scaling(self._cone, s, y[self._zeros :])
+        W = ProductScaling(self._cone, s, y[self._zeros :])
         self._factor(W)
         dual, primal = A.T @ y + tau * c, A @ x + self._padded(s) - tau * b
         gap = float(c.dot(x) + b.dot(y)) + kappa
@@ -181,7 +180,7 @@ class InteriorPoint:
             dtau = (-share * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (pivot or -1e-300)
             dx, dy, one = (u.add(v, alpha=dtau) for u, v in ((x2, x1), (y2, y1), (one2, one1)))
             scaled = ScaledStep(dy[self._zeros :], one, total - one)
-            ds = self._slack_step(dx, rest.add(b, alpha=dtau), scaled.s)
+            ds = self._slack_step(dx, rest.add(b, alpha=dtau), scaled.scaled_s)
             step = EmbeddedPoint(dx, dy, ds, dtau, (last - kappa * dtau) / tau)
             if not math.isfinite(float(dx.sum() + dy.sum()) + step.kappa):
                 return _Direction(step, scaled, 0.0)
@@ -216,7 +215,12 @@ class InteriorPoint:
         return point.moved(best.step, length) if length > 1e-6 else None
 
     def _within(
-        self, point: EmbeddedPoint, W: Scaling, own: _Direction, share: float, centrality: float
+        self,
+        point: EmbeddedPoint,
+        W: ProductScaling,
+        own: _Direction,
+        share: float,
+        centrality: float,
     ) -> float:
         """Return the length of a step: a share of the way to the boundary, and at most 1. Cones
         that are not symmetric have no formula for it, and must also stay near the central path."""
@@ -227,13 +231,6 @@ class InteriorPoint:
                 break
             length -= min(0.25 * length, 1.01 - length)
         return length
-
-
-def _central(side: int, batch: ConeBatch, zeros: Tensor) -> Tensor:
-    """Return s, or for `side` 1 y, of a pair on the central path."""
-    if isinstance(batch, NonsymmetricBatch):
-        return central_pair(batch)[side]
-    return batch.map(torch.ones_like, zeros)
 
 
 def _recentering(center: float, products: Tensor) -> Tensor:

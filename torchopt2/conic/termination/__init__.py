@@ -1,0 +1,1 @@
+"""The one termination test of conic problems: the errors of a point, and certificates."""
