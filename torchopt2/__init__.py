@@ -17,8 +17,17 @@ if TYPE_CHECKING:
     from torchopt2.applications.preconditioner import optimal_preconditioner
     from torchopt2.applications.svm import svm
     from torchopt2.conic import ConicProblem, LinearProgram
+    from torchopt2.conic.result import ConicResult, LinearResult
     from torchopt2.conic.solve import solve
-    from torchopt2.core.result import Iterate, Result, Status
+    from torchopt2.core.result import (
+        Iterate,
+        LeastSquaresResult,
+        MinimizeResult,
+        Multipliers,
+        Result,
+        SplittingResult,
+        Status,
+    )
     from torchopt2.formats.libsvm import read_libsvm
     from torchopt2.formats.read import read
     from torchopt2.formats.sdpa import write_sdpa
@@ -46,7 +55,7 @@ if TYPE_CHECKING:
     )
     from torchopt2.optim.composite.batches import GrowingBatches
     from torchopt2.optim.policy.policy_gradient import policy_gradient_loss
-    from torchopt2.problems.constraints import Constrained, Multipliers
+    from torchopt2.problems.constraints import Constrained
     from torchopt2.problems.linear_loss import LogisticLoss, SquaredLoss
 
 # Each name is imported at its first use, since torch and SciPy take seconds. Any other is in optim.
@@ -60,8 +69,17 @@ _HOMES = {
     "applications.preconditioner": ["optimal_preconditioner"],
     "applications.svm": ["svm"],
     "conic": ["ConicProblem", "LinearProgram"],
+    "conic.result": ["ConicResult", "LinearResult"],
     "conic.solve": ["solve"],
-    "core.result": ["Iterate", "Result", "Status"],
+    "core.result": [
+        "Iterate",
+        "LeastSquaresResult",
+        "MinimizeResult",
+        "Multipliers",
+        "Result",
+        "SplittingResult",
+        "Status",
+    ],
     "formats.libsvm": ["read_libsvm"],
     "formats.read": ["read"],
     "formats.sdpa": ["write_sdpa"],
@@ -69,7 +87,7 @@ _HOMES = {
     "linalg.sparse": ["SparseMatrix"],
     "optim.composite.batches": ["GrowingBatches"],
     "optim.policy.policy_gradient": ["policy_gradient_loss"],
-    "problems.constraints": ["Constrained", "Multipliers"],
+    "problems.constraints": ["Constrained"],
     "problems.linear_loss": ["LogisticLoss", "SquaredLoss"],
 }
 
@@ -83,14 +101,18 @@ __all__ = [
     "BlockCoordinateDescent",
     "CodedDiffraction",
     "ConicProblem",
+    "ConicResult",
     "Constrained",
     "CubicNewton",
     "GradientDescent",
     "GrowingBatches",
     "Iterate",
+    "LeastSquaresResult",
     "LevenbergMarquardt",
     "LinearProgram",
+    "LinearResult",
     "LogisticLoss",
+    "MinimizeResult",
     "Multipliers",
     "Newton",
     "NonlinearCG",
@@ -100,6 +122,7 @@ __all__ = [
     "RiemannianLBFGS",
     "SemismoothNewton",
     "SparseMatrix",
+    "SplittingResult",
     "SquaredLoss",
     "Status",
     "StepInfo",

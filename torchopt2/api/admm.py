@@ -13,7 +13,7 @@ from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
-from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.result import Iterate, SplittingResult, Status, Stop
 from torchopt2.core.scalars import Scalar, read, unread
 from torchopt2.prox import Indicator, Regularizer
 from torchopt2.termination.budget import Limits
@@ -81,7 +81,7 @@ def admm(
     time_limit: float | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
-) -> Result:
+) -> SplittingResult:
     """Minimize Σ fᵢ(xᵢ), where Σ Aᵢxᵢ = b. `result.x` is the list of the xᵢ.
 
     Args:
@@ -94,7 +94,7 @@ def admm(
         tol: Bounds the largest entry of the KKT residual. The others are as for `minimize`.
 
     Returns:
-        A `Result` whose `dual` holds the multipliers of the constraint.
+        A `SplittingResult` whose `dual` holds the multipliers of the constraint.
 
     Reference: Sun, Luo and Ye, "On the Efficiency of Random Permutation for ADMM and Coordinate
     Descent".
@@ -175,4 +175,4 @@ def admm(
 
     status, message = monitor.run(loop)
     assert best is not None
-    return monitor.result(*best[:3], status, message, violation=best[3], dual=best[4])
+    return SplittingResult.of(monitor.result(*best[:3], status, message, best[3]), dual=best[4])

@@ -18,12 +18,11 @@ from torchopt2.batched.driver import CODES, Driver, Rows
 from torchopt2.batched.functions import Arguments, BatchedFunction
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
-from torchopt2.core.result import Result, Status
+from torchopt2.core.result import LeastSquaresResult, Multipliers, Result, Status
 from torchopt2.implicit.functional import Functional
 from torchopt2.implicit.solution import differentiable, joined_to, within
 from torchopt2.linalg.stacks import dots
 from torchopt2.problems.autodiff import coarsest_eps
-from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.function import flat_residual, one_number
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 from torchopt2.termination.budget import Limits
@@ -164,7 +163,7 @@ class _Batch:
         layout = self._layout
         shaped = torch.vmap(lambda x: layout.assemble(layout.split(x)))
         more: dict[str, Any] = {
-            key: found.get(key) for key in ("jacobian", "covariance", "has_gradient")
+            key: found[key] for key in ("jacobian", "covariance", "has_gradient") if key in found
         }
         if self._fit is not None:
             parts = [found[f"residual {i}"] for i in range(len(self._rows.shapes))]
@@ -172,5 +171,7 @@ class _Batch:
         if self._bounds:
             more["multipliers"] = Multipliers(bounds=shaped(-found["held"]))
         found |= {key: found[key].to(dtype) for key in ("fun", "optimality")}
-        method = METHOD if self._fit is None else "lm"
-        return driver.result(found, shaped(found["x"]), method, nfev=found["calls"] + 1, **more)
+        kind, method = (Result, METHOD) if self._fit is None else (LeastSquaresResult, "lm")
+        return kind.of(
+            driver.result(found, shaped(found["x"]), method), nfev=found["calls"] + 1, **more
+        )

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchopt2 import optim
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Result, Status
+from torchopt2.core.result import MinimizeResult, Result, Status
 from torchopt2.core.vector import host
 from torchopt2.dfo import solve as dfo
 from torchopt2.optim.base.descent import Descent
@@ -187,7 +187,7 @@ def _bounded(r: Request) -> Result:
     if result.status is Status.stalled and r.method is None and not r.second_order:
         return _past_a_kink(r, result)
     last = replace(result.history[-1], x=result.x, fun=result.fun, optimality=result.optimality)
-    return replace(result, final=last, best=last, most_feasible=last)
+    return MinimizeResult.of(result, final=last, best=last, most_feasible=last)
 
 
 def _past_a_kink(r: Request, first: Result) -> Result:

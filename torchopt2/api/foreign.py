@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,24 +16,11 @@ from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.termination.budget import Budget
 
 
-@dataclass(frozen=True)
-class Function:
-    """A user's function of the point alone.
-
-    Attributes:
-        name: For messages.
-        jac: Gives its derivative. True means that `call` returns the value and the derivative.
-    """
-
-    name: str
-    call: Callable[[Any], Any]
-    jac: Callable[[Any], Any] | bool = False
-
-
 class Foreign:
     """Such a function, made to take tensors and to return ones that carry its first derivative.
 
     Args:
+        name, function, jac: As in `calling.Function`.
         layout: Describes the tensors.
         given: Describes the point as the function takes it.
         budget: Is charged for the calls that differences make.
@@ -42,14 +28,17 @@ class Foreign:
 
     def __init__(
         self,
-        function: Function,
+        name: str,
+        function: Callable[[Any], Any],
+        jac: Callable[[Any], Any] | bool,
         layout: Layout,
         given: Layout,
         x0: Tensor,
         bounds: Bounds | None,
         budget: Budget,
     ) -> None:
-        self._function, self._layout, self._given, self._budget = function, layout, given, budget
+        self._name, self._function, self._jac = name, function, jac
+        self._layout, self._given, self._budget = layout, given, budget
         self.differences, self._like = FiniteDifferences(layout, x0, bounds), x0
 
     def __call__(self, x: Any) -> Any:
@@ -64,17 +53,15 @@ class Foreign:
         return self._given.unflatten(torch.from_numpy(x).to(self._like))
 
     def _call(self, x: Array) -> tuple[Any, Any]:
-        returned = self._function.call(self._point(x))
-        if self._function.jac is not True:
+        returned = self._function(self._point(x))
+        if self._jac is not True:
             return returned, None
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise TypeError(
-                f"with jac=True, {self._function.name} must return its value and its derivative"
-            )
+            raise TypeError(f"with jac=True, {self._name} must return its value and its derivative")
         return returned[0], returned[1]
 
     def _jacobian(self, x: Array, values: Any, given: Any) -> Any:
-        if callable(jac := self._function.jac):
+        if callable(jac := self._jac):
             given = jac(self._point(x))
         elif not jac:
             eps = max(self._layout.eps, np.finfo(values.dtype).eps)

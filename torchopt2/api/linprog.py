@@ -15,13 +15,13 @@ from torchopt2.conic.dense import results as dense
 from torchopt2.conic.dense import single
 from torchopt2.conic.dense.arguments import NAMES, Batch, is_batch
 from torchopt2.conic.dense.solve import require_convex
-from torchopt2.conic.linear_result import LinearResult, Sensitivity
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
+from torchopt2.conic.result import LinearResult, Sensitivity
 from torchopt2.conic.solve import solve
 from torchopt2.core import checks
 from torchopt2.core.precision import without_autocast
+from torchopt2.core.result import Multipliers
 from torchopt2.core.vector import host
-from torchopt2.problems.constraints import Multipliers
 from torchopt2.termination.budget import Limits
 
 _LIMITS = {"tol", "max_iter", "time_limit"}
@@ -53,7 +53,7 @@ def linprog(
         differentiable: Give `result.x` gradients to the data. A leading 1 is then a batch too.
 
     Returns:
-        A `Result` whose `dual` holds SciPy's marginals, for the inequalities and then the
+        A `LinearResult` whose `dual` holds SciPy's marginals, for the inequalities and then the
         equalities. Its `multipliers` have the opposite sign, as everywhere in this library. It
         also has SciPy's `slack`, `con`, `ineqlin`, `eqlin`, `lower` and `upper`.
     """
@@ -84,7 +84,7 @@ def quadprog(
         bounds: As for `linprog`, but by default there are none.
 
     Returns:
-        A `Result`, as `linprog` does.
+        A `LinearResult`, as `linprog` does.
     """
     bounds = (None, None) if bounds is None else bounds
     P = [[P]] if isinstance(P, Real) else P
@@ -134,8 +134,9 @@ def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> Line
     of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)
     multipliers = Multipliers(-result.dual[:count], -result.dual[count:], of_bounds)
     x, room = result.x, torch.from_numpy(high - stacked @ host(result.x)).to(c)
-    return LinearResult(
-        **vars(replace(result, multipliers=multipliers)),
+    return LinearResult.of(
+        result,
+        multipliers=multipliers,
         ineqlin=Sensitivity(room[:count], result.dual[:count]),
         eqlin=Sensitivity(room[count:], result.dual[count:]),
         lower=Sensitivity(

@@ -7,12 +7,12 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from torchopt2.api import batches, families, fitting, gradients, live, scipy_arguments
+from torchopt2.api import batches, calling, families, fitting, gradients, live, scipy_arguments
 from torchopt2.api.bounds import lower_and_upper
-from torchopt2.api.foreign import Function
-from torchopt2.api.starts import Call, Start
+from torchopt2.api.calling import Call, Function
+from torchopt2.api.starts import Start
 from torchopt2.core import checks
-from torchopt2.core.result import Iterate, Result
+from torchopt2.core.result import Iterate, LeastSquaresResult, MinimizeResult, Result
 from torchopt2.dfo import solve as dfo
 from torchopt2.optim.base.descent import Descent
 from torchopt2.optim.smooth.levenberg_marquardt import (
@@ -46,7 +46,7 @@ def minimize(
     batched: bool = False,
     differentiable: bool = False,
     **options: Any,
-) -> Result:
+) -> MinimizeResult:
     """Find a local minimum of a function written with torch or with NumPy.
 
     Args:
@@ -98,7 +98,7 @@ def minimize(
             evaluation for each variable then tells whether those show a small unit.
 
     Returns:
-        A `Result` with the best point found, in the form of `x0`, and why the search ended.
+        A `MinimizeResult` with the best point found, in the form of `x0`, and why the search ended.
         Each method's Optimizer class names the work that it follows.
     """
     if second_order is not None:
@@ -113,25 +113,25 @@ def minimize(
         batches.refuse(
             {"method": None if method == batches.METHOD else method, **given_too, **options}
         )
-        return batches.solve((fun, x0, args, bounds), None, limits, differentiable)
+        return MinimizeResult.of(
+            batches.solve((fun, x0, args, bounds), None, limits, differentiable)
+        )
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
-    given = scipy_arguments.Arguments.taken(options, fun, args)
+    objective = Function.of("fun", fun, options.pop("jac", None), args)
+    given = scipy_arguments.ScipyArguments.taken(options, args)
+    has_derivatives = objective.jac or given.hess or given.hessp
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, False)
-    if given.has_derivatives and method == "solnp":
+    if has_derivatives and method == "solnp":
         raise ValueError("jac and hess cannot be honoured by method='solnp', which has only values")
     black_box: bool | None = method == "solnp"
     if method is None and start.plain and start.layout.size <= dfo.MOST_VARIABLES:
         beyond = regularizer is not None or manifold is not None or options.keys() - dfo.OPTIONS
-        if not (beyond or second_order or given.has_derivatives):
+        if not (beyond or second_order or has_derivatives):
             black_box = True if options else None
-    constraints = given.constraints(
-        bool(given.objective.jac) or (start.plain and black_box is False)
-    )
-    functions: list[Function | None] = [given.objective]
+    constraints = given.constraints(bool(objective.jac) or (start.plain and black_box is False))
+    functions: list[Function | None] = [objective]
     for name, own in (("ineq", ineq), ("eq", eq)):
-        functions.append(
-            None if own is None else scipy_arguments.differentiable(name, own, None, args)
-        )
+        functions.append(None if own is None else Function.of(name, own, None, args))
 
     def run(call: Call) -> Result:
         pairs = list(zip(constraints, call.functions[3:], strict=True))
@@ -147,15 +147,16 @@ def minimize(
             manifold,
             second_order,
             _reporting(limits, call),
-            given.with_hessian(options, call.way.arrays),
+            given.with_hessian(options, call.convention.arrays),
             call.budget,
             call.differences,
         )
         if differentiable:
-            return gradients.run(request, call.way.autograd)
+            return gradients.run(request, call.convention.autograd)
         return families.run(request)
 
-    return start.solve(run, [*functions, *(own.function for own in constraints)], bounds, black_box)
+    functions += [constraint.function for constraint in constraints]
+    return MinimizeResult.of(calling.solve(start, run, functions, bounds, black_box))
 
 
 def least_squares(
@@ -177,7 +178,7 @@ def least_squares(
     batched: bool = False,
     differentiable: bool = False,
     **options: Any,
-) -> Result:
+) -> LeastSquaresResult:
     """Minimize half the squared norm of `residual(x)` by `LevenbergMarquardt`.
 
     Args:
@@ -192,7 +193,8 @@ def least_squares(
         options: Those of `LevenbergMarquardt`, and SciPy's `jac`.
 
     Returns:
-        A `Result` with the `residual`. Its `fun` is half the squared norm, or half the loss.
+        A `LeastSquaresResult` with the `residual`. Its `fun` is half the squared norm, or half the
+        loss.
     """
     limits, options = _limits(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
@@ -205,8 +207,10 @@ def least_squares(
     if checks.flag("batched", batched):
         batches.refuse(options)
         fit = batches.Fit(shrink, jacobian, covariance)
-        return batches.solve((residual, x0, args, bounds), fit, limits, differentiable)
-    function = scipy_arguments.differentiable("residual", residual, options.pop("jac", None), args)
+        return LeastSquaresResult.of(
+            batches.solve((residual, x0, args, bounds), fit, limits, differentiable)
+        )
+    function = Function.of("residual", residual, options.pop("jac", None), args)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)
     kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
@@ -215,7 +219,7 @@ def least_squares(
     def run(call: Call) -> Result:
         if not differentiable:
             return fitted(call)
-        gradients.require_autograd(call.way.autograd)
+        gradients.require_autograd(call.convention.autograd)
         cost = partial(fitting.cost, call.functions[0], shrink)
         return gradients.with_gradient(fitted(call), cost, call.x0, bounds)
 
@@ -231,10 +235,10 @@ def least_squares(
         result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
             layout.flatten(call.x0).detach()
         )
-        if not wanted or result.residual is None:
+        if not (wanted and isinstance(result, LeastSquaresResult)):
             return result
         plain, shrunk = fitting.jacobians(problem, result.x)
-        eps = problem.eps if call.way.autograd or function.jac else problem.eps ** (2 / 3)
+        eps = problem.eps if call.convention.autograd or function.jac else problem.eps ** (2 / 3)
         return replace(
             result,
             nfev=problem.budget.evaluations,
@@ -242,7 +246,7 @@ def least_squares(
             covariance=fitting.covariance(shrunk, result.fun, eps) if covariance else None,
         )
 
-    return start.solve(run, [function], bounds)
+    return LeastSquaresResult.of(calling.solve(start, run, [function], bounds))
 
 
 def _limits(limits: Limits, options: dict[str, Any]) -> tuple[Limits, dict[str, Any]]:

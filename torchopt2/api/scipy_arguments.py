@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.api.foreign import Function
+from torchopt2.api.calling import Function, with_args
 from torchopt2.problems.constraints import leaves
 
 NAMES = {
@@ -55,49 +55,21 @@ def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
     return own | ({"progress": bool(own["progress"])} if "disp" in given else {})
 
 
-def with_args(function: Any, args: Any) -> Any:
-    """Return a function of the point alone. As in SciPy, anything but a tuple is one argument."""
-    args = args if isinstance(args, tuple) else (args,)
-    return partial(_called, function, args) if args and callable(function) else function
-
-
-def _called(function: Callable[..., Any], args: tuple[Any, ...], *point: Any) -> Any:
-    return function(*point, *args)
-
-
-def differentiable(name: str, function: Any, jac: Any, args: Any) -> Function:
-    """Return a function with SciPy's `jac`, of which a kind of differences stands for none."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    if not (
-        callable(jac) or jac is None or isinstance(jac, bool) or jac in ("2-point", "3-point", "cs")
-    ):
-        raise TypeError(f"jac must be a function or True, got {jac!r:.60}")
-    own = with_args(jac, args) if callable(jac) else jac is True
-    return Function(name, with_args(function, args), own)
-
-
 @dataclass(frozen=True)
-class Arguments:
-    """The objective, and those of SciPy's arguments that are no options of a method."""
+class ScipyArguments:
+    """Those of SciPy's arguments that are no options of a method."""
 
-    objective: Function
     hess: Any
     hessp: Any
     listed: Sequence[Any]
 
     @classmethod
-    def taken(cls, options: dict[str, Any], fun: Any, args: Any) -> Arguments:
+    def taken(cls, options: dict[str, Any], args: Any) -> ScipyArguments:
         """Take them out of the options."""
-        objective = differentiable("fun", fun, options.pop("jac", None), args)
         curvatures = options.pop("hess", None), options.pop("hessp", None)
         hess, hessp = (with_args(own, args) if callable(own) else None for own in curvatures)
         given = options.pop("constraints", None) or ()
-        return cls(objective, hess, hessp, given if isinstance(given, list | tuple) else [given])
-
-    @property
-    def has_derivatives(self) -> bool:
-        return bool(self.objective.jac or self.hess or self.hessp)
+        return cls(hess, hessp, given if isinstance(given, list | tuple) else [given])
 
     def constraints(self, derivatives: bool) -> list[Constraint]:
         return [Constraint.of(own, derivatives) for own in self.listed]
@@ -165,7 +137,7 @@ class Constraint:
                 "values must be at most zero as ineq=, and one that must be zero as eq="
             )
         return cls(
-            differentiable("a constraint's fun", call, jac if derivatives else None, args), *sides
+            Function.of("a constraint's fun", call, jac if derivatives else None, args), *sides
         )
 
     def has(self, equal: bool) -> bool:

@@ -15,7 +15,7 @@ from torchopt2.core import checks
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
-from torchopt2.core.result import Iterate, Result
+from torchopt2.core.result import Iterate, SplittingResult
 from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
@@ -37,7 +37,7 @@ def lasso(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     differentiable: bool = False,
-) -> Result:
+) -> SplittingResult:
     """Minimize |Ax - b|²/2 + lam·|x|₁. Zeros in x are exact.
 
     Args:
@@ -47,7 +47,8 @@ def lasso(
         differentiable: Give `result.x` gradients to `b`, to `lam` and to a dense `A`.
 
     Returns:
-        A `Result` whose `dual` is the residual b - Ax, scaled to be feasible for the dual problem.
+        A `SplittingResult` whose `dual` is the residual b - Ax, scaled to be feasible for the dual
+        problem.
 
     The method, "splitting", is Douglas-Rachford splitting with Halpern's restarts. Its small linear
     system is that of Deng et al., "An Enhanced ADMM-based Interior Point Method for Linear and

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Result, Status, Stop
+from torchopt2.core.result import SplittingResult, Status, Stop
 from torchopt2.linalg.gram import Gram
 from torchopt2.linalg.halpern import Halpern, reweigh
 from torchopt2.linalg.sparse import SparseMatrix
@@ -71,7 +71,7 @@ def solve_separable(
     targets: Tensor,
     layout: Layout,
     limits: Limits,
-) -> Result:
+) -> SplittingResult:
     """Solve the problem that `pose` makes of the data.
 
     In single precision the bound on the optimum can be too noisy to close the gap, even at the
@@ -123,8 +123,8 @@ def solve_separable(
         raise finding.stop(advice if finding is Finding.STALLED else "")
 
     status, message = monitor.run(loop)
-    result = monitor.result(best.x, best.value, best.gap, status, message, dual=best.dual)
-    return replace(result, nit=halpern.total)
+    result = monitor.result(best.x, best.value, best.gap, status, message)
+    return SplittingResult.of(result, dual=best.dual, nit=halpern.total)
 
 
 def _column_weights(B: Tensor | SparseMatrix, gram: Gram) -> Tensor | float:

@@ -14,7 +14,7 @@ from torchopt2.conic.cones.symmetric import barrier_prox
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
-from torchopt2.core.result import Iterate, Result
+from torchopt2.core.result import Iterate, SplittingResult
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import LogisticLoss
 from torchopt2.termination.budget import Limits
@@ -32,7 +32,7 @@ def svm(
     time_limit: float | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
-) -> Result:
+) -> SplittingResult:
     """Minimize |w|²/2 + C·Σ max(0, 1 - y(X w + bias)).
 
     Args:
@@ -42,8 +42,8 @@ def svm(
         tol: Bounds the duality gap, relative to the objective. The others are as for `minimize`.
 
     Returns:
-        A `Result` whose `x` is a dict of "weight" and "bias", and whose `dual` holds the samples'
-        multipliers. The method and its reference are those of `lasso`.
+        A `SplittingResult` whose `x` is a dict of "weight" and "bias", and whose `dual` holds the
+        samples' multipliers. The method and its reference are those of `lasso`.
     """
     loss, C = LogisticLoss(X, y), checks.number("C", C, positive=True)
     loss.check_finite()

@@ -6,7 +6,6 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -137,11 +136,11 @@ def among(rows: Rows, index: Tensor) -> Rows:
     return {key: tensor.index_select(0, index) for key, tensor in rows.items()}
 
 
-def result(found: Rows, x: Any, method: str, **more: Any) -> Result:
+def result(found: Rows, x: Any, method: str) -> Result:
     """Return the result of a batch, from the codes, "nit", "fun" and "optimality" of all."""
     statuses = [STATUSES[code] for code in found["code"].tolist()]
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
     figures: dict[str, Any] = {key: found[key] for key in ("fun", "nit", "optimality")}
     figures |= {"status": statuses, "nfev": 0, "violation": torch.zeros_like(found["fun"])}
     message = f"Of {len(statuses):,} in the batch: {counts}."
-    return replace(Result(x=x, message=message, method=method, **figures), **more)
+    return Result(x=x, message=message, method=method, **figures)

@@ -8,6 +8,7 @@ from typing import Any
 
 MOVED = {
     "admm": "api.admm",
+    "conic.linear_result": "conic.result",
     "conic.linprog": "api.linprog",
     "core.constraints": "problems.constraints",
     "families": "api.families",

@@ -20,6 +20,7 @@ from torchopt2.conic.abip.method import BARRIERS, ABIPOptions
 from torchopt2.conic.cones import PSD
 from torchopt2.conic.forms import Check, ConicForm, Form, LinearForm
 from torchopt2.conic.problem import COPIES, ConicProblem, LinearProgram, Program, vector
+from torchopt2.conic.result import ConicResult
 from torchopt2.conic.sdp import choice as semidefinite
 from torchopt2.conic.sdp.presolve import CONES, CURVED, SemidefiniteForm
 from torchopt2.conic.termination.check import Abandoned, Termination
@@ -71,7 +72,7 @@ def solve(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     **options: Any,
-) -> Result:
+) -> ConicResult:
     """Solve a linear, quadratic or conic program, or prove that it has no solution.
 
     Args:
@@ -92,8 +93,8 @@ def solve(
         presolve, rescale, restart, hybrid_mu, newton_steps: False switches that part off.
 
     Returns:
-        A `Result` in the problem's own terms, with the `dual` point and the relative `errors`, and
-        a `certificate` if the problem is infeasible or unbounded.
+        A `ConicResult` in the problem's own terms, with the `dual` point and the relative `errors`,
+        and a `certificate` if the problem is infeasible or unbounded.
 
     References: Deng et al., "An Enhanced ADMM-based Interior Point Method for Linear and Conic
     Optimization"; Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method"; Gao, Ge
@@ -145,7 +146,7 @@ def _run(
     limits: Limits,
     device: torch.device,
     started: float,
-) -> Result:
+) -> ConicResult:
     allowed = math.inf if limits.time_limit is None else max(_LEAST_SETUP, limits.time_limit)
 
     def check() -> None:
@@ -209,12 +210,12 @@ def _form(
     return SemidefiniteForm(problem, device, options.presolve, dualize, check)
 
 
-def _unbegun(problem: Program, stop: Stop) -> Result:
+def _unbegun(problem: Program, stop: Stop) -> ConicResult:
     """Return the origin, with errors that are infinite because they were not measured."""
     x, unknown = torch.zeros_like(problem.c), dict.fromkeys(("primal", "dual", "gap"), math.inf)
     figures: dict[str, Any] = {"nit": 0, "nfev": 0, "optimality": math.inf, "violation": math.inf}
     dual = x.new_zeros(len(problem.A))
-    return Result(
+    return ConicResult(
         x, problem.constant, stop.status, str(stop), "setup", **figures, dual=dual, errors=unknown
     )
 
@@ -245,7 +246,7 @@ def _entered(termination: Termination, start: Any) -> tuple[Tensor, Tensor] | No
     if start is None:
         return None
     problem = termination.form.problem
-    x, y = (start.x, start.dual) if isinstance(start, Result) else (start, None)
+    x, y = (start.x, getattr(start, "dual", None)) if isinstance(start, Result) else (start, None)
     if isinstance(start, tuple | list) and len(start) == 2 and not isinstance(start[0], Real):
         x, y = start
     x = host(vector("start's x", x, len(problem.c)))

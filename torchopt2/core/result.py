@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
+from torch import Tensor
+
+from torchopt2.compat.results import with_released_fields
 
 
 class Status(StrEnum):
@@ -41,6 +44,20 @@ class Iterate:
     violation: float = 0.0
 
 
+class Multipliers(NamedTuple):
+    """The Lagrange multipliers, shaped like their constraints, and `bounds` like x. At a solution
+
+        ∇f + Σ ineq·∇c + Σ eq·∇h + bounds = 0,
+
+    with `ineq` at least 0, and `bounds` negative at a lower bound and positive at an upper one.
+    """
+
+    ineq: Any = None
+    eq: Any = None
+    bounds: Any = None
+
+
+@with_released_fields
 @dataclass(frozen=True, repr=False)
 class Result:
     """The best point found, and why the search ended.
@@ -58,18 +75,11 @@ class Result:
         violation: The largest violation of a constraint.
         multipliers: Those of the constraints, if there are any.
         history: The start, and every iteration.
-        final, best, most_feasible: With constraints: the last iterate, the lowest of those that
-            are feasible within `tol` (None if none is), and the one of least violation.
-        residual, jacobian, covariance: Of a fit. The last two are there if they were asked for.
-        dual, errors: Of a linear or conic program: the dual point, and the relative errors by name.
-        fun_error: How far its `fun` may be from the optimum, by the gap and the residuals.
-        dimacs: The six DIMACS errors, if it has a semidefinite block.
-        violated_row: The index of its row with that `violation`, or None if no row has any.
-        certificate: Its proof of `infeasible`, on the rows, or of `unbounded`, on the variables.
         has_gradient: With `differentiable=True`: whether x can be differentiated.
 
     For a batch, `status` is a list, and the numbers and `success` are tensors with an entry for
-    each problem.
+    each problem. Each family of solvers returns a subclass with more fields. Those of the other
+    families read as None.
     """
 
     x: Any
@@ -81,21 +91,14 @@ class Result:
     nfev: int
     optimality: float
     violation: float = 0.0
-    multipliers: Any = None
+    multipliers: Multipliers | None = None
     history: list[Iterate] = field(default_factory=list)
-    final: Iterate | None = None
-    best: Iterate | None = None
-    most_feasible: Iterate | None = None
-    dual: Any = None
-    certificate: Any = None
-    errors: dict[str, float] | None = None
-    dimacs: tuple[float, ...] | None = None
-    violated_row: int | None = None
-    fun_error: float | None = None
-    residual: Any = None
-    jacobian: Any = None
-    covariance: Any = None
-    has_gradient: Any = None
+    has_gradient: bool | Tensor | None = None
+
+    @classmethod
+    def of(cls, result: Result, **more: Any) -> Self:
+        """Return a result as one of this class, with these further fields."""
+        return cls(**vars(result) | more)
 
     @property
     def success(self) -> Any:
@@ -123,6 +126,48 @@ class Result:
             "method": f"{self.method}, {self.nit:,} iterations"
             + (f", {self.nfev:,} evaluations" if self.nfev else ""),
         }
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MinimizeResult(Result):
+    """The `Result` of `minimize`. These fields are None without constraints or bounds, for "solnp",
+    and in a batch.
+
+    Attributes:
+        final: The last iterate.
+        best: The lowest iterate that is feasible within `tol`, or None if none is.
+        most_feasible: The iterate of least violation.
+    """
+
+    final: Iterate | None = None
+    best: Iterate | None = None
+    most_feasible: Iterate | None = None
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LeastSquaresResult(Result):
+    """The `Result` of `least_squares`.
+
+    Attributes:
+        residual: What the function returns at x.
+        jacobian, covariance: The residual's Jacobian and the variables' covariance, if they were
+            asked for. They are NumPy arrays if x is.
+    """
+
+    residual: Any = None
+    jacobian: Tensor | None = None
+    covariance: Tensor | None = None
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class SplittingResult(Result):
+    """The `Result` of `admm`, `lasso` and `svm`.
+
+    Attributes:
+        dual: The dual point, as each of them describes it.
+    """
+
+    dual: Tensor
 
 
 def _abridged(value: Any) -> str:

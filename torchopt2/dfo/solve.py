@@ -11,12 +11,12 @@ import numpy as np
 from torchopt2.core import checks
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Result, Status
+from torchopt2.core.result import Multipliers, Result, Status
 from torchopt2.core.vector import Array, host
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.log import Log
 from torchopt2.dfo.solnp import SOLNP, VARIANTS
-from torchopt2.problems.constraints import Multipliers, spread
+from torchopt2.problems.constraints import spread
 from torchopt2.termination.budget import Limits
 from torchopt2.termination.monitor import Monitor
 

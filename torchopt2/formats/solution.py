@@ -16,12 +16,13 @@ from torch import Tensor
 
 from torchopt2.conic.cones import PSD
 from torchopt2.conic.problem import ConicProblem, LinearProgram, Program
-from torchopt2.core.result import Result, Status
+from torchopt2.conic.result import ConicResult
+from torchopt2.core.result import Status
 from torchopt2.core.vector import host
 from torchopt2.formats.text import write_text
 
 
-def summary(problem: Program, result: Result) -> dict[str, Any]:
+def summary(problem: Program, result: ConicResult) -> dict[str, Any]:
     """Return the result's status and figures as JSON values, with None for what is not finite."""
     figures = {"fun": result.fun, "optimality": result.optimality, "violation": result.violation}
     return {
@@ -37,7 +38,7 @@ def summary(problem: Program, result: Result) -> dict[str, Any]:
     }
 
 
-def violated_row(problem: Program, result: Result) -> str | None:
+def violated_row(problem: Program, result: ConicResult) -> str | None:
     """Return the name of the row that is violated most, or None if none is."""
     if result.violated_row is None:
         return None
@@ -60,7 +61,7 @@ def _names(problem: Program) -> tuple[Iterable[str], Iterable[str]]:
     return rows, list(columns)
 
 
-def vectors(problem: Program, result: Result) -> dict[str, dict[str, float | None]]:
+def vectors(problem: Program, result: ConicResult) -> dict[str, dict[str, float | None]]:
     """Return the primal and dual points, or the certificate, as maps from names to values.
 
     A linear or quadratic program also has its rows' activities Ax, and its reduced costs.
@@ -92,7 +93,7 @@ def _entries(problem: Program, rows: Tensor) -> Any:
     return values
 
 
-def write_solution(path: Path, problem: Program, result: Result) -> None:
+def write_solution(path: Path, problem: Program, result: ConicResult) -> None:
     """Write the result as JSON if `path` ends in .json, and otherwise as CSV."""
     named, text = vectors(problem, result), io.StringIO()
     if path.suffix.lower() == ".json":

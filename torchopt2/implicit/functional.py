@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -40,6 +40,9 @@ class _Prox(NamedTuple):
     target: Tensor
     mapping: Tensor | Operator
     kink: Tensor
+
+
+R = TypeVar("R", bound=Result)
 
 
 class Functional:
@@ -187,8 +190,8 @@ def penalty(parts: Sequence[Regularizer | None], layout: Layout) -> Composite:
 
 
 def attach(
-    result: Result, problem: Functional, layout: Layout, x0: Any, multipliers: Tensor | None = None
-) -> Result:
+    result: R, problem: Functional, layout: Layout, x0: Any, multipliers: Tensor | None = None
+) -> R:
     """Return the result of a single solve, with an x that has the gradient of this problem."""
     wide = widest_float(layout.device)
     x, sizes = (layout.flatten(own).detach().to(wide)[None] for own in (result.x, x0))

@@ -94,8 +94,9 @@ class Solver(ConicSolver):
             print(f"{result.status}: {result.message}")
         if result.success:
             cache[self.name()] = result
-        proven = result.status is Status.infeasible and result.certificate is not None
-        dual = result.certificate if proven else result.dual
+        dual = result.dual
+        if result.status is Status.infeasible and result.certificate is not None:
+            dual = result.certificate
         sign = -1 if isinstance(problem, conic.LinearProgram) else 1
         return result, sign * dual.numpy(), time.perf_counter() - started
 

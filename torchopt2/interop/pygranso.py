@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Iterate, Result, Status
+from torchopt2.core.result import Iterate, MinimizeResult, Result, Status
 from torchopt2.problems.constraints import Constrained
 
 _RENAMED = {
@@ -158,7 +158,7 @@ def _options(opts: dict[str, Any], tol: float | None) -> dict[str, Any]:
 
 
 def _solution(
-    result: Result,
+    result: MinimizeResult,
     function: Callable[[Any], Constrained],
     layout: Layout,
     tol: float | None,

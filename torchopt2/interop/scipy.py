@@ -13,8 +13,9 @@ import torch
 
 from torchopt2.api import scipy_arguments
 from torchopt2.api.bounds import lower_and_upper
+from torchopt2.api.calling import Function
 from torchopt2.api.families import CONSTRAINED, METHODS, choose
-from torchopt2.api.foreign import Foreign, Function
+from torchopt2.api.foreign import Foreign
 from torchopt2.api.minimize import minimize
 from torchopt2.core import checks
 from torchopt2.core.layout import ArrayLayout, Layout
@@ -64,7 +65,7 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
         jac = None if name == "solnp" else jac
         own = {"jac": jac, "bounds": bounds, "constraints": constraints, "callback": report}
         result = minimize(fun, x0, name, args=args, **own, **options)
-        function = scipy_arguments.differentiable("fun", fun, jac, args)
+        function = Function.of("fun", fun, jac, args)
         gradient, calls = _gradient(function, result.x, x0, bounds)
         return OptimizeResult(
             jac=gradient,
@@ -118,7 +119,16 @@ def _gradient(function: Function, x: Any, x0: Any, bounds: Any) -> tuple[Any, in
     point, budget = torch.tensor(x, requires_grad=True), Budget(evaluations=1)
     layout = Layout(point, "x")
     box = Bounds.of(lower_and_upper((None, None) if bounds is None else bounds, layout), layout)
-    foreign = Foreign(function, layout, ArrayLayout(x, "x"), torch.from_numpy(x0), box, budget)
+    foreign = Foreign(
+        function.name,
+        function.call,
+        function.jac,
+        layout,
+        ArrayLayout(x, "x"),
+        torch.from_numpy(x0),
+        box,
+        budget,
+    )
     with torch.enable_grad():
         return torch.autograd.grad(foreign(point).sum(), point)[0].numpy(), budget.evaluations
 

@@ -5,6 +5,7 @@ Vectors are rows, and a number for each problem keeps a last dimension of one.
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,7 +27,9 @@ def quantile(values: Tensor, counted: Tensor, fraction: float) -> Tensor:
     if not values.shape[1]:
         return values.new_zeros((len(values), 1))
     count = counted.sum(1, keepdim=True)
-    ordered = values.masked_fill(~counted, torch.inf).sort().values
+    values = values.where(counted, torch.inf)
+    # NumPy sorts short rows several times as fast.
+    ordered = torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
     return ordered.gather(1, (count * fraction).long()).where(count > 0, 0.0)
 
 

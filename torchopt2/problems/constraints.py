@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
+from torchopt2.core.result import Multipliers
 
 
 class Constrained(NamedTuple):
@@ -47,19 +48,6 @@ class Joined:
         if any(f is not None for f in self._constraints):
             raise ValueError("fun returns the constraints already: leave out ineq and eq")
         return result
-
-
-class Multipliers(NamedTuple):
-    """The Lagrange multipliers, shaped like their constraints, and `bounds` like x. At a solution
-
-        ∇f + Σ ineq·∇c + Σ eq·∇h + bounds = 0,
-
-    with `ineq` at least 0, and `bounds` negative at a lower bound and positive at an upper one.
-    """
-
-    ineq: Any = None
-    eq: Any = None
-    bounds: Any = None
 
 
 class ConstraintLayout:

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchopt2.core.progress import progress_bar
-from torchopt2.core.result import Iterate, Result, Status, Stop
+from torchopt2.core.result import Iterate, Multipliers, Result, Status, Stop
 from torchopt2.termination.budget import Budget, Limits
 from torchopt2.termination.tolerances import default_tolerance
 
@@ -96,7 +96,14 @@ class Monitor:
         self.budget.check_time()
 
     def result(
-        self, x: Tensor, value: float, optimality: float, status: Status, message: str, **more: Any
+        self,
+        x: Tensor,
+        value: float,
+        optimality: float,
+        status: Status,
+        message: str,
+        violation: float = 0.0,
+        multipliers: Multipliers | None = None,
     ) -> Result:
         return Result(
             x=self._variables.unflatten(x),
@@ -108,7 +115,8 @@ class Monitor:
             nfev=self.budget.evaluations,
             optimality=optimality,
             history=self.history,
-            **more,
+            violation=violation,
+            multipliers=multipliers,
         )
 
     def run(self, loop: Callable[[], object]) -> tuple[Status, str]:

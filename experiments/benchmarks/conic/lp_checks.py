@@ -27,7 +27,7 @@ def feasible(lp: to2.LinearProgram, x: Any, tol: float) -> bool:
     return bool((abs(values - nearest) <= tol * (1 + abs(nearest) + abs(A) @ abs(x))).all())
 
 
-def verdict(lp: to2.LinearProgram, result: to2.Result, tol: float) -> bool:
+def verdict(lp: to2.LinearProgram, result: to2.ConicResult, tol: float) -> bool:
     """Return whether the result proves what its status says, row by row and column by column."""
     c, A, low, high = _arrays(lp)
     rows = A[: len(lp.A)]
@@ -40,10 +40,10 @@ def verdict(lp: to2.LinearProgram, result: to2.Result, tol: float) -> bool:
         return both[finite] @ sides[finite], np.abs(both[~finite]), terms[~finite]
 
     if result.status == "infeasible":
-        gain, errors, terms = bound(result.certificate.numpy(), 0 * c)
+        gain, errors, terms = bound(np.asarray(result.certificate), 0 * c)
         return bool(gain > 0.99 and (errors <= 1e-8 * terms.clip(max=1)).all())
     if result.status == "unbounded":
-        ray = result.certificate.numpy()
+        ray = np.asarray(result.certificate)
         errors = np.maximum(-(A @ ray) * np.isfinite(low), (A @ ray) * np.isfinite(high))
         return bool(c @ ray < -0.99 and (errors <= 1e-8 * (abs(A) @ abs(ray)).clip(max=1)).all())
     sense, x = -1 if lp.maximize else 1, result.x.numpy()

@@ -105,7 +105,7 @@ def ours(problem: to2.ConicProblem, limit: float, method: str, **options: Any) -
     seconds = time.process_time() - start
     x = result.certificate if result.status == "unbounded" else result.x
     y = result.certificate if result.status == "infeasible" else result.dual
-    return Answer(x.numpy(), y.numpy(), seconds, result.status.value, result.nit)
+    return Answer(np.asarray(x), np.asarray(y), seconds, result.status.value, result.nit)
 
 
 def _in_order(problem: to2.ConicProblem) -> tuple[Any, int, list[tuple[int, slice]]]:

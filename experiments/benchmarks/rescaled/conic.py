@@ -109,15 +109,21 @@ def _is_right(p: Planted, vector: Any, value: float) -> bool:
     return bool(max(errors) <= ACCURACY * (1 + abs(p.value)))
 
 
-def _by_solve(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
+def _by_solve(
+    c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any
+) -> to2.ConicResult:
     return to2.solve(to2.ConicProblem(c, A, b, cones), method, **limits)
 
 
-def _by_linprog(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
+def _by_linprog(
+    c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any
+) -> to2.ConicResult:
     return to2.linprog(c, A[1:], b[1:], A[:1], b[:1], (None, None), method, **limits)
 
 
-def _in_a_batch(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
+def _in_a_batch(
+    c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any
+) -> to2.ConicResult:
     batch: Any = _by_linprog(c, A, b, cones, method, batched=True, **limits)
     proof = {"infeasible": "rows", "unbounded": "variables"}.get(status := batch.status[0])
     certificate = proof and batch.certificate[proof][0]
@@ -126,7 +132,9 @@ def _in_a_batch(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits:
     )
 
 
-def _by_cvxpy(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any) -> to2.Result:
+def _by_cvxpy(
+    c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: Any
+) -> to2.ConicResult:
     import cvxpy as cp
 
     from torchopt2.interop.cvxpy import Solver
@@ -137,7 +145,7 @@ def _by_cvxpy(c: Any, A: Any, b: Any, cones: list[Any], method: str, **limits: A
     return chain.solve_via_data(problem, data, solver_opts=limits)[0]
 
 
-def case(kind: str, solver: Callable[..., to2.Result], method: str, seed: int) -> Outcome:
+def case(kind: str, solver: Callable[..., to2.ConicResult], method: str, seed: int) -> Outcome:
     rng = np.random.default_rng(seed)
     p = plant(rng, kind)
     # The rows of a curved cone share one unit.

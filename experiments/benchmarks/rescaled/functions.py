@@ -187,9 +187,9 @@ def two_terms(method: str, seed: int) -> Outcome:
     if method == "admm":
         eye, row = torch.eye(d.n, dtype=d.dtype), float(d.factors(1))
         pull = lambda x: d.scale * (x / unit - target).square().sum() / 2  # noqa: E731
-        result = to2.admm([(net, row * eye), (pull, -row * eye)], 0 * target, max_iter=300)
+        split = to2.admm([(net, row * eye), (pull, -row * eye)], 0 * target, max_iter=300)
         return d.judge(
-            result.status, result.x[0] / unit, torch.nn.functional.softshrink(target, 1) / 2
+            split.status, split.x[0] / unit, torch.nn.functional.softshrink(target, 1) / 2
         )
     box = to2.prox.Box(unit * (target - 1), unit * (target + 1))
     result = to2.minimize(net, unit * d.normal(d.n), regularizer=box, max_iter=MAX_ITER)

@@ -121,7 +121,10 @@ def main(data: Annotated[Path, typer.Option(help="The folder that holds nist-str
         (fit, to2.least_squares(fit.residual, torch.tensor(fit.starts[1]), covariance=True))
         for fit in fits.values()
     ]
-    own = [digits(result.covariance.diagonal().sqrt(), fit.deviations) for fit, result in found]
+    own = [
+        digits(torch.as_tensor(result.covariance).diagonal().sqrt(), fit.deviations)
+        for fit, result in found
+    ]
     typer.echo(f"\nDigits of the deviations: least {min(own):.1f}, median {np.median(own):.1f}")
 
 

@@ -12,10 +12,10 @@ from torchopt2.batched import driver
 from torchopt2.conic.dense import solve
 from torchopt2.conic.dense.arguments import Batch
 from torchopt2.conic.dense.data import units_of
-from torchopt2.conic.linear_result import LinearResult, Sensitivity
+from torchopt2.conic.result import LinearResult, Sensitivity
+from torchopt2.core.result import Multipliers
 from torchopt2.implicit.solution import within
 from torchopt2.linalg.stacks import times
-from torchopt2.problems.constraints import Multipliers
 from torchopt2.termination.budget import Limits
 
 _OPTIONS = {own.name for own in fields(Limits)} - {"max_evals"}
@@ -38,10 +38,8 @@ def batch_result(
     x = (live := within(found["x"], data["lower"], data["upper"])).detach()
     ineq, low, high, eq = _blocks(batch, found["y"])
     infeasibility = _blocks(batch, found["infeasibility"])
-    result = driver.result(
-        found,
-        live,
-        "newton",
+    return LinearResult.of(
+        driver.result(found, live, "newton"),
         violation=found["violation"],
         multipliers=Multipliers(ineq, eq, high - low),
         dual=-torch.cat([ineq, eq], 1),
@@ -51,9 +49,6 @@ def batch_result(
             "variables": found["ray"],
         },
         has_gradient=found.get("has_gradient"),
-    )
-    return LinearResult(
-        **vars(result),
         ineqlin=Sensitivity(data["b_ub"] - _products(batch, "A_ub", x), -ineq),
         eqlin=Sensitivity(data["b_eq"] - _products(batch, "A_eq", x), -eq),
         lower=Sensitivity(x - data["lower"], low),
@@ -79,7 +74,7 @@ def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
     data, _ = batch.programs(slice(None))
     low, high = batch.bounded
     bounds = result.lower.marginals[low], -result.upper.marginals[high]
-    y = torch.cat([result.multipliers.ineq, *bounds, result.multipliers.eq]).to(data.c)[None]
+    y = torch.cat([-result.ineqlin.marginals, *bounds, -result.eqlin.marginals]).to(data.c)[None]
     solved = torch.full((1,), result.success, device=y.device)
     x, regular = solve.with_gradient(batch, data, units_of(data), result.x.to(y)[None], y, solved)
     if result.success and not regular:  # perhaps a nearly active constraint only looks active

@@ -13,8 +13,9 @@ from torchopt2.conic.dense.data import convexified, units_of, without_repeats
 from torchopt2.conic.dense.interior import BatchedInteriorPoint
 from torchopt2.conic.dense.measure import StackedMeasure
 from torchopt2.conic.dense.solve import require_convex
+from torchopt2.conic.result import ConicResult
 from torchopt2.conic.termination.measure import SOLVED
-from torchopt2.core.result import Iterate, Result, Status
+from torchopt2.core.result import Iterate, Status
 from torchopt2.linalg.stacks import most, times
 from torchopt2.termination.budget import Limits
 from torchopt2.termination.monitor import INTERRUPTED
@@ -25,7 +26,7 @@ LARGEST = 100
 
 
 @torch.no_grad()
-def attempt(batch: Batch, limits: Limits) -> Result | None:
+def attempt(batch: Batch, limits: Limits) -> ConicResult | None:
     """Return what `solve` would for a batch of one, or None if it finds no solution."""
     started, eps, trail = time.perf_counter(), torch.finfo(batch.dtype).eps, []
     (data, broken), tol = (
@@ -67,7 +68,7 @@ def attempt(batch: Batch, limits: Limits) -> Result | None:
         for nit, (fun, error, violation) in enumerate(figures.tolist())
     ]
     last = history[-1]
-    return Result(
+    return ConicResult(
         x[-1].to(batch.dtype),
         last.fun,
         status,

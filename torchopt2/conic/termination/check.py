@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchopt2.conic.forms import Candidate, Form, Ray
 from torchopt2.conic.rescale import Balance, ScaleFactors, factors
+from torchopt2.conic.result import ConicResult
 from torchopt2.conic.standard import StandardForm
 from torchopt2.conic.termination.arrays import largest
 from torchopt2.conic.termination.certificates import CERTAIN
 from torchopt2.conic.termination.measure import SOLVED
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Result, Status, Stop
+from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, from_host, host, hosts
 from torchopt2.linalg.equilibrate import scaled
 from torchopt2.termination.budget import Limits
@@ -227,7 +228,7 @@ class Termination:
         own = from_host(x, self.form.problem.c.device) if seen else torch.from_numpy(x)
         self.monitor.log(own, value, error, violation, self.iterations)
 
-    def result(self, status: Status, message: str, method: str) -> Result:
+    def result(self, status: Status, message: str, method: str) -> ConicResult:
         own, like, certificate = self.form.standard, self.form.problem.c, None
         best = self.best or self.form.assess(0 * own.c, 0 * own.b)
         if self.certificate and status is not Status.converged:
@@ -250,6 +251,11 @@ class Termination:
             status,
             message,
             violation=best.violation,
+        )
+        return ConicResult.of(
+            result,
+            method=method,
+            nit=self.iterations,
             violated_row=best.violated_row,
             dual=torch.from_numpy(best.y).to(like),
             certificate=certificate,
@@ -257,7 +263,6 @@ class Termination:
             dimacs=best.dimacs or None,
             fun_error=best.uncertainty if value is None else None,
         )
-        return replace(result, method=method, nit=self.iterations)
 
 
 def _is_promising(ray: Array, costs: Array, residual: Callable[[Array], Array]) -> bool:

@@ -7,11 +7,10 @@ import math
 from torch import Tensor
 
 from torchopt2.core.records import State
-from torchopt2.core.result import Result, Status
+from torchopt2.core.result import LeastSquaresResult, Multipliers, Result, Status
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.base.ending import Ending
 from torchopt2.optim.base.rule import Rule
-from torchopt2.problems.constraints import Multipliers
 from torchopt2.problems.smooth import Lowest, Point, Problem
 from torchopt2.termination.check import Finding
 from torchopt2.termination.tolerances import tolerances_for
@@ -83,12 +82,16 @@ class Descent(Driver[Point]):
         point = self.point if status is Status.converged else self._best
         if not self.monitor.history:
             self._log(point)
-        problem, more = self.problem, {"residual": point.residual}
+        problem, multipliers = self.problem, None
         if point.held is not None:
-            more["multipliers"] = Multipliers(
-                bounds=problem.layout.unflatten(0.0 - problem.inward(point.held))
-            )
-        return self.monitor.result(point.x, point.value, point.optimality, status, message, **more)
+            bounds = problem.layout.unflatten(0.0 - problem.inward(point.held))
+            multipliers = Multipliers(bounds=bounds)
+        result = self.monitor.result(
+            point.x, point.value, point.optimality, status, message, multipliers=multipliers
+        )
+        if point.residual is None:
+            return result
+        return LeastSquaresResult.of(result, residual=point.residual)
 
     def _why_stalled(self) -> str:
         finer = "The tolerance may be finer than rounding allows, or the function"

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchopt2.core.result import Iterate, Result, Status
+from torchopt2.core.result import Iterate, MinimizeResult, Result, Status
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
@@ -87,7 +87,7 @@ class ConstrainedDriver(Driver[Sample]):
         if chosen["nit"] != kept["final"]["nit"]:
             which = "lowest feasible" if "best" in kept else "most feasible"
             message += f" x is the {which} iterate, number {chosen['nit']}; `final` holds the last."
-        return monitor.result(
+        result = monitor.result(
             problem.inward(chosen["x"]),
             chosen["fun"],
             chosen["optimality"],
@@ -95,7 +95,9 @@ class ConstrainedDriver(Driver[Sample]):
             message,
             violation=chosen["violation"],
             multipliers=problem.constraints.multipliers(chosen["multipliers"], chosen["of_bounds"]),
-            **{name: self._as_iterate(entry) for name, entry in kept.items()},
+        )
+        return MinimizeResult.of(
+            result, **{name: self._as_iterate(entry) for name, entry in kept.items()}
         )
 
     def _as_iterate(self, entry: dict[str, Any]) -> Iterate:

@@ -22,13 +22,13 @@ from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.records import State
-from torchopt2.core.result import Status, Stop
+from torchopt2.core.result import Multipliers, Status, Stop
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
 from torchopt2.optim.constrained.state import Shared
 from torchopt2.optim.constrained.units import in_units
-from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, Multipliers
+from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout
 
 
 class ConstrainedOptimizer(RuleOptimizer):
