@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchopt2 as to2
 from tests.constrained import HS71, HS71_OPTIMUM, kkt_residual, planted
-from torchopt2.dfo.subproblem import Linearization
+from torchopt2.dfo.subproblem import LinearizedConstraints
 
 START = np.array([1.0, 5, 5, 1])
 both_variants = pytest.mark.parametrize("variant", ["sqp", "alm"])
@@ -224,7 +224,7 @@ def test_variables_that_far_outgrow_a_start_at_zero_converge():
 def test_the_program_for_a_feasible_start_agrees_with_highs(seed):
     rng = np.random.default_rng(seed)
     J, c, width = rng.normal(size=(4, 3)), rng.normal(size=4), rng.uniform(0.05, 2, 3)
-    d, tau = Linearization(J, 2, -width, width).feasible(c, 2.0)
+    d, tau = LinearizedConstraints(J, 2, -width, width).feasible(c, 2.0)
     A = np.c_[J, -np.r_[c[:2].clip(0), c[2:]]]
     bounds = [*zip(-width, width, strict=True), (0, None)]
     best = scipy.optimize.linprog([0, 0, 0, 1], A[:2], -c[:2], A[2:], -c[2:], bounds)

@@ -14,7 +14,7 @@ from torchopt2.api import fitting, live
 from torchopt2.batched import driver
 from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.descent import BatchedDescent
-from torchopt2.batched.driver import CODES, Driver, Rows
+from torchopt2.batched.driver import CODES, BatchDriver, Rows
 from torchopt2.batched.functions import Arguments, BatchedFunction
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
@@ -93,7 +93,7 @@ class _Batch:
 
     def solve(self, limits: Limits, with_gradients: bool) -> Result:
         x0, (count, n) = self._x0, self._x0.shape
-        runs = Driver(limits, min(2000, 100 * (n + 2)))
+        runs = BatchDriver(limits, min(2000, 100 * (n + 2)))
         function, fit = self._function, self._fit
         plain = function.finished_by(flat_residual) if fit and fit.shrink else None
         method = BatchedDescent(function, fit is not None, runs, self._eps, self._exact, plain)

@@ -27,27 +27,30 @@ def lower_and_upper(bounds: Any, layout: Layout, fitting: bool = False) -> Any:
         if isinstance(bounds, Tensor | np.ndarray) and bounds.ndim and len(bounds) == 2:
             return tuple(bounds)
         if layout.single and isinstance(bounds, list | tuple) and len(bounds) == 2:
-            return tuple(map(_without_none, bounds, (-math.inf, math.inf)))
+            return _filled(bounds)
         return bounds
     readings = {"sides": table if len(table) == 2 else None}
     readings["pairs"] = table.T if table.shape == (layout.size, 2) else None
-    found = {name: _filled(own) for name, own in readings.items() if own is not None}
+    found = {
+        name: np.array(_filled(own), float) for name, own in readings.items() if own is not None
+    }
     if not found:
         raise ValueError(
             f"bounds must be (lower, upper), or a pair for each of the {layout.size} variables, "
             f"got {len(table)} entries"
         )
-    name = (
-        _chosen(bounds, found, np.isnan(table).any(), fitting)
-        if len(found) == 2
-        else next(iter(found))
-    )
+    name = _chosen(bounds, found, None in table, fitting) if len(found) == 2 else next(iter(found))
     return tuple(_shaped(side, layout) for side in found[name])
 
 
-def _without_none(side: Any, absent: float) -> Any:
-    listed = isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.object_
-    return [absent if own is None else own for own in side] if listed else side
+def _filled(sides: Any) -> tuple[Any, ...]:
+    """Return (lower, upper) with infinities for the Nones in their lists."""
+
+    def filled(side: Any, absent: float) -> Any:
+        listed = isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.object_
+        return [absent if entry is None else entry for entry in side] if listed else side
+
+    return tuple(map(filled, sides, (-math.inf, math.inf)))
 
 
 def _chosen(bounds: Any, found: dict[str, Any], open_ended: bool, fitting: bool) -> str:
@@ -79,7 +82,7 @@ def _chosen(bounds: Any, found: dict[str, Any], open_ended: bool, fitting: bool)
 
 
 def _table(bounds: Any) -> Any:
-    """Return lists or tuples of numbers, or one matrix, as an array with NaN for None."""
+    """Return lists or tuples of numbers, or one matrix, as an array of objects."""
     if isinstance(bounds, Tensor | np.ndarray):
         bounds = bounds.tolist()
     elif isinstance(bounds, list | tuple) and len(bounds) != 2:
@@ -91,11 +94,7 @@ def _table(bounds: Any) -> Any:
     ):
         return None
     numbers = all(v is None or (isinstance(v, Real) and v == v) for own in bounds for v in own)
-    return np.array(bounds, float) if numbers and len(set(map(len, bounds))) == 1 else None
-
-
-def _filled(sides: Any) -> Any:
-    return np.where(np.isnan(sides), np.array([[-math.inf], [math.inf]]), sides)
+    return np.array(bounds, object) if numbers and len(set(map(len, bounds))) == 1 else None
 
 
 def _shaped(side: Any, layout: Layout) -> Any:

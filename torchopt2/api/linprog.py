@@ -13,7 +13,7 @@ import torch
 
 from torchopt2.conic.dense import results as dense
 from torchopt2.conic.dense import single
-from torchopt2.conic.dense.arguments import NAMES, Batch, is_batch
+from torchopt2.conic.dense.arguments import NAMES, ProgramBatch, is_batch
 from torchopt2.conic.dense.solve import require_convex
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
 from torchopt2.conic.result import LinearResult, Sensitivity
@@ -99,10 +99,10 @@ def _routed(
 ) -> LinearResult:
     strict = checks.flag("batched", batched) | checks.flag("differentiable", differentiable)
     if batched or is_batch(given, strict):
-        return dense.batch_result(Batch.of(given), method, differentiable, options)
+        return dense.batch_result(ProgramBatch.of(given), method, differentiable, options)
     if not differentiable:
         return _solved(given, method, options)
-    batch = Batch.of(given)
+    batch = ProgramBatch.of(given)
     first = batch.first()
     # A batch's allowance for asymmetry lets gradcheck change one entry.
     require_convex(first["P"][None], torch.finfo(batch.dtype).eps, 0)
@@ -128,7 +128,7 @@ def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> Line
     if method == "auto" and options.keys() <= _LIMITS and small and coupled:
         pairs = torch.stack([problem.lower, problem.upper], 1)
         parts = problem.P, problem.c, blocks[0], sides[0], blocks[1], sides[1], pairs
-        batch = Batch.of(dict(zip(NAMES, parts, strict=True)))
+        batch = ProgramBatch.of(dict(zip(NAMES, parts, strict=True)))
         result = single.attempt(replace(batch, dtype=problem.c.dtype), Limits(**options))
     result = result or solve(problem, method, **options)
     of_bounds = -torch.from_numpy(problem.reduced_costs(result.x, result.dual)).to(c)

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchopt2.batched.derivatives import Expansion
-from torchopt2.batched.driver import CODES, RUNNING, Driver, Rows, among, mark
-from torchopt2.batched.ending import UNPROBED, Ending
+from torchopt2.batched.driver import CODES, RUNNING, BatchDriver, Rows, among, mark
+from torchopt2.batched.ending import UNPROBED, BatchEnding
 from torchopt2.batched.functions import BatchedFunction
-from torchopt2.batched.models import DenseModel, ProductModel
+from torchopt2.batched.models import HessianModel, ProductModel
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import lengths, noise_like
 from torchopt2.core.result import Status
@@ -25,7 +25,7 @@ from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 from torchopt2.termination.progress import Progress
 from torchopt2.termination.tolerances import tolerances_for
 
-Model = DenseModel | ProductModel
+Model = HessianModel | ProductModel
 _REFITS = 2
 
 
@@ -43,7 +43,7 @@ class BatchedDescent:
         self,
         function: BatchedFunction,
         fitting: bool,
-        driver: Driver,
+        driver: BatchDriver,
         eps: float,
         exact: bool,
         plain: BatchedFunction | None = None,
@@ -61,7 +61,7 @@ class BatchedDescent:
             key: side.to(self._wide) for key, side in zip(("lower", "upper"), bounds, strict=False)
         }
         self._tolerances = tolerances_for(self._eps, matrix_free=not self._dense)
-        self._ending = Ending(self._values, self._tolerances, self._driver)
+        self._ending = BatchEnding(self._values, self._tolerances, self._driver)
         s |= self._start(s, x0.to(self._wide))
         s["steps"] = s["calls"] = torch.zeros_like(s["fun"], dtype=torch.long)
         s = self._driver.run(s, self._judge, self._advance)
@@ -114,7 +114,7 @@ class BatchedDescent:
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
         if self._fitting and self._dense:
             point = self._brought_near(s, point)
-        return self._begun({"units": sizes}, point) | Ending.start(point["x"], point["fun"])
+        return self._begun({"units": sizes}, point) | BatchEnding.start(point["x"], point["fun"])
 
     def _begun(self, s: Rows, point: Rows) -> Rows:
         """Return the state of a method that begins at this point."""
@@ -158,7 +158,7 @@ class BatchedDescent:
             fall = -change * (gradient + squares * change / 2)[:, i : i + 1]
             found = value - self.expansion(s, moved).value
             linear[:, i : i + 1] = ((found - fall).abs() <= 1e-2 * fall) & (fall > 0)
-        model = DenseModel(hessian, squares.sqrt().where(squares > 0, 1.0), self._eps, True)
+        model = HessianModel(hessian, squares.sqrt().where(squares > 0, 1.0), self._eps, True)
         step = model.steps(gradient, linear, torch.full_like(value, math.inf)).newton
         trial = self._point(s, self._allowed(s, x + step))
         return _chosen(far & _is_finite(trial) & (trial["fun"] < value / 2), trial, point)
@@ -186,7 +186,7 @@ class BatchedDescent:
         if self._dense:
             scale = s["scale"].maximum(s["caution"])
             scale = torch.where(scale > 0, scale, self._unit_scale(s))
-            return DenseModel(s["hessian"], scale, self._eps, self._fitting)
+            return HessianModel(s["hessian"], scale, self._eps, self._fitting)
         rtol = (s["optimality"] / s["steepest"]).sqrt().nan_to_num().clamp(1e-3, 0.1)
         return ProductModel(self.expansion(s, s["x"]).product, rtol)
 

@@ -45,7 +45,7 @@ def mark(codes: Tensor, condition: Tensor, status: Status) -> Tensor:
     return codes.masked_fill((codes == RUNNING) & condition.reshape(codes.shape), CODES[status])
 
 
-class Driver:
+class BatchDriver:
     """Iterates on chunk after chunk, under one set of limits.
 
     Args:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import CODES, RUNNING, Driver, Rows, among
-from torchopt2.batched.models import DenseModel, ProductModel, Steps
+from torchopt2.batched.driver import CODES, RUNNING, BatchDriver, Rows, among
+from torchopt2.batched.models import HessianModel, ProductModel, Steps
 from torchopt2.core.result import Status
 from torchopt2.core.scalars import constant
 from torchopt2.linalg.spectrum import Direction, Spectrum, is_definite, mixtures
@@ -25,7 +25,7 @@ UNPROBED = -2
 """The code of a problem that waits for its probes, which all take together."""
 
 
-class Ending:
+class BatchEnding:
     """Tests the problems of a batch.
 
     Args:
@@ -33,7 +33,7 @@ class Ending:
     """
 
     def __init__(
-        self, values: Callable[[Rows, Tensor], Tensor], tolerances: Tolerances, driver: Driver
+        self, values: Callable[[Rows, Tensor], Tensor], tolerances: Tolerances, driver: BatchDriver
     ) -> None:
         self._values, self._tolerances, self._tol = values, tolerances, driver.tol
         self._driver = driver
@@ -45,14 +45,12 @@ class Ending:
         entries |= {"terms": torch.full_like(value, math.inf), "doubt": torch.zeros_like(x)}
         return entries | {"finding": torch.full_like(value, Finding.UNFINISHED, dtype=torch.long)}
 
-    def codes(self, s: Rows, model: DenseModel | ProductModel, steps: Steps) -> Tensor:
+    def codes(self, s: Rows, model: HessianModel | ProductModel, steps: Steps) -> Tensor:
         """Return each problem's code, and put what its probes would need into the state."""
         tolerances, value, progress = self._tolerances, s["fun"], Progress(s)
         e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
         e.optimality, e.stalled = s["optimality"], (s["stuck"] & progress.paused) | progress.stalled
-        distance = probes.distance(s["x"], s["start"], _bounds(s))
-        far = measures.has_grown(-value, s["followed"], tolerances)
-        far |= measures.has_grown(distance, s["reached"], tolerances)
+        far = probes.is_suspect(_trajectory(s), s["followed"], s["reached"], tolerances)
         due = far | e.stalled | (e.optimality <= (self._tol or 0.0))
         if self._tol is None:
             due |= steps.predicted <= e.noise + tolerances.reduced_stationarity * e.reduction
@@ -64,13 +62,13 @@ class Ending:
             slow = (e.error > tolerances.reduced_stationarity) & (e.step > tolerances.size_floor)
             lower = value < s["followed"].abs() / tolerances.growth
             far |= check.has_faded(e, tolerances) & slow & lower
-        self._look_ahead(s, e, far, distance)
+        self._look_ahead(s, e, far)
         e.probed = True  # as `UNPROBED` sees to, before any finding stands
         s["finding"] = check.check(e, tolerances, self._tol).long()
         return _codes(s["finding"], probed=False)
 
     def _measure(
-        self, s: Rows, e: Evidence, model: DenseModel | ProductModel, steps: Steps
+        self, s: Rows, e: Evidence, model: HessianModel | ProductModel, steps: Steps
     ) -> None:
         tolerances, x, sizes, free = self._tolerances, s["x"], s["sizes"], s["free"]
         gradient = s["gradient"] * free
@@ -128,21 +126,20 @@ class Ending:
         everyone["calls"] = everyone["calls"].index_copy(0, index, s["calls"])
         return step, found
 
-    def _look_ahead(self, s: Rows, e: Evidence, due: Tensor, distance: Tensor) -> None:
+    def _look_ahead(self, s: Rows, e: Evidence, due: Tensor) -> None:
         """Add what a ray shows to the evidence of each problem for which that is due."""
         tolerances, value = self._tolerances, s["fun"]
         if not len(index := due[:, 0].nonzero()[:, 0]):
             return
         s["followed"], s["reached"] = (
             value.where(due, s["followed"]),
-            distance.where(due, s["reached"]),
+            _trajectory(s).distance.where(due, s["reached"]),
         )
         own, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
-        way = probes.Way(own["start"], own["first"], own["x"], own["fun"], _bounds(own))
 
         def follow() -> None:
             e.unbounded[index], e.faded[index] = probes.look_ahead(
-                lambda step: self._values(own, own["x"] + step), way, tolerances
+                lambda step: self._values(own, own["x"] + step), _trajectory(own), tolerances
             )
 
         self._driver.probing(follow)
@@ -159,6 +156,10 @@ def _codes(findings: Tensor, probed: bool) -> Tensor:
         return UNPROBED if waits else CODES[finding.status]
 
     return constant(tuple(map(code, Finding)), findings.device, torch.long)[findings[:, 0] - 1]
+
+
+def _trajectory(s: Rows) -> probes.Trajectory:
+    return probes.Trajectory(s["start"], s["first"], s["x"], s["fun"], _bounds(s))
 
 
 def _bounds(s: Rows) -> Bounds | None:

@@ -31,7 +31,7 @@ class Steps(NamedTuple):
     predicted: Tensor
 
 
-class DenseModel:
+class HessianModel:
     """A model whose Hessians are matrices. The trust region is a ball in the variables `scale`·x.
 
     Args:

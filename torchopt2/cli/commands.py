@@ -13,7 +13,7 @@ import numpy as np
 
 import torchopt2 as to2
 from torchopt2.applications import preconditioner
-from torchopt2.core.log import Log
+from torchopt2.core.log import IteratePrinter
 from torchopt2.formats import solution
 from torchopt2.formats.matrix_market import read_matrix
 from torchopt2.formats.text import write_text
@@ -24,7 +24,7 @@ def solve(problem: Any, options: dict[str, Any], as_json: bool, output: Path | N
     if not as_json:
         print(problem, flush=True)
     started = time.perf_counter()
-    result = to2.solve(problem, callback=None if as_json else Log(), **options)
+    result = to2.solve(problem, callback=None if as_json else IteratePrinter(), **options)
     seconds = time.perf_counter() - started
     if as_json:
         report = {**solution.summary(problem, result), "seconds": seconds}

@@ -7,7 +7,7 @@ import math
 from torchopt2.core.result import Iterate
 
 
-class Log:
+class IteratePrinter:
     """A callback that prints each of the first 60 iterates, and then one a second."""
 
     def __init__(self) -> None:

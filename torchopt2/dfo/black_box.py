@@ -15,7 +15,7 @@ from torch import Tensor
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, from_host, host
-from torchopt2.dfo.log import Log
+from torchopt2.dfo.log import EvaluationLog
 from torchopt2.dfo.outputs import Outputs, Part, flattened
 from torchopt2.problems.constraints import Bounds
 from torchopt2.termination.budget import Budget
@@ -60,10 +60,10 @@ class BlackBox:
         self.samples: dict[bytes, Evaluation] = {}
         self.parts: tuple[Part, Part] | None = None
         self.output_units: Any = 1.0
-        self._log: Log | None = None
+        self._log: EvaluationLog | None = None
         self._logged: dict[bytes, Outputs] = {}
 
-    def resume(self, log: Log) -> None:
+    def resume(self, log: EvaluationLog) -> None:
         self._log, self._logged = log, {x.tobytes(): own for x, own in log.found}
 
     @property

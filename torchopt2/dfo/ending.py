@@ -22,10 +22,8 @@ from torchopt2.termination import measures
 from torchopt2.termination.check import Evidence, Finding, check
 from torchopt2.termination.tolerances import Tolerances, tolerances_for
 
-_LEVEL = 1e-2  # the slope, or relative change, below which the violation counts as level
 
-
-class Ending:
+class BlackBoxEnding:
     """Tests the iterates of one run."""
 
     def __init__(
@@ -45,6 +43,10 @@ class Ending:
     @property
     def _tolerances(self) -> Tolerances:
         return tolerances_for(self._box.eps, values_only=True)
+
+    @property
+    def _bounds(self) -> Bounds:
+        return Bounds(torch.from_numpy(self._box.lower), torch.from_numpy(self._box.upper))
 
     @property
     def _tol(self) -> float:
@@ -118,8 +120,8 @@ class Ending:
         def gain(radius: float) -> float:
             return distance - rows.distance(c + rows.J @ rows.restoration(c, radius))
 
-        short = min(distance, 1.0) / 10
-        return gain(short) <= _LEVEL * short or gain(1.0) <= _LEVEL**2 * distance
+        short, level = min(distance, 1.0) / 10, Tolerances.level_violation
+        return gain(short) <= level * short or gain(1.0) <= level**2 * distance
 
     def look_ahead(self, model: LocalModel, start: Evaluation) -> Evaluation | None:
         """If the objective has fallen or x has gone far, end the solve where that has no limit.
@@ -128,15 +130,12 @@ class Ending:
         instead. That may give a point to go on from.
         """
         box, point, tolerances = self._box, model.point, self._tolerances
-        x, x0, lower, upper = map(torch.from_numpy, (point.x, start.x, box.lower, box.upper))
-        bounds, size = Bounds(lower, upper), float(abs(start.x).max())
-        value, first = float(point.values[0]), float(start.values[0])
-        distance = probes.distance(x, x0, bounds)
-        followed, reached = self._followed or (first, size)
-        far = value < first and measures.has_grown(distance, reached, tolerances)
-        if not (far or measures.has_grown(-value, followed, tolerances)):
+        x, x0, first = torch.from_numpy(point.x), torch.from_numpy(start.x), float(start.values[0])
+        way = probes.Trajectory(x0, first, x, float(point.values[0]), self._bounds)
+        followed, reached = self._followed or (first, float(abs(start.x).max()))
+        if not probes.is_suspect(way, followed, reached, tolerances):
             return None
-        self._followed = value, max(distance, reached)
+        self._followed = way.value, max(way.distance, reached)
         if not self._has_met_constraints(start):
             estimate = Estimate(point, model.multipliers, 0 * point.x, math.inf, 0.0, math.inf)
             evidence = Evidence(infeasibility=self._infeasibility_near(model, point))
@@ -151,7 +150,6 @@ class Ending:
             return float(end.values[0]) if met else math.inf
 
         evidence = Evidence(infeasibility=self._infeasibility_near(model, point))
-        way = probes.Way(x0, first, x, value, bounds)
         evidence.unbounded = probes.look_ahead(values, way, tolerances).unbounded
         if (finding := self._check(evidence)) is Finding.UNBOUNDED:
             raise finding.stop()
@@ -179,10 +177,7 @@ class Ending:
         """Return a better point along negative curvature, or beyond a plateau."""
         box, point, margin = self._box, model.point, self.margin(model.point)
         if evidence.least_violation:
-            x, bounds = (
-                torch.from_numpy(point.x),
-                Bounds(*map(torch.from_numpy, (box.lower, box.upper))),
-            )
+            x, bounds = torch.from_numpy(point.x), self._bounds
             mixed = [(own.numpy()[box.free], 0.0) for own in mixtures(x, probes.inward(x, bounds))]
             rows, c = model.rows, point.values[1:]
             return lowest_along(
@@ -190,7 +185,7 @@ class Ending:
                 point,
                 lambda end: rows.distance(end.values[1:]),
                 [(-(rows.weights**2 * rows.excess(c)) @ rows.J, 0.0), *mixed],
-                _LEVEL * rows.distance(c),
+                Tolerances.level_violation * rows.distance(c),
                 far=True,
             )
         if not point.values[0] < self._escaped_at - margin:  # the last such step led back here

@@ -19,7 +19,7 @@ from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Differences, Slopes
 from torchopt2.dfo.estimates import Estimate, infeasibility_of
 from torchopt2.dfo.moves import Moves
-from torchopt2.dfo.subproblem import Linearization
+from torchopt2.dfo.subproblem import LinearizedConstraints
 
 
 @dataclass(eq=False)
@@ -160,7 +160,7 @@ class Bundle:
         # One more variable lies above the objective's cuts.
         unit = 2 * abs(G[objective]).sum(1).max() or 1.0
         low, high = self._moves.room(point)
-        rows = Linearization(
+        rows = LinearizedConstraints(
             np.c_[G, -unit * objective], one_sided.sum(), np.r_[low, -np.inf], np.r_[high, np.inf]
         )
         step = rows.solve(

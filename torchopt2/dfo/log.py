@@ -16,7 +16,7 @@ from torchopt2.formats.text import FormatError, Source, read_text, write_text
 _NAME, _VERSION = "torchopt2 evaluations", 1
 
 
-class Log:
+class EvaluationLog:
     """Appends evaluations to a file. `found` holds those that it had when it was opened."""
 
     def __init__(self, path: Source, variables: int) -> None:

@@ -11,7 +11,7 @@ from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import Evaluation
 from torchopt2.dfo.differences import Differences, Slopes
 from torchopt2.dfo.moves import Moves
-from torchopt2.dfo.subproblem import Linearization, QPStep, hessian
+from torchopt2.dfo.subproblem import LinearizedConstraints, QPStep, hessian
 
 
 class LocalModel(NamedTuple):
@@ -20,7 +20,7 @@ class LocalModel(NamedTuple):
     point: Evaluation
     gradient: Array
     hessian: Array
-    rows: Linearization
+    rows: LinearizedConstraints
     step: QPStep
     multipliers: Array
     slopes: Slopes
@@ -53,8 +53,7 @@ class Models:
         slopes = differences.slopes(point, self.weights, self.curvature)
         if earlier is not None:
             s, change = moves.between(earlier.point, point), slopes.values - earlier.slopes.values
-            noise = np.linalg.norm(self.weights[:, None] * slopes.rounding * s)
-            if max(abs(self.weights @ change @ s), s @ self._B @ s) > 3 * noise:
+            if shows_curvature(s, self.weights @ change, self._B, self.weights, slopes):
                 self.pairs.append((s, change))
         g, c, rows = slopes.values[0], point.values[1:], moves.linearized(point, slopes.values[1:])
         self._B = self._hessian(slopes)
@@ -77,3 +76,10 @@ class Models:
         if not pairs:
             self.pairs.clear()
         return B
+
+
+def shows_curvature(s: Array, y: Array, B: Array, weights: Array, slopes: Slopes) -> bool:
+    """Return whether the change y in a weighted gradient over the step s, or the change that the
+    matrix B predicts, stands out from the error of the differences."""
+    noise = np.linalg.norm(weights[:, None] * slopes.rounding * s)
+    return bool(max(abs(s @ y), s @ B @ s) > 3 * noise)

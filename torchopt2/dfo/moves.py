@@ -6,7 +6,7 @@ import numpy as np
 
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Evaluation
-from torchopt2.dfo.subproblem import Linearization
+from torchopt2.dfo.subproblem import LinearizedConstraints
 
 
 class Moves:
@@ -40,8 +40,8 @@ class Moves:
             x = np.where(abs(x - side) <= 1e-13 * self._scale, side, x)
         return box.at(x)
 
-    def linearized(self, point: Evaluation, J: Array) -> Linearization:
-        return Linearization(J, self._box.inequalities, *self.room(point))
+    def linearized(self, point: Evaluation, J: Array) -> LinearizedConstraints:
+        return LinearizedConstraints(J, self._box.inequalities, *self.room(point))
 
     def corrected(self, point: Evaluation, J: Array) -> Evaluation:
         """Move a probe onto the constraints that it violates, however far, for as long as they are

@@ -18,7 +18,7 @@ import numpy as np
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import Evaluation
 from torchopt2.dfo.differences import Differences, Slopes
-from torchopt2.dfo.model import LocalModel
+from torchopt2.dfo.model import LocalModel, shows_curvature
 from torchopt2.dfo.moves import Moves
 from torchopt2.dfo.search import shortening
 from torchopt2.dfo.subproblem import hessian
@@ -161,8 +161,7 @@ class OuterIteration:
             return
         (lagrangian, start, gradient), self._last = self._last, None
         s, t = self._moves.between(start, point), lagrangian.gradient(point, slopes) - gradient
-        noise = np.linalg.norm(lagrangian.weights(point)[:, None] * slopes.rounding * s)
-        if max(abs(s @ t), s @ self._B @ s) > 3 * noise:
+        if shows_curvature(s, t, self._B, lagrangian.weights(point), slopes):
             self._pairs = [*self._pairs[-_MEMORY:], (s, t)]
             self._B = hessian(self._pairs, np.ones(len(s)) / max(1.0, self._moves.radius))
 

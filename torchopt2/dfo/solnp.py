@@ -11,7 +11,7 @@ from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array
 from torchopt2.dfo.black_box import BlackBox, Evaluation
 from torchopt2.dfo.differences import Differences
-from torchopt2.dfo.ending import Ending
+from torchopt2.dfo.ending import BlackBoxEnding
 from torchopt2.dfo.estimates import Estimate, Estimator
 from torchopt2.dfo.kinks import Bundle
 from torchopt2.dfo.model import LocalModel, Models
@@ -50,7 +50,7 @@ class SOLNP:
         self._differences, self._moves = Differences(box, scale), Moves(box, scale)
         self._models = Models(self._moves, self._differences, self._tol)
         self._steps = VARIANTS[variant](self._moves, self._differences)
-        self.ending = Ending(box, self._moves, self._differences, self._models, scale, tol)
+        self.ending = BlackBoxEnding(box, self._moves, self._differences, self._models, scale, tol)
         self._bundled: Evaluation | None = None
         self.estimates: list[Estimate] = []
         self._random = np.random.default_rng(1)

@@ -14,7 +14,7 @@ from torchopt2.core.layout import Layout
 from torchopt2.core.result import Multipliers, Result, Status
 from torchopt2.core.vector import Array, host
 from torchopt2.dfo.black_box import BlackBox, Evaluation
-from torchopt2.dfo.log import Log
+from torchopt2.dfo.log import EvaluationLog
 from torchopt2.dfo.solnp import SOLNP, VARIANTS
 from torchopt2.problems.constraints import spread
 from torchopt2.termination.budget import Limits
@@ -50,7 +50,7 @@ def solve(
     x0 = box.allowed(x0)
     scale = _scale(options.get("scale"), x0, box)
     if path is not None:
-        box.resume(Log(path, layout.size))
+        box.resume(EvaluationLog(path, layout.size))
     monitor = Monitor(box, limits, "solnp", box.budget)
     box.budget.max_evaluations = limits.max_evals or 1000 * (layout.size + 1)
     method = SOLNP(box, monitor, scale, limits.tol, options.get("scale") is None, variant)

@@ -18,7 +18,7 @@ class QPStep(NamedTuple):
     """Whether the linearized constraints could all be met."""
 
 
-class Linearization:
+class LinearizedConstraints:
     """c + Jd <= 0 on the first `inequalities` rows and = 0 on the rest, with low <= d <= high.
 
     Attributes:
@@ -71,7 +71,9 @@ class Linearization:
         size, inequalities = len(self._low), int((~self._equal[: len(c)]).sum())
         # With τ in units of the radius, one radius bounds all variables.
         J = np.c_[self.J, -self.excess(c) / radius]
-        lifted = Linearization(J, inequalities, np.r_[self._low, 0], np.r_[self._high, radius])
+        lifted = LinearizedConstraints(
+            J, inequalities, np.r_[self._low, 0], np.r_[self._high, radius]
+        )
         costs = np.r_[np.zeros(size), 1e3 * size * radius]
         found = lifted.solve(costs, np.eye(size + 1), c, radius).d
         return found[:-1], float(found[-1] / radius)

@@ -55,7 +55,7 @@ def is_lp(text: str) -> bool:
 
 def parse_lp(text: str, path: Source, relax: bool) -> LinearProgram:
     """Return the program in `text`, which came from `path`. `relax` admits integer variables."""
-    reader = _Reader(text, relax)
+    reader = _LPReader(text, relax)
     try:
         return reader.read()
     except BadLine as error:
@@ -79,7 +79,7 @@ def _tokens(text: str) -> Iterator[_Token]:
     yield _Token("nothing", "the end of the file", k)
 
 
-class _Reader:
+class _LPReader:
     def __init__(self, text: str, relax: bool) -> None:
         self._tokens, self._relax, self.line = _tokens(text), relax, 0
         self._next = next(self._tokens)

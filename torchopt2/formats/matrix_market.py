@@ -20,14 +20,14 @@ _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 def read_matrix(path: Source, limit: int) -> Array:
     """Return the file's real matrix, of at most `limit` rows and columns, as a dense array."""
-    reader = _Reader(read_text(path))
+    reader = _MatrixReader(read_text(path))
     try:
         return reader.read(limit)
     except BadLine as error:
         raise FormatError(path, reader.line, str(error)) from None
 
 
-class _Reader:
+class _MatrixReader:
     def __init__(self, text: str) -> None:
         self._lines, self.line = self._data(text), 0
 

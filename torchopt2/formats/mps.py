@@ -44,7 +44,7 @@ def parse_mps(text: str, path: Source, relax: bool, maximize: bool = False) -> L
     )
     errors: list[FormatError] = []
     for split in (_fixed_fields, str.split)[not fixed :]:
-        reader = _Reader(path, relax)
+        reader = _MPSReader(path, relax)
         try:
             problem = reader.read(lines, split)
         except FormatError as error:
@@ -112,7 +112,7 @@ def _fixed_fields(line: str) -> list[str]:
     return [field for field in map(str.strip, match.groups()) if field]
 
 
-class _Reader:
+class _MPSReader:
     def __init__(self, path: Source, relax: bool) -> None:
         self._path, self._relax, self.warnings = path, relax, list[str]()
         self._rows: dict[str, int] = {}

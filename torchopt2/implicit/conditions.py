@@ -54,7 +54,7 @@ class Conditions:
     kink: Tensor
 
 
-class Linearization:
+class FactorizedConditions:
     """The factorized system of some `Conditions`.
 
     Args:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import lengths
-from torchopt2.implicit.conditions import Conditions, Linearization, operator
+from torchopt2.implicit.conditions import Conditions, FactorizedConditions, operator
 from torchopt2.linalg.stacks import most
 from torchopt2.termination.measures import ratios
 from torchopt2.termination.tolerances import tolerances_for
@@ -22,7 +22,7 @@ from torchopt2.termination.tolerances import tolerances_for
 _ROUNDS = 6
 
 
-class Problem(Protocol):
+class HasConditions(Protocol):
     """A batch of problems that can state its optimality conditions.
 
     Attributes:
@@ -44,7 +44,12 @@ class Problem(Protocol):
 
 
 def differentiable(
-    problem: Problem, x: Tensor, multipliers: Tensor, solved: Tensor, sizes: Tensor, first: int = 0
+    problem: HasConditions,
+    x: Tensor,
+    multipliers: Tensor,
+    solved: Tensor,
+    sizes: Tensor,
+    first: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return the solutions with their gradients, and which of them have one.
 
@@ -60,7 +65,7 @@ def differentiable(
     near = tolerances_for(problem.eps).reduced_stationarity ** 0.5
     before = torch.full_like(x[:, :1], math.inf)
     at = problem.conditions(x, multipliers)
-    system, flat = Linearization(at, problem.eps), torch.zeros_like(solved)
+    system, flat = FactorizedConditions(at, problem.eps), torch.zeros_like(solved)
     for turn in range(_ROUNDS):
         following, change = system.newton(at)
         error = most(ratios(following - x, at.sizes + 1e-4 * (sizes + given.abs())))
@@ -75,7 +80,7 @@ def differentiable(
         x, multipliers = following.where(going, x), updated.where(going, multipliers)
         at = problem.conditions(x, multipliers)
         if not (problem.quadratic and torch.equal(at.active, earlier.active)):
-            system = Linearization(at, problem.eps)
+            system = FactorizedConditions(at, problem.eps)
         if not problem.quadratic:
             flat = (_bends(earlier, at, move) & (error <= near)).where(going, flat)
     usable &= (error <= near) & ~flat & ~system.fails()
@@ -100,7 +105,7 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, residual: Tensor, x: Tensor, system: Linearization, flags: Any, first: int
+        ctx: Any, residual: Tensor, x: Tensor, system: FactorizedConditions, flags: Any, first: int
     ) -> Tensor:
         ctx.system, ctx.flags, ctx.first = system, flags, first
         ctx.save_for_backward(residual)

@@ -13,7 +13,7 @@ import scipy.sparse
 from torchopt2 import conic
 from torchopt2.conic.cones import Cone
 from torchopt2.conic.solve import solve
-from torchopt2.core.log import Log
+from torchopt2.core.log import IteratePrinter
 from torchopt2.core.result import Iterate, Status
 
 try:
@@ -88,7 +88,7 @@ class Solver(ConicSolver):
             options.setdefault("start", earlier)
         if verbose:
             print(problem)
-            options["callback"] = partial(_logged, Log(), options.get("callback"))
+            options["callback"] = partial(_logged, IteratePrinter(), options.get("callback"))
         result = solve(problem, **options)
         if verbose:
             print(f"{result.status}: {result.message}")
@@ -118,7 +118,7 @@ class Solver(ConicSolver):
         return Solution(status, result.fun + inverse_data[settings.OFFSET], primal, duals, stats)
 
 
-def _logged(log: Log, callback: Any, iterate: Iterate) -> Any:
+def _logged(log: IteratePrinter, callback: Any, iterate: Iterate) -> Any:
     log(iterate)
     return callback and callback(iterate)
 

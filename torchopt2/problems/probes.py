@@ -98,7 +98,7 @@ class Outlook(NamedTuple):
     faded: Scalar
 
 
-class Way(NamedTuple):
+class Trajectory(NamedTuple):
     """Where a run began and where it is, with the values there."""
 
     start: Tensor
@@ -107,19 +107,28 @@ class Way(NamedTuple):
     value: Scalar
     bounds: Bounds | None
 
+    @property
+    def distance(self) -> Scalar:
+        """How far x is from the start, in the directions that no bound ends."""
+        return per_problem(most(_open_part(self.x - self.start, self.bounds).abs()))
 
-def distance(x: Tensor, start: Tensor, bounds: Bounds | None) -> Scalar:
-    """Return how far x is from the start, in the directions that no bound ends."""
-    return per_problem(most(_open_part(x - start, bounds).abs()))
+
+def is_suspect(
+    way: Trajectory, followed: Scalar, reached: Scalar, tolerances: Tolerances
+) -> Scalar:
+    """Return whether a ray is worth following: the value has fallen far below the one at which the
+    last ray was `followed`, or x has gone far beyond the distance that was `reached` then."""
+    far = measures.has_grown(way.distance, reached, tolerances)
+    return (way.value < way.first) & (far | measures.has_grown(-way.value, followed, tolerances))
 
 
-def has_run_away(way: Way, tolerances: Tolerances) -> Scalar:
+def has_run_away(way: Trajectory, tolerances: Tolerances) -> Scalar:
     """Return whether the iterates themselves show that the objective has no limit."""
-    gone, size = distance(way.x, way.start, way.bounds), per_problem(most(way.start.abs()))
+    gone, size = way.distance, per_problem(most(way.start.abs()))
     return measures.has_run_away(gone, size, way.value, way.first, tolerances)
 
 
-def look_ahead(values: Values, way: Way, tolerances: Tolerances) -> Outlook:
+def look_ahead(values: Values, way: Trajectory, tolerances: Tolerances) -> Outlook:
     """Follow the way on to the horizon, for as long as the value falls.
 
     A second ray moves only the variables that have gone furthest, since others may have settled.

@@ -115,7 +115,7 @@ def has_grown(now: Scalar, before: Scalar, tolerances: Tolerances) -> Scalar:
     return now > tolerances.growth * maximum(abs(before), 1.0)
 
 
-def suspect_fall(first: Scalar, tolerances: Tolerances) -> Scalar:
+def suspect_value(first: Scalar, tolerances: Tolerances) -> Scalar:
     """Return the value below which an objective that began at `first` may have no limit."""
     return -tolerances.runaway * maximum(abs(first), 1.0)
 
@@ -126,7 +126,7 @@ def has_run_away(
     """Return whether x has gone further from a start of this `size` than any solution would lie,
     in directions that no bound ends, and the value has fallen as far from the `first`."""
     far = distance > tolerances.runaway * maximum(size, 1.0)
-    return far & (value < suspect_fall(first, tolerances))
+    return far & (value < suspect_value(first, tolerances))
 
 
 def falls_steadily(values: Sequence[Scalar], decades: Sequence[Scalar]) -> Scalar:

@@ -44,6 +44,7 @@ class Tolerances:
             converges as Newton's does has then stalled.
         patience: The same for any other method, which gets a further iteration for every four
             that came before its last progress.
+        level_violation: The violation counts as level while it changes by less than this fraction.
         returns: How often a run may go back to a better point before it has stalled.
         growth: A point or a fall that has grown by this factor is suspected of having no limit.
         runaway: If both have grown by this factor, they have none: 1e20 and 1e15.
@@ -68,6 +69,7 @@ class Tolerances:
     progress: float = 0.9
     pause: int = 4
     patience: int = 50
+    level_violation: float = 1e-2
     returns: int = 8
     growth: float = 1e3
     runaway: float

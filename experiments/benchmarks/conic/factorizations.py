@@ -88,15 +88,24 @@ def superlu() -> Factor:
     )
 
 
-def mumps() -> Factor:
-    import mumps
+def cholmod() -> Factor:
+    from cvxopt import cholmod, matrix, spmatrix
 
-    context = mumps.Context()
+    cholmod.options["supernodal"] = 0  # its supernodal method takes only definite matrices
+    kept: list[Any] = []
+
+    def solve(b: Any) -> Any:
+        cholmod.solve(kept[0], x := matrix(b))
+        return x
 
     def factor(upper: Any) -> Solve:
-        context.set_matrix(upper, symmetric=True)
-        context.factor(pivot_tol=0.0, reuse_analysis=context.factored)
-        return context.solve
+        entries = upper.tocoo()
+        lower = spmatrix(
+            *(matrix(v) for v in (entries.data, *np.array([entries.col, entries.row], int)))
+        )
+        kept[:] = kept or [cholmod.symbolic(lower)]
+        cholmod.numeric(lower, kept[0])
+        return solve
 
     return factor
 
@@ -118,7 +127,7 @@ def pardiso() -> Factor:
     return factor
 
 
-LIBRARIES = {"qdldl": qdldl, "SuperLU": superlu, "MUMPS": mumps, "PARDISO": pardiso}
+LIBRARIES = {"qdldl": qdldl, "SuperLU": superlu, "CHOLMOD": cholmod, "PARDISO": pardiso}
 
 
 def measure(path: Path) -> tuple[bool, list[float]] | None:
@@ -150,7 +159,7 @@ def measure(path: Path) -> tuple[bool, list[float]] | None:
     for library in LIBRARIES.values():
         try:
             times.append(seconds(library(), [record.upper(values) for values in chosen]))
-        except RuntimeError:
+        except (RuntimeError, ArithmeticError):
             times.append(np.nan)
     return not ldl.is_sparse, times
 

@@ -79,6 +79,21 @@ def exponential_threshold(d: Draws) -> Problems:
     yield problem.twin("unbounded", ineq=lambda x: (rates.to(x) * x).exp() - level)
 
 
+def compound_interest(d: Draws) -> Problems:
+    """The least waits after which each account has reached its target."""
+    rates, factor = d.uniform(0.01, 0.2), d.decades(0.3, 3)
+    yield (
+        problem := Problem(
+            torch.sum,
+            d.full(0, 1),
+            math.log(factor) * float((1 / rates.log1p()).sum()),
+            eq=lambda x: 1000 * (rates.log1p().to(x) * x).exp() - 1000 * factor,
+            row_scale=1000 * factor,
+        )
+    )
+    yield problem.twin("infeasible", bounds=(0, 1))
+
+
 def saturating_response(d: Draws) -> Problems:
     """The least doses that each reach a response."""
     middle, wanted = d.uniform(-3, 8), d.uniform(0.3, 0.99)
@@ -392,6 +407,7 @@ FAMILIES = [
     cheapest_volume,
     best_ratio,
     exponential_threshold,
+    compound_interest,
     saturating_response,
     growth_in_a_box,
     distant_balls,

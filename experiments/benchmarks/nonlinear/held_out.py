@@ -85,19 +85,18 @@ def most_entropy(d: Draws) -> Problems:
     yield problem.twin("infeasible", bounds=(0.75, None))
 
 
-def compound_interest(d: Draws) -> Problems:
-    """The least waits after which each account has reached its target."""
-    rates, factor = d.uniform(0.01, 0.2), d.decades(0.3, 3)
+def largest_polygon(d: Draws) -> Problems:
+    """Of the polygons in a half circle, that with equal angles has the largest area."""
     yield (
         problem := Problem(
-            torch.sum,
-            d.full(0, 1),
-            math.log(factor) * float((1 / rates.log1p()).sum()),
-            eq=lambda x: 1000 * (rates.log1p().to(x) * x).exp() - 1000 * factor,
-            row_scale=1000 * factor,
+            lambda x: -x.sin().sum() / 2,
+            d.uniform(0.1, 1),
+            -d.n * math.sin(math.pi / d.n) / 2,
+            eq=lambda x: x.sum() - math.pi,
+            bounds=(0, 3),
         )
     )
-    yield problem.twin("infeasible", bounds=(0, 1))
+    yield problem.twin("infeasible", bounds=(0, 2**-6))
 
 
 def diminishing_returns(d: Draws) -> Problems:
@@ -211,7 +210,7 @@ FAMILIES = [
     parallel_resistors,
     signal_to_noise,
     most_entropy,
-    compound_interest,
+    largest_polygon,
     diminishing_returns,
     enzyme,
     two_roots,

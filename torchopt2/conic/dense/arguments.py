@@ -60,7 +60,7 @@ def _are_sides(bounds: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Batch:
+class ProgramBatch:
     """The data by name, each with a leading dimension of `size` or of one.
 
     Attributes:
@@ -74,7 +74,7 @@ class Batch:
     bounded: tuple[Tensor, Tensor]
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> Batch:
+    def of(cls, given: dict[str, Any]) -> ProgramBatch:
         bounds = given["bounds"]
         values = *given.values(), *(bounds if _are_sides(bounds) else ())
         own = [value for value in values if isinstance(value, Tensor)]

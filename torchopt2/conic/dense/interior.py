@@ -15,7 +15,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import RUNNING, Driver, Rows, among, mark
+from torchopt2.batched.driver import RUNNING, BatchDriver, Rows, among, mark
 from torchopt2.conic.cones.nonnegative import NonnegativeScaling, boundary_rates
 from torchopt2.conic.dense.data import Programs
 from torchopt2.conic.dense.measure import StackedMeasure
@@ -79,7 +79,7 @@ class BatchedInteriorPoint:
 
     def __init__(
         self,
-        driver: Driver,
+        driver: BatchDriver,
         tol: float,
         eps: float,
         sharp: bool = False,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchopt2.batched import driver
 from torchopt2.conic.dense import solve
-from torchopt2.conic.dense.arguments import Batch
+from torchopt2.conic.dense.arguments import ProgramBatch
 from torchopt2.conic.dense.data import units_of
 from torchopt2.conic.result import LinearResult, Sensitivity
 from torchopt2.core.result import Multipliers
@@ -22,7 +22,7 @@ _OPTIONS = {own.name for own in fields(Limits)} - {"max_evals"}
 
 
 def batch_result(
-    batch: Batch, method: str, differentiable: bool, options: dict[str, Any]
+    batch: ProgramBatch, method: str, differentiable: bool, options: dict[str, Any]
 ) -> LinearResult:
     """Solve a batch."""
     if method not in ("auto", "newton"):
@@ -56,12 +56,12 @@ def batch_result(
     )
 
 
-def _products(batch: Batch, name: str, x: Tensor) -> Tensor:
+def _products(batch: ProgramBatch, name: str, x: Tensor) -> Tensor:
     matrices = batch.data[name].detach().to(x)
     return x @ matrices[0].T if len(matrices) == 1 else times(matrices, x)
 
 
-def _blocks(batch: Batch, y: Tensor) -> list[Tensor]:
+def _blocks(batch: ProgramBatch, y: Tensor) -> list[Tensor]:
     """Split a number for each row, and give those of the bounds their variables' places."""
     ineq, *sides, eq = y.split(batch.blocks, 1)
     zeros = y.new_zeros((len(y), batch.data["c"].shape[1]))
@@ -69,7 +69,7 @@ def _blocks(batch: Batch, y: Tensor) -> list[Tensor]:
     return [ineq, *(zeros.index_copy(1, places, side) for places, side in pairs), eq]
 
 
-def with_gradient(result: LinearResult, batch: Batch) -> LinearResult:
+def with_gradient(result: LinearResult, batch: ProgramBatch) -> LinearResult:
     """Return the result of a single solve, with an x that has a gradient by the batch's data."""
     data, _ = batch.programs(slice(None))
     low, high = batch.bounded

@@ -7,8 +7,8 @@ import time
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import STATUSES, Driver
-from torchopt2.conic.dense.arguments import Batch
+from torchopt2.batched.driver import STATUSES, BatchDriver
+from torchopt2.conic.dense.arguments import ProgramBatch
 from torchopt2.conic.dense.data import convexified, units_of, without_repeats
 from torchopt2.conic.dense.interior import BatchedInteriorPoint
 from torchopt2.conic.dense.measure import StackedMeasure
@@ -26,7 +26,7 @@ LARGEST = 100
 
 
 @torch.no_grad()
-def attempt(batch: Batch, limits: Limits) -> ConicResult | None:
+def attempt(batch: ProgramBatch, limits: Limits) -> ConicResult | None:
     """Return what `solve` would for a batch of one, or None if it finds no solution."""
     started, eps, trail = time.perf_counter(), torch.finfo(batch.dtype).eps, []
     (data, broken), tol = (
@@ -44,7 +44,7 @@ def attempt(batch: Batch, limits: Limits) -> ConicResult | None:
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
 
-    found = BatchedInteriorPoint(Driver(limits, 50), tol, eps, watch=watch).solve(
+    found = BatchedInteriorPoint(BatchDriver(limits, 50), tol, eps, watch=watch).solve(
         without_repeats(convexified(own, eps), eps), floors, broken
     )
     status = STATUSES[int(found["code"])]

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import CODES, Driver, Rows, chunks, joined
-from torchopt2.conic.dense.arguments import Batch
+from torchopt2.batched.driver import CODES, BatchDriver, Rows, chunks, joined
+from torchopt2.conic.dense.arguments import ProgramBatch
 from torchopt2.conic.dense.data import Programs, Units, convexified, units_of, without_repeats
 from torchopt2.conic.dense.interior import BatchedInteriorPoint
 from torchopt2.conic.dense.measure import StackedMeasure
@@ -22,9 +22,9 @@ from torchopt2.termination.tolerances import default_tolerance
 _MOST_ITERATIONS = 200
 
 
-def solve(batch: Batch, limits: Limits, with_gradients: bool) -> Rows:
+def solve(batch: ProgramBatch, limits: Limits, with_gradients: bool) -> Rows:
     """Return what was found for each problem, in the user's units, with the bounds as rows."""
-    driver, eps = Driver(limits, _MOST_ITERATIONS), torch.finfo(batch.dtype).eps
+    driver, eps = BatchDriver(limits, _MOST_ITERATIONS), torch.finfo(batch.dtype).eps
     tol = default_tolerance(eps) if limits.tol is None else limits.tol
     n, m, parts = batch.data["c"].shape[1], sum(batch.blocks), []
     for chosen in chunks(batch.size, 8 * (n + 2) * (n + m + 8), batch.data["c"].device):
@@ -108,7 +108,7 @@ def require_convex(P: Tensor, eps: float, first: int) -> None:
 
 
 def with_gradient(
-    batch: Batch,
+    batch: ProgramBatch,
     data: Programs,
     units: Units,
     x: Tensor,

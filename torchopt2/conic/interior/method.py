@@ -54,7 +54,7 @@ class _Direction(NamedTuple):
     length: float
 
 
-class InteriorPoint:
+class ConicInteriorPoint:
     """The iteration. A subclass solves Px + Aᵀy = top, Ax - WᵀWy = bottom - Wᵀscaled."""
 
     margin = 1e-2

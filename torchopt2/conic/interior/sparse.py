@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchopt2.conic.cones.product import ProductCone
 from torchopt2.conic.cones.scaling import ProductScaling
-from torchopt2.conic.interior.method import EmbeddedPoint, InteriorPoint, KKTSolution
+from torchopt2.conic.interior.method import ConicInteriorPoint, EmbeddedPoint, KKTSolution
 from torchopt2.conic.termination.check import Termination
 from torchopt2.core.vector import Array
 from torchopt2.linalg.kkt import Direct
@@ -46,7 +46,7 @@ def newton_system(termination: Termination) -> Direct:
     return Direct(data.A, data.P, termination.check_time, np.concatenate(pattern, 1), further)
 
 
-class SparseNewton(InteriorPoint):
+class SparseNewton(ConicInteriorPoint):
     def __init__(self, termination: Termination, system: Direct) -> None:
         super().__init__(termination)
         data, self._system, self._shift = termination.data, system, _SHIFT

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchopt2.conic.sdp.blocks import Blocks
 from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
-from torchopt2.conic.sdp.slack import Slack, Spectrum
+from torchopt2.conic.sdp.slack import RelativeSpectrum, Slack
 from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
@@ -215,12 +215,12 @@ class HDSDP:
         where the multipliers have no interior, and fades with μ."""
         return self._trace_gradient - self._blocks.gather(point.slack.inverse)
 
-    def _spectrum(self, point: SlackPoint, step: Tensor) -> Spectrum:
+    def _spectrum(self, point: SlackPoint, step: Tensor) -> RelativeSpectrum:
         self._termination.check_time()
         return point.slack.spectrum(self._blocks.spread(-step))
 
     def _advance(
-        self, point: SlackPoint, step: Tensor, spectrum: Spectrum | None = None
+        self, point: SlackPoint, step: Tensor, spectrum: RelativeSpectrum | None = None
     ) -> tuple[SlackPoint, float]:
         """Move to the barrier's minimum along a Newton step, and return the length too. A step that
         also makes S grow much is rotating it, and stays further from the curved boundary."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.cones.scaling import ProductScaling
-from torchopt2.conic.interior.method import EmbeddedPoint, InteriorPoint, KKTSolution
+from torchopt2.conic.interior.method import ConicInteriorPoint, EmbeddedPoint, KKTSolution
 from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
 from torchopt2.conic.termination.check import Termination
@@ -15,7 +15,7 @@ from torchopt2.core.flat import norm
 _MOST_SCALED = 3e7
 
 
-class SchurNewton(InteriorPoint):
+class SchurNewton(ConicInteriorPoint):
     """The Schur matrix is BᵀB for B = W⁻ᵀA, and so has the square of B's condition number. Once
     its factor stops giving accurate steps, a problem small enough goes on with the QR of B."""
 

@@ -18,7 +18,7 @@ from torchopt2.linalg.lanczos import lanczos
 _MOST_EXACT = 130
 
 
-class Spectrum(NamedTuple):
+class RelativeSpectrum(NamedTuple):
     """The eigenvalues of a change relative to S, or for a large block its Ritz values.
 
     Attributes:
@@ -57,7 +57,7 @@ class Slack:
             [L**-2 if L.shape[-1] == 1 else torch.cholesky_inverse(L).mT for L in self._factors]
         )
 
-    def spectrum(self, change: Tensor) -> Spectrum:
+    def spectrum(self, change: Tensor) -> RelativeSpectrum:
         parts = []
         for L, V in zip(self._factors, self._blocks.split(change), strict=True):
             if L.shape[-1] > _MOST_EXACT:
@@ -67,10 +67,10 @@ class Slack:
                 own = host(
                     relative if L.shape[-1] == 1 else torch.linalg.eigvalsh(relative)
                 ).ravel()
-                parts.append(Spectrum(own, own * own, own.min(), own.max()))
+                parts.append(RelativeSpectrum(own, own * own, own.min(), own.max()))
         values, shares, lowest, highest = zip(*parts, strict=True)
         weights = np.concatenate(shares)
-        return Spectrum(
+        return RelativeSpectrum(
             np.concatenate(values), weights / (weights.sum() or 1), min(lowest), max(highest)
         )
 
@@ -88,7 +88,7 @@ def _congruent(T: Tensor, V: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(T.mT, half, upper=True, left=False).mT
 
 
-def _estimate(L: Tensor, V: Tensor) -> Spectrum:
+def _estimate(L: Tensor, V: Tensor) -> RelativeSpectrum:
     """Estimate the spectrum by Lanczos quadrature, with its ends widened by their error bounds."""
 
     def apply(v: Tensor) -> Tensor:
@@ -103,4 +103,4 @@ def _estimate(L: Tensor, V: Tensor) -> Spectrum:
         lowest, highest = values[0] - errors[0], values[-1] + errors[-1]
         if errors[0] <= 0.05 * max(0.5, -lowest) and not values[-1] < 1 <= highest + errors[-1]:
             break
-    return Spectrum(values, len(L) * (vectors[0] * values) ** 2, lowest, highest)
+    return RelativeSpectrum(values, len(L) * (vectors[0] * values) ** 2, lowest, highest)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchopt2.core.records import State
 from torchopt2.core.result import LeastSquaresResult, Multipliers, Result, Status
 from torchopt2.optim.base.driver import Driver
-from torchopt2.optim.base.ending import Ending
+from torchopt2.optim.base.ending import DescentEnding
 from torchopt2.optim.base.rule import Rule
 from torchopt2.problems.smooth import Lowest, Point, Problem
 from torchopt2.termination.check import Finding
@@ -17,7 +17,7 @@ from torchopt2.termination.tolerances import tolerances_for
 
 
 class Descent(Driver[Point]):
-    """Runs a `Rule` on a `Problem`, until the `Ending` has a status."""
+    """Runs a `Rule` on a `Problem`, until the `DescentEnding` has a status."""
 
     problem: Problem
     rule: Rule
@@ -45,7 +45,7 @@ class Descent(Driver[Point]):
     def restart(self, point: Point) -> None:
         self.point, self._best, self._stalled = point, _bare(point), False
         self._state: State = {}
-        self._ending = Ending(
+        self._ending = DescentEnding(
             self.problem, self.rule, _bare(point), self.limits.tol, self.second_order, self._step_to
         )
         self._ending.see(point)

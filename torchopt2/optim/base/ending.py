@@ -36,7 +36,7 @@ class _Examined(NamedTuple):
     newton: NewtonStep | None = None
 
 
-class Ending:
+class DescentEnding:
     """Follows the iterates from a start, and tests them when that is due.
 
     Args:
@@ -59,7 +59,9 @@ class Ending:
         self._problem, self._rule, self._start, self._tol = problem, rule, start, tol
         self._second_order, self._move_to = second_order, move_to
         self.schedule, self.lowest_iterate = Schedule(tolerances_for(problem.eps)), math.inf
-        self._suspect = measures.suspect_fall(start.value, self.schedule.tolerances)
+        # A ray between the tests costs evaluations, so the first waits for a huge reduction.
+        tolerances = self.schedule.tolerances
+        self._followed = measures.suspect_value(start.value, tolerances) / tolerances.growth
         self._last_rates: tuple[Tensor, Tensor] | None = None
         self._iterates = self._polished = self._confirmations = self._jumps = 0
         self._returned_to = math.inf
@@ -79,7 +81,7 @@ class Ending:
         due = point.optimality <= (schedule.target if tol is None else tol)
         if stalled or due or (tol is None and schedule.has_waited):
             return self._test(stalled)
-        if point.value < self._suspect:
+        if measures.has_grown(-point.value, self._followed, schedule.tolerances):
             evidence = Evidence(unbounded=self._is_unbounded(self._around()))
             return check.check(evidence, schedule.tolerances, tol)
         return Finding.UNFINISHED
@@ -139,13 +141,13 @@ class Ending:
 
     def _is_unbounded(self, around: Neighbourhood) -> bool:
         """Return whether the fall has no limit, if the value or x has gone far enough to ask."""
-        point, start, tolerances = self._point, self._start, around.tolerances
-        far = point.value < start.value and measures.has_grown(
-            probes.distance(point.x, start.x, around.bounds), float(start.x.abs().max()), tolerances
-        )
-        if not (far or point.value < self._suspect):
+        point, start = self._point, self._start
+        way = probes.Trajectory(start.x, start.value, point.x, point.value, around.bounds)
+        if not probes.is_suspect(
+            way, self._followed, float(start.x.abs().max()), around.tolerances
+        ):
             return False
-        self._suspect = min(self._suspect, tolerances.growth * point.value)
+        self._followed = min(self._followed, point.value)
         return around.look_ahead(start).unbounded
 
     def _polish(self, around: Neighbourhood, stalled: bool) -> _Examined:

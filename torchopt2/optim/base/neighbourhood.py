@@ -90,8 +90,8 @@ class Neighbourhood:
             x = x.abs().maximum(x.abs().median())
         return torch.cat(measures.step_lengths(step, x, self.sizes, self.tolerances)).tolist()
 
-    def way_from(self, start: Point) -> probes.Way:
-        return probes.Way(start.x, start.value, self.point.x, self.point.value, self.bounds)
+    def way_from(self, start: Point) -> probes.Trajectory:
+        return probes.Trajectory(start.x, start.value, self.point.x, self.point.value, self.bounds)
 
     def look_ahead(self, start: Point) -> probes.Outlook:
         """Follow the way from the start to this point further on."""

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from torchopt2.core.flat import noise_like, norm
 from torchopt2.core.records import State
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained.ending import Ending
+from torchopt2.optim.constrained.ending import ConstrainedEnding
 from torchopt2.optim.constrained.rule import ConstrainedRule, Iteration
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.optim.constrained.units import are_stale, in_new_units
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.termination.check import Evidence
@@ -28,7 +28,7 @@ def advance(
 
     `observe` gets the sample once the state's records include it, and whether it is a solution.
     """
-    ending, shared = Ending(problem, sample, state), Shared(state)
+    ending, shared = ConstrainedEnding(problem, sample, state), CommonState(state)
     iteration = rule.begin(problem, sample, state)
     if not iteration.optimality.restoring and are_stale(rule, problem, sample, shared):
         return advance(
@@ -62,7 +62,7 @@ def advance(
 
 
 def _step(
-    iteration: Iteration, ending: Ending, evidence: Evidence | None, second_order: bool
+    iteration: Iteration, ending: ConstrainedEnding, evidence: Evidence | None, second_order: bool
 ) -> Sample:
     if evidence is None:
         if (following := iteration.step()) is not None:
@@ -72,12 +72,12 @@ def _step(
     return ending.conclude(iteration, evidence, second_order)
 
 
-def _exploring(rule: ConstrainedRule, shared: Shared) -> bool:
+def _exploring(rule: ConstrainedRule, shared: CommonState) -> bool:
     return rule.starts > 1 and shared.starts < rule.starts
 
 
 def _next_start(
-    rule: ConstrainedRule, problem: ConstrainedProblem, end: Sample, shared: Shared
+    rule: ConstrainedRule, problem: ConstrainedProblem, end: Sample, shared: CommonState
 ) -> Sample:
     """Return the next start to try briefly, or after the last one the best of their ends."""
     # Iterates near a curved constraint are slightly infeasible until the very end.

@@ -13,7 +13,7 @@ from torchopt2.core.result import Iterate, MinimizeResult, Result, Status
 from torchopt2.optim.base.driver import Driver
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
-from torchopt2.optim.constrained.state import ITERATES, KEPT, Shared
+from torchopt2.optim.constrained.state import ITERATES, KEPT, CommonState
 from torchopt2.optim.constrained.units import in_units
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.units import nudge
@@ -28,8 +28,8 @@ class ConstrainedDriver(Driver[Sample]):
     _retried = False
 
     @cached_property
-    def _shared(self) -> Shared:
-        return Shared()
+    def _shared(self) -> CommonState:
+        return CommonState()
 
     def evaluate(self, x: Tensor) -> Sample:
         return self.problem.sample(x)

@@ -10,9 +10,9 @@ from torchopt2.core.scalars import squared
 from torchopt2.linalg.spectrum import Direction
 from torchopt2.optim.constrained import infeasibility, runaway
 from torchopt2.optim.constrained.active_set import ActiveSet, needed, project
-from torchopt2.optim.constrained.evidence import Errors
+from torchopt2.optim.constrained.evidence import BackwardErrors
 from torchopt2.optim.constrained.rule import Iteration
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 from torchopt2.termination import check
@@ -22,12 +22,12 @@ from torchopt2.termination.progress import Schedule
 from torchopt2.termination.tolerances import tolerances_for
 
 
-class Ending:
+class ConstrainedEnding:
     """Tests one sample. Constructing it sets the problem's `goal`."""
 
     def __init__(self, problem: ConstrainedProblem, sample: Sample, state: State) -> None:
         self._problem, self._sample, self._tol = problem, sample, problem.given_tol
-        self._tolerances, self._shared = tolerances_for(problem.eps), Shared(state)
+        self._tolerances, self._shared = tolerances_for(problem.eps), CommonState(state)
         self._schedule = schedule = Schedule(self._tolerances, state)
         if schedule.next_test is None:
             schedule.next_test = problem.tol
@@ -133,13 +133,13 @@ class Ending:
     def _check(self, evidence: Evidence) -> Finding:
         return check.check(evidence, self._tolerances, self._tol)
 
-    def _measure(self, sample: Sample) -> Errors:
+    def _measure(self, sample: Sample) -> BackwardErrors:
         """Return the errors of a sample. Restoration can overshoot by many decades, beside which
         any later point would look like zero, so sizes beyond both the start and x do not count."""
         x0 = self._shared.x0
         assert x0 is not None
         most = max(float(x0.abs().max()) or 1.0, float(sample.x.abs().max()))
-        return Errors(self._problem, sample, self._schedule.sizes.clamp(max=most))
+        return BackwardErrors(self._problem, sample, self._schedule.sizes.clamp(max=most))
 
     def _margin(self, found: Optimality, evidence: Evidence) -> float:
         """Return how much lower a point must be to refute the sample."""

@@ -17,7 +17,7 @@ from torchopt2.termination.tolerances import tolerances_for
 _ESTIMATES = 4
 
 
-class Errors:
+class BackwardErrors:
     """The backward errors of a sample.
 
     Args:

@@ -8,11 +8,13 @@ import torch
 
 from torchopt2.core.flat import noise_like
 from torchopt2.linalg.spectrum import Direction, mixtures
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems import probes
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
+from torchopt2.termination.tolerances import Tolerances
 
-_CLEARLY = 1e-3  # the fraction by which two stationary violations must differ
+# The fraction by which two stationary violations must differ.
+_CLEARLY = Tolerances.level_violation / 10
 
 
 def violation(problem: ConstrainedProblem, sample: Sample, order: int) -> float:
@@ -22,7 +24,7 @@ def violation(problem: ConstrainedProblem, sample: Sample, order: int) -> float:
 
 
 def less_violated_before(
-    problem: ConstrainedProblem, sample: Sample, order: int, shared: Shared
+    problem: ConstrainedProblem, sample: Sample, order: int, shared: CommonState
 ) -> Sample | None:
     """Return an earlier iterate whose violation is clearly lower, if there is one."""
     wanted = (1 - _CLEARLY) * violation(problem, sample, order)
@@ -33,7 +35,7 @@ def less_violated_before(
 
 
 def less_violated_nearby(
-    problem: ConstrainedProblem, sample: Sample, order: int, shared: Shared
+    problem: ConstrainedProblem, sample: Sample, order: int, shared: CommonState
 ) -> Sample | None:
     """Return a point to go on from, where the violation is stationary, or None if it is least.
 
@@ -54,6 +56,6 @@ def less_violated_nearby(
         here,
         [Direction(own * sizes, far=True) for own in mixtures(x, probes.inward(x, problem.bounds))],
         sizes,
-        10 * _CLEARLY * here,
+        Tolerances.level_violation * here,
     )
     return problem.sample(x + step) if found else None

@@ -26,7 +26,7 @@ from torchopt2.core.result import Multipliers, Status, Stop
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.optim.constrained.units import in_units
 from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout
 
@@ -95,8 +95,8 @@ class ConstrainedOptimizer(RuleOptimizer):
         params = [self._all_params()[i] for i in state.saved["params"]]
         torch._foreach_copy_(params, Layout(params, "params").split(entry["x"]))
 
-    def _saved(self) -> Shared:
-        return Shared(self.state.get(self._all_params()[0], {}))
+    def _saved(self) -> CommonState:
+        return CommonState(self.state.get(self._all_params()[0], {}))
 
     def _begin(self, closure: Closure | None) -> Closure:
         returns = "to2.Constrained(loss, ineq, eq)"
@@ -140,7 +140,7 @@ class ConstrainedOptimizer(RuleOptimizer):
             return None
         try:
             sample = in_units(rule, problem, sample, state)
-            Shared(state).iteration = self.options["step"]
+            CommonState(state).iteration = self.options["step"]
             x, status = advance(rule, problem, sample, state).x, None
         except Stop as stop:
             x, status = sample.x, stop.status.value

@@ -8,31 +8,27 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.optim.constrained.active_set import project
-from torchopt2.optim.constrained.evidence import Errors
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.evidence import BackwardErrors
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems import probes
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
-from torchopt2.termination import measures
 from torchopt2.termination.tolerances import tolerances_for
 
 
-def is_suspect(problem: ConstrainedProblem, sample: Sample, shared: Shared) -> bool:
+def is_suspect(problem: ConstrainedProblem, sample: Sample, shared: CommonState) -> bool:
     """Return whether the objective has fallen, or x has gone, far since that was last so."""
     if not sample.value < shared.first_value:
         return False
-    assert shared.x0 is not None
-    tolerances, distance = (
-        tolerances_for(problem.eps),
-        probes.distance(sample.x, shared.x0, problem.bounds),
-    )
-    far = measures.has_grown(distance, shared.reached, tolerances)
-    if suspect := far or measures.has_grown(-sample.value, shared.followed, tolerances):
-        shared.followed, shared.reached = sample.value, max(shared.reached, distance)
+    way = _trajectory(problem, sample, shared)
+    if suspect := probes.is_suspect(
+        way, shared.followed, shared.reached, tolerances_for(problem.eps)
+    ):
+        shared.followed, shared.reached = sample.value, max(shared.reached, way.distance)
     return suspect
 
 
 def has_no_limit(
-    problem: ConstrainedProblem, sample: Sample, errors: Errors, shared: Shared
+    problem: ConstrainedProblem, sample: Sample, errors: BackwardErrors, shared: CommonState
 ) -> bool:
     """Return whether the fall to a feasible sample goes on for ever, along feasible points."""
     tolerances = tolerances_for(problem.eps)
@@ -49,6 +45,11 @@ def has_no_limit(
                 return math.inf
         return end.value
 
+    return probes.look_ahead(value, _trajectory(problem, sample, shared), tolerances).unbounded
+
+
+def _trajectory(
+    problem: ConstrainedProblem, sample: Sample, shared: CommonState
+) -> probes.Trajectory:
     assert shared.x0 is not None
-    way = probes.Way(shared.x0, shared.first_value, sample.x, sample.value, problem.bounds)
-    return probes.look_ahead(value, way, tolerances).unbounded
+    return probes.Trajectory(shared.x0, shared.first_value, sample.x, sample.value, problem.bounds)

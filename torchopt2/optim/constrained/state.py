@@ -52,7 +52,7 @@ class PersistentState(Record):
     leader_rank = Entry[tuple[float, ...]]((math.inf,))
 
 
-class Shared(PersistentState):
+class CommonState(PersistentState):
     """What the driver, the multistart and the tests at the end remember.
 
     Attributes:

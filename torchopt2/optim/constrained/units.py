@@ -11,7 +11,7 @@ from torch import Tensor
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
 from torchopt2.optim.constrained.rule import ConstrainedRule
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.units import ordinary_or_unit, variable_units
 
@@ -26,7 +26,7 @@ def in_units(
 
     A given `tol` is in the user's units, so those are then kept.
     """
-    shared = Shared(state)
+    shared = CommonState(state)
     if shared.x0 is None and rule.rescale and problem.given_tol is None:
         lengths = ("radius", "spread", "sampling_radius")
         free = all(getattr(rule, name, None) is None for name in lengths)
@@ -39,7 +39,7 @@ def in_units(
 
 
 def are_stale(
-    rule: ConstrainedRule, problem: ConstrainedProblem, sample: Sample, shared: Shared
+    rule: ConstrainedRule, problem: ConstrainedProblem, sample: Sample, shared: CommonState
 ) -> bool:
     """Return whether a violated constraint has become far steeper or flatter than it was when the
     units were chosen. Its scale and its tolerance then no longer fit."""
@@ -53,7 +53,7 @@ def are_stale(
     return bool((changed & (problem.constraints.excess(sample.constraints) != 0)).any())
 
 
-def in_new_units(problem: ConstrainedProblem, sample: Sample, shared: Shared) -> Sample:
+def in_new_units(problem: ConstrainedProblem, sample: Sample, shared: CommonState) -> Sample:
     """Return a sample with its constraints in units that suit their gradients there.
 
     Points that counted as feasible in the former units must pass again.

@@ -29,9 +29,9 @@ from torchopt2.optim.base import schedules
 from torchopt2.optim.base.optimizer import state_vector
 from torchopt2.optim.base.trust_step import next_radius
 from torchopt2.optim.drsom import subspace
+from torchopt2.optim.drsom.buckets import Bucket, Buckets
 from torchopt2.optim.drsom.memory import FIRST_MEASUREMENTS
 from torchopt2.optim.drsom.momentum import Momentum, Weights
-from torchopt2.optim.drsom.pieces import Piece, Pieces
 from torchopt2.optim.drsom.rate import SlopeHistory, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo, SubspaceModel
 from torchopt2.optim.drsom.update import Update
@@ -59,7 +59,7 @@ RATIO_TOLERANCE = 0.25
 class AveragedStep:
     """One step. Nothing is written until `Update.commit`."""
 
-    def __init__(self, update: Update, options: dict[str, Any], pieces: Pieces) -> None:
+    def __init__(self, update: Update, options: dict[str, Any], pieces: Buckets) -> None:
         self.objective, self.options, self.update = update.objective, options, update
         self.earlier = pieces.last_of(update.states) if update.on_device else []
         self.pieces, self.momentum = pieces, Momentum(update, options, pieces)
@@ -120,7 +120,7 @@ class AveragedStep:
         """Return the boost that comes as near to `rate` as the model allows."""
         return minimum(maximum(BOOSTS[0], rate / self.memory.rate), BOOSTS[1])
 
-    def _move(self, steps: list[tuple[Piece, Tensor]], cut: Scalar, rate: Scalar) -> None:
+    def _move(self, steps: list[tuple[Bucket, Tensor]], cut: Scalar, rate: Scalar) -> None:
         if self.update.on_device or cut < 1:
             for piece, step in steps:
                 piece.direction.mul_(cut)
@@ -258,7 +258,7 @@ class AveragedStep:
         return 0.0
 
 
-def retreat(update: Update, options: dict[str, Any], pieces: Pieces) -> bool:
+def retreat(update: Update, options: dict[str, Any], pieces: Buckets) -> bool:
     """Shorten the previous step if it, and not the batch, is why the loss is not finite.
 
     Ordinary steps are taken untried, so this is the first sight of such a step's trial point.

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from torchopt2.core.scalars import Scalar, add_scaled_, maximum, minimum, to_device, where
 from torchopt2.core.vector import Vector, dot, real_size
+from torchopt2.optim.drsom.buckets import Bucket, Buckets
+from torchopt2.optim.drsom.diagonal import update_epsilon
 from torchopt2.optim.drsom.memory import Memory
-from torchopt2.optim.drsom.metric import update_epsilon
-from torchopt2.optim.drsom.pieces import Piece, Pieces
 from torchopt2.optim.drsom.update import Update
 
 AVERAGING = 3.0  # the average reaches back over about one part in this many of the run
@@ -48,7 +48,7 @@ class Weights(NamedTuple):
 class Momentum:
     """The passes over the parameters that one step makes."""
 
-    def __init__(self, update: Update, options: dict[str, Any], pieces: Pieces) -> None:
+    def __init__(self, update: Update, options: dict[str, Any], pieces: Buckets) -> None:
         self._update, self._options, objective = update, options, update.objective
         self.memory = memory = Memory(**options["memory"])
         self.size = real_size(objective.params)
@@ -82,7 +82,7 @@ class Momentum:
             piece.add_to(descent, ascent, -self._update.shares[piece.members[0]])
         return descent
 
-    def advance(self, weights: Weights) -> Iterator[tuple[Piece, Tensor]]:
+    def advance(self, weights: Weights) -> Iterator[tuple[Bucket, Tensor]]:
         """Update the metric and d, piece by piece, and yield each piece with its step."""
         objective, valid = self._update.objective, self._update.valid
         if valid is not True:  # the gradient is zeroed, so the other weights do not matter
@@ -108,7 +108,7 @@ class Momentum:
         descent_slope, inertia_slope, square = self._update.read(sums)
         return descent_slope, inertia_slope, square**0.5
 
-    def _ascent(self, piece: Piece, gradient: Tensor, learn: bool = True) -> Tensor:
+    def _ascent(self, piece: Bucket, gradient: Tensor, learn: bool = True) -> Tensor:
         count = self._update.states[piece.members[0]]["step"] + 1
         valid = self._update.valid
         return piece.ascent(gradient, count, self._epsilon, learn, valid)

@@ -9,14 +9,14 @@ from __future__ import annotations
 from typing import Any
 
 from torchopt2.core.scalars import to_device, where
+from torchopt2.optim.drsom.buckets import Buckets
 from torchopt2.optim.drsom.momentum import Momentum
-from torchopt2.optim.drsom.pieces import Pieces
 from torchopt2.optim.drsom.rate import SlopeHistory, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo
 from torchopt2.optim.drsom.update import Update
 
 
-def gradient_step(update: Update, options: dict[str, Any], pieces: Pieces) -> StepInfo:
+def gradient_step(update: Update, options: dict[str, Any], pieces: Buckets) -> StepInfo:
     """Take one step along the gradients that the parameters hold."""
     objective, momentum = update.objective, Momentum(update, options, pieces)
     memory = momentum.memory

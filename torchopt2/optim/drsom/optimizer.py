@@ -21,13 +21,13 @@ from torchopt2.optim.base import schedules
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.optimizer import lr_factors, new_buffer
 from torchopt2.optim.drsom import averaged, kronecker
+from torchopt2.optim.drsom.buckets import Buckets
+from torchopt2.optim.drsom.deferred import MOST_UNREAD, DeferredSteps, read_memory
 from torchopt2.optim.drsom.memory import Memory
 from torchopt2.optim.drsom.momentum import averages
 from torchopt2.optim.drsom.no_closure import gradient_step
-from torchopt2.optim.drsom.pieces import Pieces
 from torchopt2.optim.drsom.plain import DRSOMRule
 from torchopt2.optim.drsom.subspace import StepInfo
-from torchopt2.optim.drsom.unread import MOST_UNREAD, Unread, read_memory
 from torchopt2.optim.drsom.update import Update
 
 
@@ -87,7 +87,7 @@ class DRSOM(RuleOptimizer):
     group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
     _last_step = StepInfo()
-    _unread: Unread | None = None
+    _unread: DeferredSteps | None = None
     _rate_checked = False
 
     def __init__(
@@ -225,8 +225,8 @@ class DRSOM(RuleOptimizer):
         return rest | {key: t.to(rest["direction"], copy=True) for key, t in factors.items()}
 
     @cached_property
-    def _pieces(self) -> Pieces:
-        return Pieces()
+    def _pieces(self) -> Buckets:
+        return Buckets()
 
     @property
     def _averaged(self) -> bool:
@@ -316,7 +316,7 @@ class DRSOM(RuleOptimizer):
         if on_device or objective.finite:
             update = Update(self, objective, groups, states, self._multiplier(taken + 1), on_device)
             if on_device:
-                self._unread = self._unread or Unread(states)
+                self._unread = self._unread or DeferredSteps(states)
                 self._unread.add(update.valid)
             if objective.has_closure or objective.has_graph:
                 self.last_step = averaged.AveragedStep(update, options, self._pieces).take()

@@ -22,7 +22,9 @@ class ManifoldObjective(Objective):
     def __enter__(self) -> ManifoldObjective:
         super().__enter__()
         if self.params:
-            self._charts = self._charts_here()
+            self._charts = [
+                atlas.chart(getattr(p, "manifold", None), p.detach()) for p in self.params
+            ]
             self._euclidean = self.true_gradient
             same = self.gradient is self.true_gradient
             self.gradient = self._pulled(self.gradient)
@@ -52,21 +54,16 @@ class ManifoldObjective(Objective):
         )
 
     def advance(self, step: Vector, factors: Sequence[float]) -> None:
-        """Move the parameters for good, and transport `step` to the new point."""
+        """Move the parameters for good. The next step projects its directions at the new point."""
         reached = self._reached_by(self._total([(factors, step)]))
         # A step too long to be represented is not taken.
         for part, new in zip(self.point.tensors, reached.tensors, strict=True):
             part.copy_(torch.where(new.isfinite().all(), new, part))
-        self._charts = self._charts_here()
-        step.copy_(self._total([(1.0, step)]))
 
     @contextmanager
     def moving(self) -> Iterator[Vector]:
         yield (step := self.gradient.scaled(0.0))
         self.advance(step, [1.0] * len(self.params))
-
-    def _charts_here(self) -> list[Chart]:
-        return [atlas.chart(getattr(p, "manifold", None), p.detach()) for p in self.params]
 
     def _pulled(self, gradient: Vector) -> Vector:
         return self._each(lambda chart, g: chart.pull(g), gradient)

@@ -22,7 +22,7 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
 from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
 from torchopt2.optim.base.trust_step import Proposal, first_radius, steihaug, trust_step
-from torchopt2.optim.smooth.linearized import DenseModel, projected
+from torchopt2.optim.smooth.linearized import SVDModel, projected
 from torchopt2.optim.smooth.projected import BoundedNeighbourhood, BoundedRule
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import Graph
@@ -47,7 +47,7 @@ class LevenbergMarquardtRule(Rule):
     def iterate(self, problem: Any, point: Point, state: State) -> Point | None:
         propose: Callable[[float], Proposal]
         if self._is_dense(problem, len(problem.residual_graph(point).output)):
-            model = DenseModel(problem, point, state)
+            model = SVDModel(problem, point, state)
             if "radius" not in state and (near := _brought_near(problem, point, model)):
                 return near
             propose, radius = model.propose, model.radius
@@ -104,7 +104,7 @@ class _GaussNewton(Neighbourhood):
     def newton(self, effort: int) -> NewtonStep:
         if not self._dense:
             return self._truncated(_gauss_newton(self.problem, self.point), effort)
-        found = DenseModel(self.problem, self.point, {}).within(math.inf)
+        found = SVDModel(self.problem, self.point, {}).within(math.inf)
         return NewtonStep(found.step, found.decrease)
 
     def doubtful(self, effort: int = 100) -> list[Direction]:
@@ -134,7 +134,7 @@ class BoundedLevenbergMarquardtRule(LevenbergMarquardtRule, BoundedRule):
     """The same for a `BoundedResidualProblem`."""
 
 
-def _brought_near(problem: Any, point: Point, model: DenseModel) -> Point | None:
+def _brought_near(problem: Any, point: Point, model: SVDModel) -> Point | None:
     """Return the fit of the linear variables. A robust loss hides them, so it is left out."""
     if problem.size > _FEW:
         return None
@@ -142,7 +142,7 @@ def _brought_near(problem: Any, point: Point, model: DenseModel) -> Point | None
         return model.brought_near()
     try:
         problem.shrink = None
-        near = DenseModel(problem, problem.evaluate(point.x), {}).brought_near()
+        near = SVDModel(problem, problem.evaluate(point.x), {}).brought_near()
     finally:
         problem.shrink = shrink
     near = near and problem.evaluate(near.x)

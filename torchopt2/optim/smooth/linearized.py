@@ -47,7 +47,7 @@ def _clipped(step: Tensor, point: Point, bounds: Bounds) -> Tensor:
     return torch.where(beyond, reach.copysign(step), step) if bool(beyond.any()) else step
 
 
-class DenseModel:
+class SVDModel:
     """The model from the SVD of J, which unlike JᵀJ keeps all its digits.
 
     Each variable is measured by the longest that its column has been, so units do not matter.

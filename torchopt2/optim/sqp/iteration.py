@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
-from torchopt2.optim.constrained.ending import Ending
+from torchopt2.optim.constrained.ending import ConstrainedEnding
 from torchopt2.optim.constrained.phase import Phase
 from torchopt2.optim.constrained.rule import Iteration
 from torchopt2.optim.sqp.direction import PenaltyQP
@@ -249,4 +249,4 @@ class SQPIteration(Iteration):
             self.optimality = replace(shown, multipliers=multipliers, sampled=True)
         if not (self.optimality.sampled and self.optimality.residual <= problem.tol):
             return False
-        return Ending(problem, sample, self.state.saved).accepts(self.optimality)
+        return ConstrainedEnding(problem, sample, self.state.saved).accepts(self.optimality)

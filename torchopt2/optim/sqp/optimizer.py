@@ -16,7 +16,7 @@ from torchopt2.optim.base import schedules
 from torchopt2.optim.base.optimizer import lr_factors
 from torchopt2.optim.constrained.optimizer import ConstrainedOptimizer
 from torchopt2.optim.constrained.rule import Iteration
-from torchopt2.optim.constrained.state import Shared
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.optim.sqp.iteration import SQPIteration
 from torchopt2.optim.sqp.minibatch import MOST_CONSTRAINTS, MinibatchState, minibatch_step
 from torchopt2.optim.sqp.options import SQPOptions
@@ -165,6 +165,6 @@ class PenaltySQP(ConstrainedOptimizer):
             x = x.clamp(*Bounds.of(self._bounds_for(params), layout))
         assert state.values is not None
         violation = float(shapes.excess(state.values).abs().max()) if len(values) else 0.0
-        Shared(state.saved).keep("final", violation=violation, multipliers=state.estimates)
+        CommonState(state.saved).keep("final", violation=violation, multipliers=state.estimates)
         self._shapes = shapes
         return self._commit(problem, params, x, state.saved)

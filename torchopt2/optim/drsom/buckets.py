@@ -20,7 +20,7 @@ from torchopt2.core.ranks import is_sharded
 from torchopt2.core.scalars import Scalar, where
 from torchopt2.core.vector import Vector, real_view
 from torchopt2.optim.drsom import kronecker
-from torchopt2.optim.drsom.metric import average_weight, scaled
+from torchopt2.optim.drsom.diagonal import average_weight, scaled
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 17, 1 << 24
 _KEYS = ("direction", "square_avg")
@@ -28,7 +28,7 @@ State = dict[str, Any]
 
 
 @dataclass
-class Piece:
+class Bucket:
     """Several whole tensors as one flat tensor, or some rows of a single one.
 
     Attributes:
@@ -84,7 +84,7 @@ class Piece:
         return ascent
 
 
-class Pieces:
+class Buckets:
     """Keeps the pieces from step to step. They are made anew when the state is another.
 
     Attributes:
@@ -92,8 +92,8 @@ class Pieces:
     """
 
     def __init__(self) -> None:
-        self.last: list[tuple[Piece, Tensor]] = []
-        self._pieces: list[Piece] = []
+        self.last: list[tuple[Bucket, Tensor]] = []
+        self._pieces: list[Bucket] = []
         self._made_for: Any = [], []
         self._held: list[Tensor] = []  # so that their ids stay theirs
 
@@ -103,7 +103,7 @@ class Pieces:
         states: Sequence[State],
         kinds: Sequence[Hashable],
         metric: str,
-    ) -> list[Piece]:
+    ) -> list[Bucket]:
         """Return pieces that cover the parameters. Packing makes a state's tensors views.
 
         Tensors are packed together only if their `kinds` are equal. One that has taken no step
@@ -119,7 +119,7 @@ class Pieces:
             self._held = [state[key] for state in states for key in _KEYS]
         return self._pieces
 
-    def last_of(self, states: Sequence[State]) -> list[tuple[Piece, Tensor]]:
+    def last_of(self, states: Sequence[State]) -> list[tuple[Bucket, Tensor]]:
         """Return the last step if it was taken with these states, and otherwise nothing."""
         return self.last if self._made_for[0] == _identity(states) else []
 
@@ -136,8 +136,8 @@ def _form(state: State) -> tuple[Any, ...]:
 
 def _make(
     params: Sequence[Tensor], states: Sequence[State], kinds: Sequence[Hashable]
-) -> list[Piece]:
-    pieces: list[Piece] = []
+) -> list[Bucket]:
+    pieces: list[Bucket] = []
     packs: dict[Hashable, list[list[int]]] = defaultdict(lambda: [[]])
     filled: dict[Hashable, int] = defaultdict(int)  # the entries in each kind's last pack
     forms = [_form(state) for state in states]
@@ -157,11 +157,11 @@ def _make(
         if direction.numel() > most:
             count = max(1, most // direction[0].numel())
             cuts = [slice(first, first + count) for first in range(0, len(direction), count)]
-        pieces += [Piece([i], rows, direction[rows], squares[rows]) for rows in cuts]
+        pieces += [Bucket([i], rows, direction[rows], squares[rows]) for rows in cuts]
     for members in (members for own in packs.values() for members in own):
         packed = [states[i] for i in members]
         direction, squares = (_pack(packed, key) for key in _KEYS)
-        pieces.append(Piece(members, None, direction, squares, _sides(packed)))
+        pieces.append(Bucket(members, None, direction, squares, _sides(packed)))
     return pieces
 
 

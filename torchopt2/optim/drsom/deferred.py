@@ -20,7 +20,7 @@ MOST_UNREAD = 100
 
 
 @dataclass
-class Unread:
+class DeferredSteps:
     """A run of such steps.
 
     Attributes:
