@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from experiments.benchmarks.networks import speed, training
-from experiments.benchmarks.networks.suite import KEPT_ASIDE, TASKS, peers, runs
+from experiments.benchmarks.networks.suite import HELD_OUT, TASKS, peers, runs
 
 
-def test_a_third_of_the_tasks_is_kept_aside():
-    assert 3 * len(KEPT_ASIDE) == len(TASKS) and set(KEPT_ASIDE) < set(TASKS)
+def test_a_third_of_the_tasks_is_held_out():
+    assert 3 * len(HELD_OUT) == len(TASKS) and set(HELD_OUT) < set(TASKS)
 
 
 @pytest.mark.parametrize("name", ["transformer", "lstm", "regression", "embeddings"])

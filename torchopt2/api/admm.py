@@ -14,7 +14,7 @@ from torchopt2.core import checks
 from torchopt2.core.layout import Layout
 from torchopt2.core.precision import without_autocast
 from torchopt2.core.result import Iterate, SplittingResult, Status, Stop
-from torchopt2.core.scalars import Scalar, read, unread
+from torchopt2.core.scalars import Scalar, deferred, read
 from torchopt2.prox import Indicator, Regularizer
 from torchopt2.termination.budget import Limits
 from torchopt2.termination.check import Evidence, check
@@ -114,14 +114,14 @@ def admm(
     if x0 is not None:
         if Layout(x0, "x0").shapes != layout.shapes:
             raise ValueError("x0 must have a vector for each block, as long as its matrix is wide")
-        x = [own.to(b) for own in x0]
+        x = [start.to(b) for start in x0]
     if not all(bool(vector.isfinite().all()) for vector in (b, *x)):
         raise ValueError("b and x0 must be finite")
     monitor = Monitor(layout, Limits(tol, max_iter, None, time_limit, callback, progress), "admm")
     generator = torch.Generator().manual_seed(checks.count("seed", seed, minimum=0))
     multipliers = torch.zeros_like(b)
     best: tuple[Tensor, float, float, float, Tensor] | None = None
-    residual = sum((part.A @ own for part, own in zip(parts, x, strict=True)), -b)
+    residual = sum((part.A @ block for part, block in zip(parts, x, strict=True)), -b)
 
     def sweep() -> Scalar:
         """Update each block, and then the multipliers. Return the dual residual: a block misses
@@ -134,7 +134,7 @@ def admm(
             target = -others - multipliers / weight
             x[i] = parts[i].minimizer(target, weight, x[i], tol and tol / 100)
             residual = others + parts[i].A @ x[i]
-            moved += unread((residual - before).abs().max())
+            moved += deferred((residual - before).abs().max())
         multipliers = multipliers + weight * residual
         return weight * moved
 
@@ -143,10 +143,12 @@ def admm(
         schedule, moved, nit = Schedule(tolerances_for(layout.eps)), math.inf, 0
         while True:
             pairs = list(zip(parts, x, strict=True))
-            terms = torch.cat([b, *(part.A @ own for part, own in pairs)])
-            largest = [own.abs().max() for own in (residual, terms, multipliers)]
-            found = (number for p, own in pairs for number in p.value_and_error(own, multipliers))
-            moved, violation, *numbers = read([moved, *largest, *found])
+            terms = torch.cat([b, *(part.A @ block for part, block in pairs)])
+            largest = [vector.abs().max() for vector in (residual, terms, multipliers)]
+            figures = (
+                number for p, block in pairs for number in p.value_and_error(block, multipliers)
+            )
+            moved, violation, *numbers = read([moved, *largest, *figures])
             values, errors = numbers[2::2], numbers[3::2]
             here = layout.join(x), sum(values), max(violation, *errors), violation, multipliers
             sizes = torch.tensor(numbers[:2], dtype=b.dtype, device="cpu")

@@ -72,8 +72,8 @@ class _Batch:
         if len(counts := {shape[:1] for shape in whole.shapes}) > 1 or () in counts:
             raise ValueError("each tensor of x0 needs the problems as its first dimension")
         self._arguments = arguments = Arguments(args, whole.shapes[0][0], whole.device)
-        parts = [own.expand(arguments.count, *own.shape[1:]) for own in whole.parts(x0)]
-        self._layout = layout = Layout(whole.assemble([own[0] for own in parts]), "x0")
+        parts = [part.expand(arguments.count, *part.shape[1:]) for part in whole.parts(x0)]
+        self._layout = layout = Layout(whole.assemble([part[0] for part in parts]), "x0")
         self._x0, self._fit = layout.join(parts, (arguments.count,)), fit
         sides = live.read_bounds(bounds, layout, fit is not None)
         self._bounds = live.flat_bounds(sides, Layout(whole.assemble(parts), "x0"), batched=True)
@@ -84,7 +84,7 @@ class _Batch:
         self._exact = self._is_twice_differentiable()
 
     def _is_twice_differentiable(self) -> bool:
-        first = partial(self._function, rows=[own[:1].detach() for own in self._arguments.rows])
+        first = partial(self._function, rows=[row[:1].detach() for row in self._arguments.rows])
         try:
             around = Expansion(first, self._x0[:1], self._fit is not None, self._x0.dtype)
         except RuntimeError:
@@ -100,23 +100,25 @@ class _Batch:
         columns, parts = n if n <= DENSE_BY_DEFAULT else 4, []
         numbers = 6 * self._numbers + columns * (10 * n + 2 * self._output.numel()) + 100
         for chosen in driver.chunks(count, numbers, x0.device):
-            data = [own[chosen] for own in self._arguments.rows]
+            data = [row[chosen] for row in self._arguments.rows]
             bounds = [side[chosen] for side in self._bounds]
             with torch.no_grad():
-                found = method.solve(x0[chosen], data, [side.detach() for side in bounds])
+                solutions = method.solve(x0[chosen], data, [side.detach() for side in bounds])
                 if self._fit is not None:
-                    found |= self._statistics(self._fit, found, [own.detach() for own in data])
+                    solutions |= self._statistics(
+                        self._fit, solutions, [row.detach() for row in data]
+                    )
             if with_gradients:
-                found |= self._with_gradients(found, data, bounds, chosen)
-            parts.append(found)
+                solutions |= self._with_gradients(solutions, data, bounds, chosen)
+            parts.append(solutions)
         return self._result(driver.joined(parts), self._output.dtype)
 
-    def _statistics(self, fit: Fit, found: Rows, data: Sequence[Tensor]) -> Rows:
+    def _statistics(self, fit: Fit, solutions: Rows, data: Sequence[Tensor]) -> Rows:
         """Return the tensors of the residual, and the Jacobian and covariance if asked for."""
-        x = found["x"].to(self._x0.dtype)
+        x = solutions["x"].to(self._x0.dtype)
         given = self._function.finished_by(lambda same: same)(x, data)
         self._rows = Layout(given, "the residual")
-        more = {f"residual {i}": own for i, own in enumerate(self._rows.parts(given))}
+        more = {f"residual {i}": part for i, part in enumerate(self._rows.parts(given))}
 
         def jacobian(function: BatchedFunction) -> Tensor:
             return Expansion(partial(function, rows=data), x, True, x.dtype, self._exact).jacobian()
@@ -125,23 +127,23 @@ class _Batch:
             more["jacobian"] = jacobian(self._function.finished_by(flat_residual))
         if fit.covariance:
             eps = self._eps if self._exact else self._eps ** (2 / 3)
-            cost = found["fun"][:, None].to(x)
+            cost = solutions["fun"][:, None].to(x)
             same = fit.jacobian and fit.shrink is None
             shrunk = more["jacobian"] if same else jacobian(self._function)
             more["covariance"] = fitting.covariance(shrunk, cost, eps)
         return more
 
     def _with_gradients(
-        self, found: Rows, data: Sequence[Tensor], bounds: Sequence[Tensor], chosen: slice
+        self, solutions: Rows, data: Sequence[Tensor], bounds: Sequence[Tensor], chosen: slice
     ) -> Rows:
-        solved, given = found["code"] == CODES[Status.converged], found["x"]
+        solved, given = solutions["code"] == CODES[Status.converged], solutions["x"]
         # A solved problem stands in for each that is not, whose NaN would reach shared tensors.
         index = torch.arange(len(solved), device=solved.device).where(
             solved, solved.byte().argmax()
         )
         x, dtype = given[index], self._x0.dtype
         if not solved.all():
-            data, bounds = ([own[index] for own in group] for group in (data, bounds))
+            data, bounds = ([tensor[index] for tensor in group] for group in (data, bounds))
 
         def loss(x: Tensor) -> tuple[Tensor, Tensor]:
             output = self._function(x.to(dtype), data)
@@ -155,23 +157,27 @@ class _Batch:
         x = within(x, *bounds)
         return {
             "x": x + (given - x.detach()).where(~solved[:, None], 0.0),
-            "fun": joined_to(found["fun"], loss(x)[0][:, 0].to(x), x, solved),
+            "fun": joined_to(solutions["fun"], loss(x)[0][:, 0].to(x), x, solved),
             "has_gradient": regular,
         }
 
-    def _result(self, found: Rows, dtype: torch.dtype) -> Result:
+    def _result(self, solutions: Rows, dtype: torch.dtype) -> Result:
         layout = self._layout
         shaped = torch.vmap(lambda x: layout.assemble(layout.split(x)))
         more: dict[str, Any] = {
-            key: found[key] for key in ("jacobian", "covariance", "has_gradient") if key in found
+            key: solutions[key]
+            for key in ("jacobian", "covariance", "has_gradient")
+            if key in solutions
         }
         if self._fit is not None:
-            parts = [found[f"residual {i}"] for i in range(len(self._rows.shapes))]
+            parts = [solutions[f"residual {i}"] for i in range(len(self._rows.shapes))]
             more["residual"] = self._rows.assemble(parts)
         if self._bounds:
-            more["multipliers"] = Multipliers(bounds=shaped(-found["held"]))
-        found |= {key: found[key].to(dtype) for key in ("fun", "optimality")}
+            more["multipliers"] = Multipliers(bounds=shaped(-solutions["bound_multipliers"]))
+        solutions |= {key: solutions[key].to(dtype) for key in ("fun", "optimality")}
         kind, method = (Result, METHOD) if self._fit is None else (LeastSquaresResult, "lm")
         return kind.of(
-            driver.result(found, shaped(found["x"]), method), nfev=found["calls"] + 1, **more
+            driver.result(solutions, shaped(solutions["x"]), method),
+            nfev=solutions["calls"] + 1,
+            **more,
         )

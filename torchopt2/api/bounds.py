@@ -31,16 +31,22 @@ def lower_and_upper(bounds: Any, layout: Layout, fitting: bool = False) -> Any:
         return bounds
     readings = {"sides": table if len(table) == 2 else None}
     readings["pairs"] = table.T if table.shape == (layout.size, 2) else None
-    found = {
-        name: np.array(_filled(own), float) for name, own in readings.items() if own is not None
+    candidates = {
+        name: np.array(_filled(sides), float)
+        for name, sides in readings.items()
+        if sides is not None
     }
-    if not found:
+    if not candidates:
         raise ValueError(
             f"bounds must be (lower, upper), or a pair for each of the {layout.size} variables, "
             f"got {len(table)} entries"
         )
-    name = _chosen(bounds, found, None in table, fitting) if len(found) == 2 else next(iter(found))
-    return tuple(_shaped(side, layout) for side in found[name])
+    name = (
+        _chosen(bounds, candidates, None in table, fitting)
+        if len(candidates) == 2
+        else next(iter(candidates))
+    )
+    return tuple(_shaped(side, layout) for side in candidates[name])
 
 
 def _filled(sides: Any) -> tuple[Any, ...]:
@@ -53,22 +59,27 @@ def _filled(sides: Any) -> tuple[Any, ...]:
     return tuple(map(filled, sides, (-math.inf, math.inf)))
 
 
-def _chosen(bounds: Any, found: dict[str, Any], open_ended: bool, fitting: bool) -> str:
+def _chosen(bounds: Any, candidates: dict[str, Any], open_ended: bool, fitting: bool) -> str:
     listed = isinstance(bounds, list)
-    inner = {type(own) for own in bounds} if isinstance(bounds, list | tuple) else {tuple}
+    inner = {type(entry) for entry in bounds} if isinstance(bounds, list | tuple) else {tuple}
     if listed and inner == {tuple}:
         return "pairs"
     sides = (fitting and not listed) or (inner == {list} and not open_ended)
     name, other = ("sides", "pairs") if sides else ("pairs", "sides")
-    (lower, upper), (low, high) = found[name], found[other]
+    (lower, upper), (low, high) = candidates[name], candidates[other]
     # A reading that fixes all variables is never what was meant.
     if not ((low <= high).all() and (low < high).any()):
         return name
     if not (lower <= upper).all():
         return name if sides and not listed else other
-    if not (open_ended or (fitting and not listed) or np.array_equal(found[name], found[other])):
+    if not (
+        open_ended
+        or (fitting and not listed)
+        or np.array_equal(candidates[name], candidates[other])
+    ):
         ranges = {
-            key: " and ".join(f"[{a:g}, {b:g}]" for a, b in own.T) for key, own in found.items()
+            key: " and ".join(f"[{a:g}, {b:g}]" for a, b in sides.T)
+            for key, sides in candidates.items()
         }
         forms = {"sides": "(lower, upper)", "pairs": "a pair for each variable"}
         warnings.warn(
@@ -86,14 +97,16 @@ def _table(bounds: Any) -> Any:
     if isinstance(bounds, Tensor | np.ndarray):
         bounds = bounds.tolist()
     elif isinstance(bounds, list | tuple) and len(bounds) != 2:
-        bounds = [own.tolist() if isinstance(own, Tensor | np.ndarray) else own for own in bounds]
+        bounds = [
+            entry.tolist() if isinstance(entry, Tensor | np.ndarray) else entry for entry in bounds
+        ]
     if not (
         isinstance(bounds, list | tuple)
         and bounds
-        and all(isinstance(own, list | tuple) for own in bounds)
+        and all(isinstance(entry, list | tuple) for entry in bounds)
     ):
         return None
-    numbers = all(v is None or (isinstance(v, Real) and v == v) for own in bounds for v in own)
+    numbers = all(v is None or (isinstance(v, Real) and v == v) for entry in bounds for v in entry)
     return np.array(bounds, object) if numbers and len(set(map(len, bounds))) == 1 else None
 
 

@@ -143,7 +143,7 @@ def _conventions(
     arrays, tensors = Convention(arrays=True), Convention(arrays=False)
     if black_box:
         return [Convention(start.plain, values_only=True)]
-    if any(own and own.jac for own in functions):
+    if any(function and function.jac for function in functions):
         return [arrays, tensors] if start.plain else [tensors]
     if not start.plain:
         return [Convention(arrays=False, autograd=True), arrays]
@@ -164,11 +164,17 @@ def _call(
     guarded: bool,
 ) -> Call:
     if guarded:
-        functions = [own and _guarded(own, convention, start.plain) for own in functions]
+        functions = [
+            function and _guarded(function, convention, start.plain) for function in functions
+        ]
     given = ArrayLayout(x0, "x0") if start.plain else start.layout
     if convention.values_only or (convention.autograd and not start.plain):
         return Call(
-            x0, given, [own and own.call for own in functions], convention, lambda same: same
+            x0,
+            given,
+            [function and function.call for function in functions],
+            convention,
+            lambda same: same,
         )
     parts = [
         part if convention.dtype is None else part.to(convention.dtype) for part in given.parts(x0)
@@ -178,9 +184,11 @@ def _call(
         x0, Layout(x0, "x0"), [], convention, as_arrays if start.plain else lambda same: same
     )
     if convention.autograd:
-        call.functions = [own and own.call for own in functions]
+        call.functions = [function and function.call for function in functions]
         return call
-    if call.layout.size > MOST_VARIABLES and not all(own.jac for own in functions if own):
+    if call.layout.size > MOST_VARIABLES and not all(
+        function.jac for function in functions if function
+    ):
         raise ValueError(
             f"{call.layout.size:,} variables are too many for differences: write the "
             "functions with torch, or give jac"
@@ -188,10 +196,13 @@ def _call(
     given = _AsArrays(x0, "x0") if convention.arrays else call.layout
     box = None if bounds is None else Bounds.of(bounds, call.layout)
     flat = call.layout.flatten(x0).detach()
-    for i, own in enumerate(functions):
+    for i, function in enumerate(functions):
         budget = Budget() if i else call.budget  # nfev counts the calls of the first
         call.functions.append(
-            own and Foreign(own.name, own.call, own.jac, call.layout, given, flat, box, budget)
+            function
+            and Foreign(
+                function.name, function.call, function.jac, call.layout, given, flat, box, budget
+            )
         )
     if functions[0] is not None and not functions[0].jac:
         call.differences = call.functions[0].differences
@@ -226,10 +237,10 @@ def _guarded(function: Function, convention: Convention, plain: bool) -> Functio
         return returned
 
     # The library's own losses take tensors, and the methods know them by their class.
-    ours = isinstance(function.call, LinearLoss | Regularizer) and not function.jac
-    if ours and not convention.autograd:
+    is_library_loss = isinstance(function.call, LinearLoss | Regularizer) and not function.jac
+    if is_library_loss and not convention.autograd:
         raise _Unsuited
-    return function if ours else replace(function, call=call)
+    return function if is_library_loss else replace(function, call=call)
 
 
 def _is_about_types(error: Exception, convention: Convention, plain: bool) -> bool:
@@ -268,6 +279,10 @@ class _Escapes(TorchFunctionMode):
 def _annotated(
     result: Result, convention: Convention, functions: Sequence[Function | None]
 ) -> Result:
-    if convention.autograd or convention.values_only or all(own.jac for own in functions if own):
+    if (
+        convention.autograd
+        or convention.values_only
+        or all(function.jac for function in functions if function)
+    ):
         return result
     return replace(result, message=f"{result.message} Derivatives came from finite differences.")

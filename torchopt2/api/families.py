@@ -166,7 +166,7 @@ def _composite(r: Request) -> Result:
         r.refuse(["bounds"], "beside a regularizer: write one Regularizer for both")
     elif r.bounds is not None:
         sides = map(layout.split, Bounds.of(r.bounds, layout))
-        regularizer = [Box(*own) for own in zip(*sides, strict=True)]
+        regularizer = [Box(*pair) for pair in zip(*sides, strict=True)]
     parts = for_each(regularizer, layout)
     if isinstance(r.fun, Regularizer):
         return douglas_rachford(r.fun, parts, layout, r.start, r.limits, r.options)
@@ -203,7 +203,8 @@ def _past_a_kink(r: Request, first: Result) -> Result:
         return first
     result = _constrained(replace(r, x0=first.x, method="sqp", limits=limits))
     later = [
-        replace(own, nit=nit + own.nit, seconds=seconds + own.seconds) for own in result.history
+        replace(iterate, nit=nit + iterate.nit, seconds=seconds + iterate.seconds)
+        for iterate in result.history
     ]
     method = f"{first.method}+{result.method}"
     return replace(result, method=method, nit=nit + result.nit, history=first.history + later[1:])
@@ -227,7 +228,7 @@ def _constrained(r: Request) -> Result:
 
 
 def _options(method: str) -> set[str]:
-    return {own.name for own in fields(CONSTRAINED[method])}
+    return {option.name for option in fields(CONSTRAINED[method])}
 
 
 def _suits_newton(r: Request, problem: ConstrainedProblem) -> bool:

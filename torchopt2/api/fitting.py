@@ -49,12 +49,12 @@ def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
         math.inf,
         math.inf,
     )
-    found = []
+    matrices = []
     for shrink in dict.fromkeys([problem.shrink, None]):
         problem.shrink = shrink
         graph = problem.residual_graph(problem.evaluate(problem.layout.flatten(x)))
-        found.append(problem.cheapest_jacobian(graph))
-    return found[-1], found[0]
+        matrices.append(problem.cheapest_jacobian(graph))
+    return matrices[-1], matrices[0]
 
 
 def covariance(jacobian: Tensor, cost: float | Tensor, eps: float) -> Tensor:

@@ -47,7 +47,9 @@ class Foreign:
         returned, derivative = self._call(point)
         values = _flat(returned)
         output = _Linearized.apply(flat, values, lambda: self._jacobian(point, values, derivative))
-        return _shaped_like(returned, iter(output.split([own.size for own in _arrays(returned)])))
+        return _shaped_like(
+            returned, iter(output.split([array.size for array in _arrays(returned)]))
+        )
 
     def _point(self, x: Array) -> Any:
         return self._given.unflatten(torch.from_numpy(x).to(self._like))
@@ -66,18 +68,18 @@ class Foreign:
         elif not jac:
             eps = max(self._layout.eps, np.finfo(values.dtype).eps)
             return self.differences.jacobian(self._counted, x, values, float(eps))
-        found = _flat(given.toarray() if hasattr(given, "toarray") else given)
+        derivative = _flat(given.toarray() if hasattr(given, "toarray") else given)
         turned = (
             len(values) != len(x)
             and min(len(values), len(x)) > 1
             and tuple(getattr(given, "shape", ())) == (len(x), len(values))
         )
-        if found.size != len(values) * len(x) or turned:
+        if derivative.size != len(values) * len(x) or turned:
             wanted = len(x) if len(values) == 1 else f"{len(values)} by {len(x)}"
             raise ValueError(
-                f"jac must return {wanted} numbers, got {getattr(given, 'shape', found.size)}"
+                f"jac must return {wanted} numbers, got {getattr(given, 'shape', derivative.size)}"
             )
-        return found.reshape(len(values), len(x))
+        return derivative.reshape(len(values), len(x))
 
     def _counted(self, x: Array) -> Any:
         self._budget.evaluations += 1
@@ -107,13 +109,13 @@ def _is_nested(value: Any) -> bool:
     """Return whether this is a collection of outputs, and not one array written as lists."""
     if isinstance(value, Mapping | Constrained):
         return True
-    return isinstance(value, list | tuple) and any(getattr(own, "ndim", 0) for own in value)
+    return isinstance(value, list | tuple) and any(getattr(entry, "ndim", 0) for entry in value)
 
 
 def _arrays(value: Any) -> Iterator[Any]:
     if _is_nested(value):
-        for own in value.values() if isinstance(value, Mapping) else value:
-            yield from () if own is None else _arrays(own)
+        for entry in value.values() if isinstance(value, Mapping) else value:
+            yield from () if entry is None else _arrays(entry)
         return
     array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if array.dtype.kind not in "fciu":
@@ -122,7 +124,7 @@ def _arrays(value: Any) -> Iterator[Any]:
 
 
 def _flat(value: Any) -> Any:
-    return np.concatenate([own.ravel() for own in _arrays(value)] or [np.zeros(0)])
+    return np.concatenate([array.ravel() for array in _arrays(value)] or [np.zeros(0)])
 
 
 def _shaped_like(value: Any, parts: Iterator[Tensor]) -> Any:
@@ -131,6 +133,6 @@ def _shaped_like(value: Any, parts: Iterator[Tensor]) -> Any:
     if not _is_nested(value):
         return next(parts).reshape(next(_arrays(value)).shape)
     if isinstance(value, Mapping):
-        return {key: _shaped_like(own, parts) for key, own in value.items()}
-    shaped = [_shaped_like(own, parts) for own in value]
+        return {key: _shaped_like(entry, parts) for key, entry in value.items()}
+    shaped = [_shaped_like(entry, parts) for entry in value]
     return Constrained(*shaped) if isinstance(value, Constrained) else shaped

@@ -45,7 +45,7 @@ def run(r: Request, autograd: bool) -> Result:
         raise ValueError(f"differentiable=True does not cover {what}")
     given = None if r.regularizer is None else for_each(r.regularizer, r.layout)
     result = families.run(
-        replace(r, regularizer=given and [tracked(own, detach=True) for own in given])
+        replace(r, regularizer=given and [tracked(part, detach=True) for part in given])
     )
     return with_gradient(result, Joined(r.fun, r.ineq, r.eq), r.x0, r.bounds, given)
 

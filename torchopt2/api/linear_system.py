@@ -56,17 +56,17 @@ def cg(
     status, message = Status.iteration_limit, "Reached max_iter."
     # The recurrence drifts from the true residual, which another round then starts from.
     while (error := norm(left)) > tol * size and nit < most:
-        found = conjugate_gradient(
+        solution = conjugate_gradient(
             apply, left, rtol=0, atol=tol * size, max_iter=most - nit, precondition=inverse.mul
         )
-        nit, rest = nit + found.iterations, b - apply(x + found.x)
-        if found.reason == "negative curvature" or not math.isfinite(norm(rest)):
+        nit, rest = nit + solution.iterations, b - apply(x + solution.x)
+        if solution.reason == "negative curvature" or not math.isfinite(norm(rest)):
             status, message = Status.numerical_error, "M is not positive definite, or not finite."
             break
         if nit < most and not norm(rest) < error:
             status, message = Status.stalled, "Rounding keeps the residual above tol."
             break
-        x, left = x + found.x, rest
+        x, left = x + solution.x, rest
     if (error := norm(left) / (size or 1.0)) <= tol:
         status, message = Status.converged, f"The relative residual is within {tol:.3g}."
     return Result(x, -float(x.dot(b + left)) / 2, status, message, "cg", nit, nit, error)

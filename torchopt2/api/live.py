@@ -25,8 +25,8 @@ def tensor_start(x0: Any, args: Any) -> Any:
             raise ValueError("batched=True and differentiable=True do not cover a manifold")
         return tree_map_only(Tensor, Tensor.detach, start.x0)
     parts = start.layout.parts(start.x0)
-    given = (own for own in tree_leaves(args) if isinstance(own, Tensor))
-    if (like := next((own for own in given if own.is_floating_point()), None)) is not None:
+    given = (leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor))
+    if (like := next((tensor for tensor in given if tensor.is_floating_point()), None)) is not None:
         parts = [
             p.to(like.device, like.dtype.to_complex() if p.is_complex() else like.dtype)
             for p in parts
@@ -36,7 +36,7 @@ def tensor_start(x0: Any, args: Any) -> Any:
 
 def read_bounds(bounds: Any, layout: Layout, fitting: bool) -> Any:
     """Return `lower_and_upper`, and refuse a form of bounds that would lose a gradient."""
-    tracked = {id(own) for own in tree_leaves(bounds) if getattr(own, "requires_grad", False)}
+    tracked = {id(leaf) for leaf in tree_leaves(bounds) if getattr(leaf, "requires_grad", False)}
     sides = lower_and_upper(bounds, layout, fitting)
     for side in sides if tracked and isinstance(sides, tuple | list) else ():
         several = isinstance(side, Mapping) or not layout.single
@@ -51,8 +51,8 @@ def flat_bounds(sides: Any, layout: Layout, batched: bool) -> list[Tensor]:
     if sides is None:
         return []
     rows = (layout.shapes[0][0],) if batched else (1,)
-    found = []
+    flattened = []
     for side, absent in zip(checked_sides(sides, layout), (-math.inf, math.inf), strict=True):
         parts = layout.split(spread(side, layout, absent, "bounds", detach=False))
-        found.append(torch.cat([part.reshape(*rows, -1) for part in parts], 1))
-    return found
+        flattened.append(torch.cat([part.reshape(*rows, -1) for part in parts], 1))
+    return flattened

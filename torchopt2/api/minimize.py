@@ -73,7 +73,7 @@ def minimize(
         tol: An absolute bound on the largest entry of the gradient, or with constraints on
             that of the Karush-Kuhn-Tucker (KKT) residual, or with a regularizer of x - prox(x - g).
             Without it each entry must be negligible on its own scale, whatever the units,
-            and a point where rounding hides any further gain is a success.
+            and a point where rounding hides any further reduction is a success.
         max_iter, max_evals, time_limit: Limits on iterations (50,000 by default), on calls of
             `fun`, and on seconds.
         callback: Gets an `Iterate` after each iteration, and returns True to stop.
@@ -130,8 +130,12 @@ def minimize(
             black_box = True if options else None
     constraints = given.constraints(bool(objective.jac) or (start.plain and black_box is False))
     functions: list[Function | None] = [objective]
-    for name, own in (("ineq", ineq), ("eq", eq)):
-        functions.append(None if own is None else Function.of(name, own, None, args))
+    for name, constraint_function in (("ineq", ineq), ("eq", eq)):
+        functions.append(
+            None
+            if constraint_function is None
+            else Function.of(name, constraint_function, None, args)
+        )
 
     def run(call: Call) -> Result:
         pairs = list(zip(constraints, call.functions[3:], strict=True))
@@ -224,11 +228,11 @@ def least_squares(
         return gradients.with_gradient(fitted(call), cost, call.x0, bounds)
 
     def fitted(call: Call) -> Result:
-        (own,), layout = call.functions, call.layout
+        (function_of_x,), layout = call.functions, call.layout
         problem = (
-            ResidualProblem(own, layout)
+            ResidualProblem(function_of_x, layout)
             if bounds is None
-            else BoundedResidualProblem(own, layout, Bounds.of(bounds, layout))
+            else BoundedResidualProblem(function_of_x, layout, Bounds.of(bounds, layout))
         )
         problem.shrink, problem.budget = shrink, call.budget
         problem.foreign_differences = call.differences
@@ -252,7 +256,9 @@ def least_squares(
 def _limits(limits: Limits, options: dict[str, Any]) -> tuple[Limits, dict[str, Any]]:
     """Return the limits with those that were given under SciPy's names, and the other options."""
     options = scipy_arguments.renamed(options)
-    given = {own.name: options.pop(own.name) for own in fields(Limits) if own.name in options}
+    given = {
+        limit.name: options.pop(limit.name) for limit in fields(Limits) if limit.name in options
+    }
     return replace(limits, **given), options
 
 

@@ -41,8 +41,10 @@ def check_method(method: Any) -> None:
     """Refuse one of SciPy's methods with the name of ours that is nearest to it."""
     if isinstance(method, tuple):
         raise TypeError("the third argument is the method: pass further arguments as args=")
-    if (ours := _METHODS.get(str(method).lower(), method)) != method:
-        raise ValueError(f"method={method!r} is SciPy's: use {ours!r}, or leave the choice to us")
+    if (nearest := _METHODS.get(str(method).lower(), method)) != method:
+        raise ValueError(
+            f"method={method!r} is SciPy's: use {nearest!r}, or leave the choice to us"
+        )
 
 
 def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,8 +53,8 @@ def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
     given.pop("options", None)
     for name in given.keys() & _TOLERANCES:
         raise TypeError(f"there is no {name}: tol bounds the gradient, and can be left out")
-    own = {NAMES.get(name, name): value for name, value in given.items()}
-    return own | ({"progress": bool(own["progress"])} if "disp" in given else {})
+    translated = {NAMES.get(name, name): value for name, value in given.items()}
+    return translated | ({"progress": bool(translated["progress"])} if "disp" in given else {})
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,14 @@ class ScipyArguments:
     def taken(cls, options: dict[str, Any], args: Any) -> ScipyArguments:
         """Take them out of the options."""
         curvatures = options.pop("hess", None), options.pop("hessp", None)
-        hess, hessp = (with_args(own, args) if callable(own) else None for own in curvatures)
+        hess, hessp = (
+            with_args(function, args) if callable(function) else None for function in curvatures
+        )
         given = options.pop("constraints", None) or ()
         return cls(hess, hessp, given if isinstance(given, list | tuple) else [given])
 
     def constraints(self, derivatives: bool) -> list[Constraint]:
-        return [Constraint.of(own, derivatives) for own in self.listed]
+        return [Constraint.of(constraint, derivatives) for constraint in self.listed]
 
     def with_hessian(self, options: dict[str, Any], arrays: bool) -> dict[str, Any]:
         """Return the options, with a `hessian` that takes tensors if any was given."""
@@ -150,25 +154,25 @@ class Constraint:
     def rows(self, values: Any, equal: bool) -> Any:
         """Return its equalities or its inequalities, the lower sides first, as one vector."""
         parts = list(leaves(values))
-        library: Any = torch if any(isinstance(own, Tensor) for own in parts) else np
+        library: Any = torch if any(isinstance(part, Tensor) for part in parts) else np
         values = library.concatenate(
-            [(own if library is torch else np.asarray(own, float)).reshape(-1) for own in parts]
+            [(part if library is torch else np.asarray(part, float)).reshape(-1) for part in parts]
         )
         lower, upper = (
             np.broadcast_to(np.asarray(v, float).ravel(), len(values))
             for v in (self.lower, self.upper)
         )
-        found = []
+        sides = []
         for sign, side in [(1, upper)] if equal else [(-1, lower), (1, upper)]:
             chosen = np.isfinite(side) & ((lower == upper) == equal)
-            found.append(
+            sides.append(
                 sign
                 * (
                     values[chosen]
                     - (values.new_tensor(side[chosen]) if library is torch else side[chosen])
                 )
             )
-        return library.concatenate(found)
+        return library.concatenate(sides)
 
 
 def _product(A: Any, x: Any) -> Any:
@@ -177,12 +181,15 @@ def _product(A: Any, x: Any) -> Any:
     return x.new_tensor(A.toarray() if hasattr(A, "toarray") else A) @ x.reshape(-1)
 
 
-def joined(own: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool) -> Any:
-    """Return our `eq` or `ineq`: the user's `own`, and then each constraint with its function."""
+def joined(native: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool) -> Any:
+    """Return our `eq` or `ineq`: the user's `native`, and then each constraint with its
+    function."""
     chosen = [pair for pair in pairs if pair[0].has(equal)]
-    return partial(_all_rows, own, chosen, equal) if chosen else own
+    return partial(_all_rows, native, chosen, equal) if chosen else native
 
 
-def _all_rows(own: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool, x: Any) -> list[Any]:
-    theirs = [constraint.rows(function(x), equal) for constraint, function in pairs]
-    return [*leaves(own and own(x)), *theirs]
+def _all_rows(
+    native: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool, x: Any
+) -> list[Any]:
+    rows = [constraint.rows(function(x), equal) for constraint, function in pairs]
+    return [*leaves(native and native(x)), *rows]

@@ -33,20 +33,26 @@ def _floating(x0: Any) -> Any:
     """Return a start of tensors in which integers, and any numbers among them, are floats."""
     if isinstance(x0, Tensor):
         return x0 if x0.is_floating_point() or x0.is_complex() else x0.to(widest_float(x0.device))
-    tensors = [own for own in leaves(x0) if isinstance(own, Tensor)]
+    tensors = [leaf for leaf in leaves(x0) if isinstance(leaf, Tensor)]
     if not tensors:
         raise TypeError(
             f"x0 must be numbers, an array or a tensor, or a dict of those, got {x0!r:.60}"
         )
     like = _floating(tensors[0]).real
 
-    def converted(own: Any) -> Any:
-        plain = ArrayLayout.takes(own)
-        return like.new_tensor(own) if plain else _floating(own) if isinstance(own, Tensor) else own
+    def converted(part: Any) -> Any:
+        plain = ArrayLayout.takes(part)
+        return (
+            like.new_tensor(part)
+            if plain
+            else _floating(part)
+            if isinstance(part, Tensor)
+            else part
+        )
 
     if isinstance(x0, Mapping):
-        return {key: converted(own) for key, own in x0.items()}
-    return [converted(own) for own in x0]
+        return {key: converted(part) for key, part in x0.items()}
+    return [converted(part) for part in x0]
 
 
 def as_arrays(value: Any) -> Any:
@@ -54,10 +60,12 @@ def as_arrays(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
     if isinstance(value, Mapping):
-        return {key: as_arrays(own) for key, own in value.items()}
+        return {key: as_arrays(entry) for key, entry in value.items()}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return type(value)(*map(as_arrays, value))
     if is_dataclass(value) and not isinstance(value, type):
-        names: Iterator[str] = (own.name for own in fields(value) if own.name != "history")
+        names: Iterator[str] = (
+            declared.name for declared in fields(value) if declared.name != "history"
+        )
         return replace(value, **{name: as_arrays(getattr(value, name)) for name in names})
-    return [as_arrays(own) for own in value] if isinstance(value, list) else value
+    return [as_arrays(entry) for entry in value] if isinstance(value, list) else value

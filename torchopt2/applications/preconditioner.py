@@ -70,12 +70,12 @@ def preconditioner_program(M: Array) -> tuple[ConicProblem, Array]:
     """Return the program to maximize δ with δM/λmax ⪯ diag(d) ⪯ M/λmin, and an interior point. If M
     has a unit diagonal, Jacobi's answer is d = 1 and δ = 1."""
     n, values = len(M), np.linalg.eigvalsh(M)
-    whole, own = packed(M), np.arange(n)
-    entries = np.ones(n), (triangle_rows(n, own, own), own)
+    whole, indices = packed(M), np.arange(n)
+    entries = np.ones(n), (triangle_rows(n, indices, indices), indices)
     diagonal = scipy.sparse.coo_array(entries, (len(whole), n))
     A = scipy.sparse.block_array([[diagonal, None], [-diagonal, whole[:, None] / values[-1]]])
     b = np.r_[whole / values[0], 0 * whole]
-    return ConicProblem(np.r_[0 * own, -1], A, b, [PSD(n)] * 2), np.r_[np.full(n, 0.5), 0.25]
+    return ConicProblem(np.r_[0 * indices, -1], A, b, [PSD(n)] * 2), np.r_[np.full(n, 0.5), 0.25]
 
 
 def _dense(M: Any, two_sided: bool) -> Tensor:
@@ -116,8 +116,8 @@ def _symmetric(M: Array, method: str, dtype: torch.dtype, limits: dict[str, Any]
     values = np.linalg.eigvalsh(unit)
     if not values[0] > 1e-14 * values[-1]:
         raise ValueError("M must be positive definite, and is singular or indefinite")
-    found = jacobi * _solved(*preconditioner_program(unit), limits)
-    rounded = host(torch.from_numpy(found).to(dtype))
+    diagonal = jacobi * _solved(*preconditioner_program(unit), limits)
+    rounded = host(torch.from_numpy(diagonal).to(dtype))
     return min(jacobi, rounded, key=lambda d: condition_number(M, d, d))
 
 

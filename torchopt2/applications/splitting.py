@@ -79,40 +79,40 @@ def solve_separable(
     """
     monitor, qp = Monitor(layout, limits, "splitting"), pose(matrix, targets)
     best, halpern = qp.with_dual(0 * qp.q), Halpern(0 * qp.q)
-    own, wide = targets.dtype, widest_float(targets.device)
+    dtype, wide = targets.dtype, widest_float(targets.device)
     tolerances = tolerances_for(layout.eps)
 
     def iterate(qp: SeparableQP) -> bool:
         """Go on until the gap stops falling, and return whether only rounding keeps it open."""
         nonlocal best
-        progress, widened = Progress(), qp.q.dtype != own
+        progress, widened = Progress(), qp.q.dtype != dtype
         for exact, resting in _iterates(qp, halpern):
-            found = exact
+            answer = exact
             if widened:
-                x = exact.x.to(own)
-                found = PrimalDual(x, exact.dual.to(own), qp.value(x.to(wide)), exact.bound)
-            best = min(best, found, key=lambda pair: pair.gap)
-            monitor.log(found.x, found.value, found.gap, nit=halpern.total)
+                x = exact.x.to(dtype)
+                answer = PrimalDual(x, exact.dual.to(dtype), qp.value(x.to(wide)), exact.bound)
+            best = min(best, answer, key=lambda pair: pair.gap)
+            monitor.log(answer.x, answer.value, answer.gap, nit=halpern.total)
             finding = check(Evidence(optimality=best.gap, probed=True), tolerances, monitor.tol)
             if finding is not Finding.UNFINISHED:
                 raise finding.stop(f"The relative gap is within {monitor.tol:.3g}.")
-            if not math.isfinite(found.gap):
+            if not math.isfinite(answer.gap):
                 raise Stop(Status.numerical_error, "The objective overflows: rescale the data.")
             monitor.check_limits(halpern.total)
-            progress.count(found.gap)
-            idle = progress.stalled
-            if idle and qp.q.dtype != wide:
+            progress.count(answer.gap)
+            stalled = progress.stalled
+            if stalled and qp.q.dtype != wide:
                 break
-            if exact.gap <= monitor.tol / 100 or (idle and qp.is_exact(exact.x)):
-                best = found
+            if exact.gap <= monitor.tol / 100 or (stalled and qp.is_exact(exact.x)):
+                best = answer
                 return True
-            if idle and resting:
+            if stalled and resting:
                 break
         return False
 
     def loop() -> None:
         solved = iterate(qp)
-        if own != wide:
+        if dtype != wide:
             halpern.restart(0 * halpern.point.to(wide))
             solved = iterate(pose(matrix.to(wide), targets.to(wide)))
         evidence = Evidence(

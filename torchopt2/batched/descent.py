@@ -52,8 +52,8 @@ class BatchedDescent:
         self._eps, self._exact, self._plain = eps, exact, plain
 
     def solve(self, x0: Tensor, data: Sequence[Tensor], bounds: Sequence[Tensor]) -> Rows:
-        """Return each problem's "x", "fun", "optimality", "held" gradient, "code", "nit", and
-        its "calls" beyond the first."""
+        """Return each problem's "x", "fun", "optimality", "bound_multipliers" gradient, "code",
+        "nit", and its "calls" beyond the first."""
         self._dtype, self._wide = x0.dtype, widest_float(x0.device)
         self._dense, self._data = x0.shape[1] <= DENSE_BY_DEFAULT, len(data)
         s = {f"data {i}": rows.detach() for i, rows in enumerate(data)}
@@ -64,26 +64,32 @@ class BatchedDescent:
         self._ending = BatchEnding(self._values, self._tolerances, self._driver)
         s |= self._start(s, x0.to(self._wide))
         s["steps"] = s["calls"] = torch.zeros_like(s["fun"], dtype=torch.long)
-        s = self._driver.run(s, self._judge, self._advance)
+        s = self._driver.run(s, self._check, self._advance)
         while len(index := (s["code"] == UNPROBED).nonzero()[:, 0]):
             s = _replaced(s, index, self._probed(among(s, index)))
-        found = {key: s[key][:, 0] for key in ("fun", "optimality", "calls")}
-        return found | {key: s[key] for key in ("x", "held", "code")} | {"nit": s["steps"][:, 0]}
+        ends = {key: s[key][:, 0] for key in ("fun", "optimality", "calls")}
+        return (
+            ends
+            | {key: s[key] for key in ("x", "bound_multipliers", "code")}
+            | {"nit": s["steps"][:, 0]}
+        )
 
     def _probed(self, s: Rows) -> Rows:
         """End the stationary problems that have no lower point around, and go on with the rest."""
         hessian = s.get("hessian")
         if self._dense and self._fitting:
             hessian = self.expansion(s, s["x"]).true_hessian()
-        step, found = self._ending.probe(s, hessian)
-        spent = (found & self._driver.is_spent(s["steps"], s["calls"]))[:, 0]
+        step, has_step = self._ending.probe(s, hessian)
+        spent = (has_step & self._driver.is_spent(s["steps"], s["calls"]))[:, 0]
         s["code"] = s["code"].masked_fill(spent, CODES[Status.iteration_limit])
-        if not len(index := (found[:, 0] & ~spent).nonzero()[:, 0]):
+        if not len(index := (has_step[:, 0] & ~spent).nonzero()[:, 0]):
             return s
-        own = among(s, index)
-        own |= self._begun(own, self._point(own, self._allowed(own, own["x"] + step[index])))
-        own |= {"sizes": own["sizes"].maximum(s["sizes"][index]), **_counted(own)}
-        return _replaced(s, index, self._driver.run(own, self._judge, self._advance))
+        movers = among(s, index)
+        movers |= self._begun(
+            movers, self._point(movers, self._allowed(movers, movers["x"] + step[index]))
+        )
+        movers |= {"sizes": movers["sizes"].maximum(s["sizes"][index]), **_counted(movers)}
+        return _replaced(s, index, self._driver.run(movers, self._check, self._advance))
 
     def _values(self, s: Rows, x: Tensor) -> Tensor:
         """Return the objective for a probe, which counts as a call."""
@@ -113,7 +119,7 @@ class BatchedDescent:
             nudge = torch.where(self._allowed(s, x + nudge) == x, -nudge, nudge)
             point = self._point(s, x := self._allowed(s, torch.where(blind, x + nudge, x)))
         if self._fitting and self._dense:
-            point = self._brought_near(s, point)
+            point = self._fit_linear_variables(s, point)
         return self._begun({"units": sizes}, point) | BatchEnding.start(point["x"], point["fun"])
 
     def _begun(self, s: Rows, point: Rows) -> Rows:
@@ -134,7 +140,7 @@ class BatchedDescent:
             radius = torch.where(radius > 0, radius, (2 * value).sqrt())
         return point | {"radius": radius, "widest": radius}
 
-    def _brought_near(self, s: Rows, point: Rows) -> Rows:
+    def _fit_linear_variables(self, s: Rows, point: Rows) -> Rows:
         """Move the variables in which the residual is linear, where it dwarfs all their effects.
 
         With a start of ones for data in thousands, short steps would bend the curve out of shape.
@@ -142,7 +148,7 @@ class BatchedDescent:
         if self._plain is not None:  # a robust loss hides which variables are linear
             plain = copy(self)
             plain._function, plain._plain = self._plain, None
-            trial = self._point(s, plain._brought_near(s, plain._point(s, point["x"]))["x"])
+            trial = self._point(s, plain._fit_linear_variables(s, plain._point(s, point["x"]))["x"])
             return _chosen(_is_finite(trial) & (trial["fun"] < point["fun"]), trial, point)
         x, hessian, gradient, value = (point[key] for key in ("x", "hessian", "gradient", "fun"))
         squares = diagonal(hessian)
@@ -155,9 +161,11 @@ class BatchedDescent:
             moved[:, i] += step * far[:, 0]
             moved = self._allowed(s, moved)
             change = (moved - x)[:, i : i + 1]
-            fall = -change * (gradient + squares * change / 2)[:, i : i + 1]
-            found = value - self.expansion(s, moved).value
-            linear[:, i : i + 1] = ((found - fall).abs() <= 1e-2 * fall) & (fall > 0)
+            expected = -change * (gradient + squares * change / 2)[:, i : i + 1]
+            reduction = value - self.expansion(s, moved).value
+            linear[:, i : i + 1] = ((reduction - expected).abs() <= 1e-2 * expected) & (
+                expected > 0
+            )
         model = HessianModel(hessian, squares.sqrt().where(squares > 0, 1.0), self._eps, True)
         step = model.steps(gradient, linear, torch.full_like(value, math.inf)).newton
         trial = self._point(s, self._allowed(s, x + step))
@@ -195,29 +203,29 @@ class BatchedDescent:
         typical = most(s["scale"] * s["units"])
         return torch.where(typical > 0, typical, 1.0) / s["units"]
 
-    def _judge(self, s: Rows) -> Tensor:
+    def _check(self, s: Rows) -> Tensor:
         """Return the problems' codes, and put the next step of each into the state."""
         x, gradient = s["x"], s["gradient"]
         free = torch.ones_like(x, dtype=torch.bool)
         if "lower" in s:
-            pressed = torch.where(gradient > 0, x <= s["lower"], (x >= s["upper"]) & (gradient < 0))
-            free = ~(pressed | (s["lower"] == s["upper"]))
-        s["held"], gradient = gradient * ~free, gradient * free
+            active = torch.where(gradient > 0, x <= s["lower"], (x >= s["upper"]) & (gradient < 0))
+            free = ~(active | (s["lower"] == s["upper"]))
+        s["bound_multipliers"], gradient = gradient * ~free, gradient * free
         s["optimality"] = optimality = most(gradient.abs())
         s["steepest"] = s["steepest"].maximum(optimality)
         s["free"] = free
         Progress(s).count(optimality, s["lowered"])
 
         model = self._model(s)
-        found = model.steps(gradient, free, radius := s["radius"].clamp(min=self._tiny))
-        s["step"], s["decrease"] = self._within_bounds(s, model, found.step, free, radius)
+        steps_of_model = model.steps(gradient, free, radius := s["radius"].clamp(min=self._tiny))
+        s["step"], s["decrease"] = self._within_bounds(s, model, steps_of_model.step, free, radius)
         s["length"] = lengths(model.scale * s["step"])
 
         given = torch.full_like(x[:, 0], RUNNING, dtype=torch.long)
         if "lower" in s:
             given = mark(given, (s["lower"] > s["upper"]).any(1), Status.infeasible)
         given = mark(given, ~_is_finite(s), Status.numerical_error)
-        given = given.where(given != RUNNING, self._ending.codes(s, model, found))
+        given = given.where(given != RUNNING, self._ending.codes(s, model, steps_of_model))
         return mark(given, self._driver.is_spent(s["steps"], s["calls"]), Status.iteration_limit)
 
     @property
@@ -253,20 +261,20 @@ class BatchedDescent:
             target = torch.where(step <= s["lower"] - x, s["lower"], target)
             target = torch.where(step >= s["upper"] - x, s["upper"], target)
         trial, noise = self._point(s, self._allowed(s, target)), self._tolerances.noise(s["fun"])
-        fall = s["fun"] - trial["fun"]
-        # Where rounding hides the fall in the values, the gradients still show it.
+        actual = s["fun"] - trial["fun"]
+        # Where rounding hides the reduction in the values, the gradients still show it.
         by_slopes = -dots(trial["x"] - x, s["gradient"] + trial["gradient"]) / 2
-        hidden = (decrease <= 10 * noise) & ((fall - by_slopes).abs() <= noise)
-        ratio = torch.where(hidden, by_slopes / decrease, fall / decrease)
+        hidden = (decrease <= 10 * noise) & ((actual - by_slopes).abs() <= noise)
+        ratio = torch.where(hidden, by_slopes / decrease, actual / decrease)
         ratio = ratio.where(_is_finite(trial) & (decrease > 0), -1)
-        taken = (ratio > 1e-4) | ((ratio > 0) & (fall > noise))
+        taken = (ratio > 1e-4) | ((ratio > 0) & (actual > noise))
         length = s["length"].where(s["length"] > 0, s["radius"])
         radius = torch.where(ratio > 0.75, s["radius"].maximum(2 * length), s["radius"])
         following = s | _chosen(taken, trial, s) | _counted(s)
         following["radius"] = torch.where(ratio > 0.25, radius, length.minimum(radius) / 4)
         widened = following["radius"] > 1.5 * s["widest"]
         following["widest"] = s["widest"].maximum(following["radius"])
-        following["lowered"] = taken & ((fall > noise) | widened)
+        following["lowered"] = taken & ((actual > noise) | widened)
         unmoved = (trial["x"] == x).all(1, keepdim=True)
         following["stuck"] = (decrease.abs() <= noise) | unmoved
         following["sizes"] = s["sizes"].maximum(following["x"].abs())

@@ -66,17 +66,17 @@ class BatchDriver:
     def run(
         self,
         state: Rows,
-        judge: Callable[[Rows], Tensor],
+        check: Callable[[Rows], Tensor],
         advance: Callable[[Rows], Rows],
         wanted: Sequence[str] | None = None,
     ) -> Rows:
         """Return the `wanted` tensors of each problem's last state, with its "code" and "nit".
 
         Args:
-            judge: Gives each problem's code, and may add to the state.
+            check: Gives each problem's code, and may add to the state.
             advance: Gives the state after an iteration, as a new dict.
         """
-        codes = judge(state)
+        codes = check(state)
         places = torch.arange(len(codes), device=codes.device)
         ended: list[Rows] = []
         nit = 0
@@ -96,11 +96,11 @@ class BatchDriver:
                 state, places, codes = among(state, going), places[going], codes[going]
             try:
                 following = advance(state)
-                state, codes, nit = following, judge(following), nit + 1
+                state, codes, nit = following, check(following), nit + 1
             except KeyboardInterrupt:
                 self._interrupted = True
-        found = joined(ended)
-        return among(found, found.pop("place").argsort())
+        ends = joined(ended)
+        return among(ends, ends.pop("place").argsort())
 
     def is_spent(self, nit: Tensor, calls: Tensor) -> Tensor:
         """Return which problems have used up their iterations, or their calls beyond the first."""
@@ -136,11 +136,11 @@ def among(rows: Rows, index: Tensor) -> Rows:
     return {key: tensor.index_select(0, index) for key, tensor in rows.items()}
 
 
-def result(found: Rows, x: Any, method: str) -> Result:
+def result(ends: Rows, x: Any, method: str) -> Result:
     """Return the result of a batch, from the codes, "nit", "fun" and "optimality" of all."""
-    statuses = [STATUSES[code] for code in found["code"].tolist()]
+    statuses = [STATUSES[code] for code in ends["code"].tolist()]
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
-    figures: dict[str, Any] = {key: found[key] for key in ("fun", "nit", "optimality")}
-    figures |= {"status": statuses, "nfev": 0, "violation": torch.zeros_like(found["fun"])}
+    figures: dict[str, Any] = {key: ends[key] for key in ("fun", "nit", "optimality")}
+    figures |= {"status": statuses, "nfev": 0, "violation": torch.zeros_like(ends["fun"])}
     message = f"Of {len(statuses):,} in the batch: {counts}."
     return Result(x=x, message=message, method=method, **figures)

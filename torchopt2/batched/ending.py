@@ -42,7 +42,10 @@ class BatchEnding:
     def start(x: Tensor, value: Tensor) -> Rows:
         """Return the entries of the state that are this class's, for problems that start at x."""
         entries = {"start": x, "first": value, "followed": value, "reached": most(x.abs())}
-        entries |= {"terms": torch.full_like(value, math.inf), "doubt": torch.zeros_like(x)}
+        entries |= {
+            "terms": torch.full_like(value, math.inf),
+            "probe_direction": torch.zeros_like(x),
+        }
         return entries | {"finding": torch.full_like(value, Finding.UNFINISHED, dtype=torch.long)}
 
     def codes(self, s: Rows, model: HessianModel | ProductModel, steps: Steps) -> Tensor:
@@ -80,7 +83,7 @@ class BatchEnding:
         e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
         s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
         plateau = steps.newton * check.is_flat(e, s["terms"], tolerances)
-        s["doubt"] = torch.where(excused, -gradient.sign() * sizes, plateau)
+        s["probe_direction"] = torch.where(excused, -gradient.sign() * sizes, plateau)
 
     def probe(self, s: Rows, hessian: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return a step to a clearly lower point for each problem, and which have one.
@@ -92,27 +95,29 @@ class BatchEnding:
         singular = s["optimality"] == 0
         if hessian is not None:
             singular = ~is_definite(hessian, s["free"], tolerances.curvature)
-        doubtful = (singular | (most(s["doubt"].abs()) > 0)) & (s["finding"] != Finding.FADED)
-        step, found = 0 * x, torch.zeros_like(doubtful)
-        if not len(index := doubtful[:, 0].nonzero()[:, 0]):
-            return step, found
+        uncertain = (singular | (most(s["probe_direction"].abs()) > 0)) & (
+            s["finding"] != Finding.FADED
+        )
+        step, has_step = 0 * x, torch.zeros_like(uncertain)
+        if not len(index := uncertain[:, 0].nonzero()[:, 0]):
+            return step, has_step
         everyone, s, directions = s, among(s, index), list[Direction]()
         sizes = probes.positive_sizes(s["sizes"])
         if (singular := singular[index]).any():
             mixed = mixtures(sizes, probes.inward(s["x"], _bounds(s)))
-            directions = [Direction(own * singular) for own in mixed]
+            directions = [Direction(vector * singular) for vector in mixed]
             if hessian is not None:
-                directions = Spectrum(hessian[index], sizes, s["free"]).doubtful(
+                directions = Spectrum(hessian[index], sizes, s["free"]).nonpositive_directions(
                     tolerances.curvature, mixed
                 )
         value = value[index]
         e = Evidence(value=value, reduction=s["first"] - value, noise=tolerances.noise(value))
-        directions.append(Direction(s["doubt"].nan_to_num(0.0, 0.0, 0.0), far=True))
+        directions.append(Direction(s["probe_direction"].nan_to_num(0.0, 0.0, 0.0), far=True))
         margin = check.clear_reduction(e, s["terms"], tolerances)
         slopes = None if self._tol is None else torch.full_like(sizes, self._tol)
 
         def search() -> None:
-            step[index], found[index] = probes.lowest_along(
+            step[index], has_step[index] = probes.lowest_along(
                 lambda step: self._values(s, s["x"] + step * s["free"]),
                 value,
                 directions,
@@ -124,7 +129,7 @@ class BatchEnding:
         if (limit := self._driver.probing(search)) is not None:
             everyone["code"] = everyone["code"].index_fill(0, index, CODES[limit])
         everyone["calls"] = everyone["calls"].index_copy(0, index, s["calls"])
-        return step, found
+        return step, has_step
 
     def _look_ahead(self, s: Rows, e: Evidence, due: Tensor) -> None:
         """Add what a ray shows to the evidence of each problem for which that is due."""
@@ -135,15 +140,17 @@ class BatchEnding:
             value.where(due, s["followed"]),
             _trajectory(s).distance.where(due, s["reached"]),
         )
-        own, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
+        chosen, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
 
         def follow() -> None:
             e.unbounded[index], e.faded[index] = probes.look_ahead(
-                lambda step: self._values(own, own["x"] + step), _trajectory(own), tolerances
+                lambda step: self._values(chosen, chosen["x"] + step),
+                _trajectory(chosen),
+                tolerances,
             )
 
         self._driver.probing(follow)
-        s["calls"] = s["calls"].index_copy(0, index, own["calls"])
+        s["calls"] = s["calls"].index_copy(0, index, chosen["calls"])
 
 
 def _codes(findings: Tensor, probed: bool) -> Tensor:

@@ -31,7 +31,7 @@ class Arguments:
 
     def __init__(self, args: Any, count: int, device: torch.device) -> None:
         args = args if isinstance(args, tuple) else (args,)
-        if any(isinstance(own, list) and len(own) == count > 1 for own in args):
+        if any(isinstance(argument, list) and len(argument) == count > 1 for argument in args):
             raise TypeError(
                 "args has a list as long as the batch: make it a tensor to give each problem one "
                 "entry, or a tuple to share it"
@@ -39,22 +39,26 @@ class Arguments:
         self._leaves, self._structure = tree_flatten(args)
         self._places = [
             i
-            for i, own in enumerate(self._leaves)
-            if isinstance(own, Tensor | np.ndarray) and own.ndim
+            for i, leaf in enumerate(self._leaves)
+            if isinstance(leaf, Tensor | np.ndarray) and leaf.ndim
         ]
         given, self.rows = [self._leaves[i] for i in self._places], []
         self.count = count = max(map(len, given), default=1) if count == 1 else count
         if not count:
             raise ValueError("the batch has no problems")
-        for own in given:
-            if len(own) not in (1, count):
+        for argument in given:
+            if len(argument) not in (1, count):
                 raise ValueError(
-                    f"args has a tensor of shape {tuple(own.shape)}, in a batch of {count}. x0 "
+                    f"args has a tensor of shape {tuple(argument.shape)}, in a batch of {count}. x0 "
                     "and each tensor need the problems as their first dimension, or 1 there to be "
                     "shared by all, as x0[None] has"
                 )
-            own = own if isinstance(own, Tensor) else torch.tensor(own.copy(), device=device)
-            self.rows.append(own.expand(count, *own.shape[1:]))
+            argument = (
+                argument
+                if isinstance(argument, Tensor)
+                else torch.tensor(argument.copy(), device=device)
+            )
+            self.rows.append(argument.expand(count, *argument.shape[1:]))
 
     def filled(self, rows: Sequence[Tensor]) -> Any:
         """Return `args` with these tensors in the places of `rows`."""
@@ -103,11 +107,11 @@ class BatchedFunction:
             return inside.reshape(-1, *[1] * (like.dim() - 1))
 
         pairs = zip([x, *rows], self._known, strict=True)
-        output = self._many(*(own.where(mask(own), known) for own, known in pairs))
-        return tree_map(lambda own: own.where(mask(own), math.nan), output)
+        output = self._many(*(tensor.where(mask(tensor), known) for tensor, known in pairs))
+        return tree_map(lambda part: part.where(mask(part), math.nan), output)
 
     def _many(self, *inputs: Tensor) -> Any:
-        return torch.vmap(lambda *own: self._finish(self._one(*own)))(*inputs)
+        return torch.vmap(lambda *row: self._finish(self._one(*row)))(*inputs)
 
     def _attempt(self, *inputs: Tensor) -> Any:
         try:
@@ -119,15 +123,15 @@ class BatchedFunction:
 
     def _inside(self, inputs: Sequence[Tensor]) -> Tensor:
         """Return which problems of a failing batch can be evaluated, by halving it."""
-        x, found = inputs[0], []
+        x, outputs = inputs[0], []
         if len(x) == 1:
             return x.new_zeros(1, dtype=torch.bool)
-        for half in zip(*(own.tensor_split(2) for own in inputs), strict=True):
+        for half in zip(*(tensor.tensor_split(2) for tensor in inputs), strict=True):
             fails = self._attempt(*half) is None
-            found.append(
+            outputs.append(
                 self._inside(half) if fails else x.new_ones(len(half[0]), dtype=torch.bool)
             )
-        return torch.cat(found)
+        return torch.cat(outputs)
 
     @torch.enable_grad()
     def probe(self, x: Tensor, rows: Sequence[Tensor]) -> tuple[Tensor, int]:
@@ -136,7 +140,7 @@ class BatchedFunction:
         Return the output, and how many numbers it computed.
         """
         for i in range(len(x)):
-            self._known, watch = [own[i : i + 1].detach() for own in (x, *rows)], _Watch()
+            self._known, watch = [tensor[i : i + 1].detach() for tensor in (x, *rows)], _Watch()
             try:
                 with watch:
                     output = self._many(self._known[0].clone().requires_grad_(), *self._known[1:])
@@ -158,8 +162,10 @@ class BatchedFunction:
         """Raise a clearer error, if this one is vmap's."""
         if not any(word in str(error) for word in ("vmap", "atching", "storage", "numpy()")):
             return
-        ours = [f for f in traceback.extract_tb(error.__traceback__) if not _is_library(f.filename)]
-        line = f" in `{ours[-1].line}`" if ours and ours[-1].line else ""
+        frames = [
+            f for f in traceback.extract_tb(error.__traceback__) if not _is_library(f.filename)
+        ]
+        line = f" in `{frames[-1].line}`" if frames and frames[-1].line else ""
         raise ValueError(
             f"batched=True calls {self._name} through torch.vmap, which cannot take "
             f"{operation or 'an operation'}{line}. Use torch alone, torch.where in place of "

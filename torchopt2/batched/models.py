@@ -56,9 +56,11 @@ class HessianModel:
         ridge = 4 * H.shape[1] * torch.finfo(H.dtype).eps
         H = shifted(H, ridge * diagonal(H).abs() + ridge**2 + ~free)
         factor, saddle, downhill = Cholesky(H), torch.zeros_like(free[:, :1]), None
-        if len(bent := factor.failed[:, 0].nonzero()[:, 0]):
+        if len(indefinite := factor.failed[:, 0].nonzero()[:, 0]):
             downhill = torch.zeros_like(g)
-            H[bent], saddle[bent], downhill[bent] = self._mirrored(H[bent], g[bent], ridge)
+            H[indefinite], saddle[indefinite], downhill[indefinite] = self._mirrored(
+                H[indefinite], g[indefinite], ridge
+            )
             factor = Cholesky(H)
         step = newton = factor.solve(-g)
         if len(far := (lengths(newton) > radius)[:, 0].nonzero()[:, 0]):

@@ -68,17 +68,17 @@ def precondition(
     )
     conditions = {}
     for method in preconditioner.METHODS[::-1]:
-        found: Any = scale(M, method, two_sided=two_sided)  # type: ignore[call-overload]
-        rows, columns = (v.numpy() for v in (found if two_sided else (found, found)))
+        diagonals: Any = scale(M, method, two_sided=two_sided)  # type: ignore[call-overload]
+        rows, columns = (v.numpy() for v in (diagonals if two_sided else (diagonals, diagonals)))
         conditions[method] = preconditioner.condition_number(M, rows, columns)
     conditions = {"none": preconditioner.condition_number(M), **conditions}
     vectors = {"rows": rows, "columns": columns} if two_sided else {"d": columns}
     if as_json:
-        plain = {name: own.tolist() for name, own in vectors.items()}
+        plain = {name: vector.tolist() for name, vector in vectors.items()}
         print(json.dumps({"gram": gram, "condition": conditions, **plain}))
     else:
         print(f"condition numbers of {'XᵀX' if gram else 'the matrix'}, by preconditioner")
         print("\n".join(f"{name:8} {value:.6g}" for name, value in conditions.items()))
     if output is not None:
-        lines = (f"{k},{i},{v}\n" for k, own in vectors.items() for i, v in enumerate(own, 1))
+        lines = (f"{k},{i},{v}\n" for k, vector in vectors.items() for i, v in enumerate(vector, 1))
         write_text(output, "kind,index,value\n" + "".join(lines))

@@ -69,8 +69,8 @@ class BackwardWatch(DomainGuard):
                     self.gradients[p] -= earlier
 
     def _copy_gradients(self) -> dict[Tensor, Tensor]:
-        found = {p: p.grad.detach() for p in self._params if p.grad is not None}
-        return dict(zip(found, copies(list(found.values())), strict=True))
+        grads = {p: p.grad.detach() for p in self._params if p.grad is not None}
+        return dict(zip(grads, copies(list(grads.values())), strict=True))
 
     def total(self) -> Tensor | None:
         """Return the function whose gradient the closure asked for, if that can be told."""

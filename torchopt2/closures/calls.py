@@ -35,9 +35,9 @@ class Caller:
         self.maybe_zeroed = False
         # Gradients found now belong to the step if the user clears gradients, as with any
         # optimizer. If not, they are left from the last step, or from another optimizer's loss.
-        own, context.own_gradients = context.own_gradients, {}
-        stale = not context.zeroed and any(mark.is_of(p.grad) for p, mark in own.items())
-        self._accumulates = context.zeroed or (bool(own) and not stale)
+        marks, context.own_gradients = context.own_gradients, {}
+        stale = not context.zeroed and any(mark.is_of(p.grad) for p, mark in marks.items())
+        self._accumulates = context.zeroed or (bool(marks) and not stale)
         if stale:
             set_grads(params, [None] * len(params))
 

@@ -54,7 +54,7 @@ class Context:
     """A GradScaler has asked about the optimizer since the last step, and so calls this one."""
     probing: bool = False
     takes_gradients: bool = False
-    """The coming step may go by the `.grad`s alone, if there is no closure or an idle one."""
+    """The coming step may go by the `.grad`s alone, if there is no closure or an empty one."""
     skipped: int = 0
     """Steps in a row that were not finite."""
 

@@ -76,7 +76,7 @@ class Objective:
             norms = context.survey.norms
             statistics = RunningStatistics(norms.values()) if norms else None
             self._evaluate()
-            if statistics and self.params and (self.is_unread or not self.finite):
+            if statistics and self.params and (self.is_deferred or not self.finite):
                 statistics.mend()
         except BaseException as error:
             self.__exit__(error)
@@ -124,13 +124,13 @@ class Objective:
         return self.scalars()[1]
 
     @property
-    def is_unread(self) -> bool:
+    def is_deferred(self) -> bool:
         """Whether the loss and the gradient's norm are still on an accelerator."""
         return isinstance(self._numbers, Tensor)
 
     def scalars(self, read: bool = True) -> tuple[Scalar, Scalar]:
         """Return the loss and the gradient's norm, as tensors if they need not be `read`."""
-        if read and self.is_unread:
+        if read and self.is_deferred:
             self._numbers = self._numbers.tolist()
         value, square = self._numbers
         return value, square**0.5
@@ -220,7 +220,7 @@ class Objective:
         self.space = Space.of(self.params, ranks)
         self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
         if loss is None:
-            # The gradients are all there is. A framework may pass an idle closure along with them.
+            # The gradients are all there is. A framework may pass an empty closure along with them.
             self._caller, self._probing = None, False
             self.resolution = torch.finfo(self.gradient.tensors[0].dtype).eps
             if self.space.device.type == "cpu":

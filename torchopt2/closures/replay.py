@@ -48,17 +48,17 @@ class Snapshot:
         self._generators.append((generator, generator.get_state()))
 
     def add_modules(self, modules: Iterable[nn.Module]) -> None:
-        found: list[tuple[nn.Module, str, Tensor | None]] = []
+        entries: list[tuple[nn.Module, str, Tensor | None]] = []
         for module in modules:
             if isinstance(module, nn.modules.lazy.LazyModuleMixin):
                 continue  # its first call turns it into another class
-            found += [(module, name, buffer) for name, buffer in module._buffers.items()]
+            entries += [(module, name, buffer) for name, buffer in module._buffers.items()]
             # torch's own modules keep no state there, but its wrappers keep their bookkeeping.
             if not type(module).__module__.startswith("torch."):
                 plain = {k: v for k, v in vars(module).items() if isinstance(v, _PLAIN)}
                 self._attributes.append((module, plain))
-        values = iter(copies([buffer.detach() for *_, buffer in found if buffer is not None]))
-        self._buffers += [(*own, None if own[2] is None else next(values)) for own in found]
+        values = iter(copies([buffer.detach() for *_, buffer in entries if buffer is not None]))
+        self._buffers += [(*entry, None if entry[2] is None else next(values)) for entry in entries]
 
     def restore(self, created: Container[int] | None = None) -> None:
         """Put the state back. With `created`, rebind only buffers replaced by those tensors."""
@@ -92,9 +92,13 @@ class RunningStatistics:
 
     def __init__(self, norms: Iterable[nn.Module]) -> None:
         buffers = (norm._buffers for norm in norms)
-        found = (own.get(name) for own in buffers for name in ("running_mean", "running_var"))
+        running = (
+            module_buffers.get(name)
+            for module_buffers in buffers
+            for name in ("running_mean", "running_var")
+        )
         alike: dict[Any, list[Tensor]] = {}
-        for t in found:
+        for t in running:
             if t is not None and not nn.parameter.is_lazy(t):
                 alike.setdefault((t.device, t.dtype), []).append(t.data)
         self._saved = [(live, _flatten_dense_tensors(live).clone()) for live in alike.values()]

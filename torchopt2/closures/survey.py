@@ -53,16 +53,18 @@ class Survey:
         """Make a call of the closure. Note what it uses, undo its effects and return its result."""
         snapshot, thread = self.snapshot(params), threading.get_ident()
         seen_nodes: set[Any] = set()
-        ours, grads = set(map(id, params)), ExitStack()
+        optimized, grads = set(map(id, params)), ExitStack()
         created: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
         def note_module(module: nn.Module) -> None:
             if id(module) not in self._modules and "_modules" in vars(module):
                 # Each submodule too, since a container such as model[:2] dies after the call.
-                found = {id(m): m for m in module.modules()}
-                self._modules.update(found)
-                self.norms.update({k: m for k, m in found.items() if "running_var" in m._buffers})
-                snapshot.add_modules(found.values())
+                submodules = {id(m): m for m in module.modules()}
+                self._modules.update(submodules)
+                self.norms.update(
+                    {k: m for k, m in submodules.items() if "running_var" in m._buffers}
+                )
+                snapshot.add_modules(submodules.values())
 
         def note_device(device: torch.device) -> None:
             self.devices.add(device)
@@ -77,7 +79,7 @@ class Survey:
             elif isinstance(value, torch.Generator) and value not in self.generators:
                 self.generators.append(value)
                 snapshot.add_generator(value)
-            elif _gets_grad(value) and id(value) not in ours and id(value) not in self._leaves:
+            elif _gets_grad(value) and id(value) not in optimized and id(value) not in self._leaves:
                 self._leaves[id(value)] = value
                 grads.callback(setattr, value, "grad", value.grad)
                 value.grad = None

@@ -81,7 +81,8 @@ def _try_without_factorizing(
     options: ABIPOptions,
     budget: float,
 ) -> None:
-    """Run indirect ABIP in turns of a tenth of what Newton would cost, while each gains enough."""
+    """Run indirect ABIP in turns of a tenth of what Newton would cost, while each makes enough
+    progress."""
     system, marks = Indirect(termination.data.A, termination.device, termination.data.P), [1.0]
 
     def goes_on(_: int) -> bool:

@@ -147,7 +147,7 @@ class ConicForm(Form):
         check()
         self.measure = SparseMeasure(self.standard, self.offset, self._eps, device)
         check()
-        sizes = [batch.largest_entry(own) for batch, own in self._parts(b)]
+        sizes = [batch.largest_entry(part) for batch, part in self._parts(b)]
         self._largest_entry = max([largest(b[:zeros]), *sizes])
 
     def assess(self, x: Array, y: Array) -> Candidate:
@@ -160,19 +160,19 @@ class ConicForm(Form):
             return self._candidate(x, y, primal, self.measure.errors(x, inside, rows))
         excess, _, dual_lowest = self._outside(y, dual=True)
         inside[self._cone.zeros :] -= (self._sorter @ excess)[self._cone.zeros :]
-        found = self._candidate(x, y, primal, self.measure.errors(x, inside, rows))
-        pull = 0 * x if self._P is None else self._P @ x
-        value, bound = float((self._c + pull / 2) @ x), -float(self._b @ y + pull @ x / 2)
+        candidate = self._candidate(x, y, primal, self.measure.errors(x, inside, rows))
+        Px = 0 * x if self._P is None else self._P @ x
+        value, bound = float((self._c + Px / 2) @ x), -float(self._b @ y + Px @ x / 2)
         costs, size = 1 + largest(self._c), 1 + abs(value) + abs(bound)
         dimacs = (
-            np.linalg.norm(self._A.T @ y + self._c + pull) / costs,
+            np.linalg.norm(self._A.T @ y + self._c + Px) / costs,
             abs(dual_lowest) / costs,
             unequal / (1 + self._largest_entry),
             abs(lowest) / (1 + self._largest_entry),
             (value - bound) / size,
             slack @ y / size,
         )
-        return found._replace(dimacs=tuple(map(float, dimacs)))
+        return candidate._replace(dimacs=tuple(map(float, dimacs)))
 
     def infeasibility(self, y: Array) -> Ray | None:
         certificate = certificates.infeasibility(self.measure, y)
@@ -186,8 +186,8 @@ class ConicForm(Form):
         return x, self._sorter @ y
 
     def _parts(self, rows: Array) -> Iterator[tuple[ConeBatch, torch.Tensor]]:
-        own = torch.from_numpy(rows[self._cone.zeros :]).to(self.device)
-        return zip(self._cone.batches, self._cone.split(own), strict=True)
+        conic = torch.from_numpy(rows[self._cone.zeros :]).to(self.device)
+        return zip(self._cone.batches, self._cone.split(conic), strict=True)
 
     def _outside(self, s: Array, dual: bool = False) -> tuple[Array, float, float]:
         """Return s less its projection on the cone, the norm of s on the equalities, and its lowest
@@ -195,9 +195,9 @@ class ConicForm(Form):
         s, zeros = self._sorter @ s, self._cone.zeros
         if not np.isfinite(s).all():
             return self._sorter.T @ s, math.inf, -math.inf
-        found = [batch.outside(own, dual) for batch, own in self._parts(s)]
-        s = np.concatenate([s[:zeros], *(host(own).ravel() for own, _ in found)])
-        lowest = min((value for _, value in found), default=0.0)
+        parts = [batch.outside(part, dual) for batch, part in self._parts(s)]
+        s = np.concatenate([s[:zeros], *(host(part).ravel() for part, _ in parts)])
+        lowest = min((value for _, value in parts), default=0.0)
         return self._sorter.T @ s, float(np.linalg.norm(s[:zeros])), lowest
 
 

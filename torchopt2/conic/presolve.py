@@ -36,7 +36,7 @@ class LinearArrays:
 
 class _ImpliedBounds(NamedTuple):
     """Entries of removed rows that gave a variable its bound. `sides` is 1 for a lower bound and
-    -1 for an upper one. If the variable presses on that bound, the row's multiplier takes over."""
+    -1 for an upper one. If that bound is active, the row's multiplier takes over."""
 
     rows: Any
     columns: Any
@@ -75,8 +75,8 @@ class Presolve:
             needed = np.maximum(sides * costs, 0) / np.abs(values)
             # A row may claim several variables, all with one sign, or one with either sign.
             for sign in (1, -1):
-                sizes, own = np.zeros_like(whole), sign * sides * values > 0
-                np.maximum.at(sizes, rows[own], needed[own])
+                sizes, binding = np.zeros_like(whole), sign * sides * values > 0
+                np.maximum.at(sizes, rows[binding], needed[binding])
                 whole += sign * sizes
         return whole
 
@@ -111,11 +111,11 @@ class Presolve:
         else:
             drop[rows] = True
             claims = []
-            for side, own, new, old in (
+            for side, bounded, new, old in (
                 (1, ends[0], lower, lp.lower),
                 (-1, ends[1], upper, lp.upper),
             ):
-                tightest = np.flatnonzero((own == new[columns]) & (own != old[columns]))
+                tightest = np.flatnonzero((bounded == new[columns]) & (bounded != old[columns]))
                 one = tightest[np.unique(columns[tightest], return_index=True)[1]]
                 claims.append(
                     (
@@ -143,7 +143,7 @@ class Presolve:
             for sides in ((below, above), (above, below))
         )
         if lp.P is not None:  # the cost alone does not say where such a variable wants to be
-            down, up = (own & (np.diff(lp.P.indptr) == 0) for own in (down, up))
+            down, up = (monotone & (np.diff(lp.P.indptr) == 0) for monotone in (down, up))
         value = np.where(up & (lp.c <= 0), upper, np.inf)
         value = np.where(down & (lp.c >= 0) & np.isfinite(lower), lower, value)
         value = np.where(up & down & (lp.c == 0), np.clip(0, lower, upper), value)

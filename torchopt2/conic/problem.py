@@ -121,8 +121,8 @@ class LinearProgram(Program):
 
     def reduced_costs(self, x: Tensor, dual: Tensor) -> Array:
         """Return the objective's derivative by each variable's bound, at a solution."""
-        pull = 0.0 if self.P is None else self.P.to_scipy() @ host(x)
-        return host(self.c) + pull - self.A.to_scipy().T @ host(dual)
+        Px = 0.0 if self.P is None else self.P.to_scipy() @ host(x)
+        return host(self.c) + Px - self.A.to_scipy().T @ host(dual)
 
 
 def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:

@@ -21,17 +21,17 @@ _MOST_SECONDS = 1.0
 
 def symmetrized(P: SparseMatrix) -> SparseMatrix | None:
     """Return P without the asymmetry of rounding, or None if it is zero."""
-    if not (own := P.to_scipy()).nnz:
+    if not (matrix := P.to_scipy()).nnz:
         return None
-    roots, skew = np.sqrt(np.abs(own.diagonal())), (own - own.T).tocoo()
+    roots, skew = np.sqrt(np.abs(matrix.diagonal())), (matrix - matrix.T).tocoo()
     rounding = math.sqrt(torch.finfo(P.dtype).eps)
     for k in np.flatnonzero(np.abs(skew.data) > rounding * roots[skew.row] * roots[skew.col])[:1]:
         i, j = skew.row[k], skew.col[k]
         raise ValueError(
-            f"P must be symmetric, with both triangles, but P[{i}, {j}] is {own[i, j]:g} and "
-            f"P[{j}, {i}] is {own[j, i]:g}. (P + P.T) / 2 has the same x·Px"
+            f"P must be symmetric, with both triangles, but P[{i}, {j}] is {matrix[i, j]:g} and "
+            f"P[{j}, {i}] is {matrix[j, i]:g}. (P + P.T) / 2 has the same x·Px"
         )
-    return SparseMatrix((own + own.T) / 2).to(P.dtype) if skew.nnz else P
+    return SparseMatrix((matrix + matrix.T) / 2).to(P.dtype) if skew.nnz else P
 
 
 def is_convex(P: csr_array, eps: float, check: Callable[[], None]) -> bool:

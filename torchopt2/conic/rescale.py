@@ -139,8 +139,10 @@ def _with_curvature(data: StandardForm, diagonal: Array, groups: Any) -> tuple[A
     both = np.r_[groups, shared]
 
     def spread(factors: tuple[Array, Array]) -> float:
-        scaled = (np.abs(own * factors[1])[own != 0] for own in (roots.diagonal(), data.c))
-        return sum(float(np.log(own).std()) for own in scaled if len(own))
+        scaled = (
+            np.abs(entries * factors[1])[entries != 0] for entries in (roots.diagonal(), data.c)
+        )
+        return sum(float(np.log(sizes).std()) for sizes in scaled if len(sizes))
 
     free, given = _unit_free(A, both), equilibrate(A, groups=both)
     rows, columns = given if spread(given) + 2 < spread(free) else free

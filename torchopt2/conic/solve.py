@@ -39,7 +39,7 @@ METHODS = {
     "ssnsdp": ("start", "linear_solver", "newton_steps"),
 }
 """With the options of each, beside `presolve` and `rescale`."""
-_LEAST_SETUP = 1.0  # seconds, so that a small problem has a judged point under any limit
+_LEAST_SETUP = 1.0  # seconds, so that a small problem has a measured point under any limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,8 +122,10 @@ def solve(
         raise ValueError(choice.ON_THE_CPU)
     if method in ("hdsdp", "ssnsdp") and isinstance(problem, LinearProgram):
         raise ValueError(f"method={method!r} is for a ConicProblem: use 'auto', 'abip' or 'newton'")
-    own = {key for key, value in vars(settings).items() if value is not getattr(SolveOptions, key)}
-    if unused := sorted(own - {"presolve", "rescale", *METHODS[method]}):
+    changed = {
+        key for key, value in vars(settings).items() if value is not getattr(SolveOptions, key)
+    }
+    if unused := sorted(changed - {"presolve", "rescale", *METHODS[method]}):
         others = " or ".join(repr(name) for name, known in METHODS.items() if unused[0] in known)
         raise ValueError(f"{unused[0]} cannot be honoured by method={method!r}: use {others}")
     result = _run(problem, method, settings, limits, place, started)

@@ -15,11 +15,11 @@ def uninterrupted() -> Iterator[None]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    held: list[FrameType | None] = []
-    _signal.signal(_signal.SIGINT, lambda _, frame: held.append(frame))
+    deferred: list[FrameType | None] = []
+    _signal.signal(_signal.SIGINT, lambda _, frame: deferred.append(frame))
     try:
         yield
     finally:
         _signal.signal(_signal.SIGINT, handler)
-        if held:
-            handler(_signal.SIGINT, held[0])
+        if deferred:
+            handler(_signal.SIGINT, deferred[0])

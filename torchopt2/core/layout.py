@@ -65,7 +65,7 @@ class Layout:
 
     def join(self, parts: Sequence[Tensor | None], rows: tuple[int, ...] = ()) -> Tensor:
         """Flatten differentiably, keeping leading `rows`. None stands for zeros."""
-        pieces = []
+        segments = []
         for part, size in zip(parts, self.sizes, strict=True):
             if part is None:
                 part = torch.zeros((*rows, size), dtype=self.dtype, device=self.device)
@@ -74,18 +74,18 @@ class Layout:
             if part.is_complex():
                 part = torch.stack((part.real, part.imag), -1)
             part = part if part.shape == (*rows, size) else part.reshape(*rows, size)
-            pieces.append(part if part.dtype == self.dtype else part.to(self.dtype))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+            segments.append(part if part.dtype == self.dtype else part.to(self.dtype))
+        return segments[0] if len(segments) == 1 else torch.cat(segments, -1)
 
     def split(self, flat: Tensor, widened: bool = False) -> list[Tensor]:
         """Return the tensors in a flat vector, maybe as views. `widened` keeps its precision."""
-        pieces = [flat] if len(self.sizes) == 1 else flat.split(self.sizes)
+        segments = [flat] if len(self.sizes) == 1 else flat.split(self.sizes)
         parts = []
-        for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
+        for part, shape, dtype in zip(segments, self.shapes, self.dtypes, strict=True):
             if dtype.is_complex:
-                piece = torch.complex(piece[0::2], piece[1::2])
-            piece = piece if piece.shape == shape else piece.reshape(shape)
-            parts.append(piece if widened or piece.dtype == dtype else piece.to(dtype))
+                part = torch.complex(part[0::2], part[1::2])
+            part = part if part.shape == shape else part.reshape(shape)
+            parts.append(part if widened or part.dtype == dtype else part.to(dtype))
         return parts
 
     def fused(self, starts: Sequence[int]) -> Layout:
@@ -107,10 +107,12 @@ class Layout:
         """Return a copy in the user's form, which they may keep or change."""
         return self.assemble(self.split(flat.clone()))
 
-    def between(self, start: Tensor, end: Tensor, shares: Sequence[float]) -> Tensor:
-        """Return the flat vector in which each tensor has gone its share of the way to `end`."""
-        ends = zip(self.split(start), self.split(end), shares, strict=True)
-        return self.join([b if share == 1 else a + share * (b - a) for a, b, share in ends])
+    def between(self, start: Tensor, end: Tensor, fractions: Sequence[float]) -> Tensor:
+        """Return the flat vector in which each tensor has gone its fraction of the way to `end`."""
+        ends = zip(self.split(start), self.split(end), fractions, strict=True)
+        return self.join(
+            [b if fraction == 1 else a + fraction * (b - a) for a, b, fraction in ends]
+        )
 
     def each(self, name: str, given: Any) -> list[Any]:
         """Return an item per tensor, from one for all or a dict or list. Absent keys give None."""
@@ -151,7 +153,7 @@ class ArrayLayout(Layout):
     @staticmethod
     def _tensors(value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {key: ArrayLayout._tensors(own) for key, own in value.items()}
+            return {key: ArrayLayout._tensors(part) for key, part in value.items()}
         if isinstance(value, Tensor):
             return value
         try:

@@ -28,7 +28,7 @@ def _container_limits() -> list[int]:
         _, controllers, name = line.split(":", 2)
         if controllers in ("", "memory"):
             group, file = Path(name.lstrip("/")), "limit_in_bytes" if controllers else "max"
-            folders = (CGROUPS / controllers / own for own in (group, *group.parents))
+            folders = (CGROUPS / controllers / folder for folder in (group, *group.parents))
             limits += [_read(folder / f"memory.{file}").strip() for folder in folders]
     return [int(limit) for limit in limits if limit.isdecimal()]
 

@@ -45,10 +45,10 @@ class Ranks:
         meshes = [p.device_mesh for p in params if is_sharded(p)]
         if meshes:
             return cls(tuple(max(meshes, key=lambda mesh: mesh.size()).get_all_groups()))
-        ours = set(params)
+        optimized = set(params)
         for module in modules:
             wrapper = isinstance(module, nn.parallel.DistributedDataParallel)
-            if wrapper and not ours.isdisjoint(module.parameters()):
+            if wrapper and not optimized.isdisjoint(module.parameters()):
                 return cls((module.process_group,))
         return cls()
 

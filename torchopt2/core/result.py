@@ -175,7 +175,7 @@ def _abridged(value: Any) -> str:
     if isinstance(value, dict | list | tuple):
         names = [f"{key}: " for key in value] if isinstance(value, dict) else [""] * len(value)
         parts = list(zip(names, value.values() if isinstance(value, dict) else value, strict=True))
-        lines = [name + _abridged(own) for name, own in parts[:6]] + ["..."] * (len(parts) > 6)
+        lines = [name + _abridged(part) for name, part in parts[:6]] + ["..."] * (len(parts) > 6)
         return ("\n" + " " * 12).join(lines)
     if not hasattr(value, "reshape"):
         return repr(value)

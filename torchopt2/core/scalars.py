@@ -91,18 +91,18 @@ def to_device(value: Scalar, device: torch.device) -> Tensor:
     return torch.full((), value, dtype=dtype, device=device)
 
 
-def unread(value: Tensor) -> Scalar:
+def deferred(value: Tensor) -> Scalar:
     """Return a tensor of one entry as a number if it is on the CPU, where that costs no wait."""
     return value.item() if value.is_cpu else value
 
 
 def read(values: Sequence[Scalar]) -> list[Any]:
     """Return scalars of one device as Python values, with at most one wait."""
-    held = [value for value in values if type(value) is Tensor]
-    if len(held) < 2 or held[0].is_cpu:
+    tensors = [value for value in values if type(value) is Tensor]
+    if len(tensors) < 2 or tensors[0].is_cpu:
         return [value.item() if type(value) is Tensor else value for value in values]
-    dtype = widest_float(held[0].device)
-    numbers = iter(torch.stack([t.detach().to(dtype) for t in held]).tolist())
+    dtype = widest_float(tensors[0].device)
+    numbers = iter(torch.stack([t.detach().to(dtype) for t in tensors]).tolist())
     return [
         (float if v.is_floating_point() else bool if v.dtype is torch.bool else int)(next(numbers))
         if type(v) is Tensor

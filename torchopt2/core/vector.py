@@ -170,8 +170,8 @@ class Vector:
             return self
         for value in set(factor):
             chosen = [i for i, f in enumerate(factor) if f == value]
-            mine, theirs = ([v.tensors[i] for i in chosen] for v in (self, other))
-            torch._foreach_add_(mine, theirs, alpha=value)
+            mine, others = ([v.tensors[i] for i in chosen] for v in (self, other))
+            torch._foreach_add_(mine, others, alpha=value)
         return self
 
     def local_dot(self, other: Vector) -> Tensor:

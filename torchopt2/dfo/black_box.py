@@ -64,7 +64,7 @@ class BlackBox:
         self._logged: dict[bytes, Outputs] = {}
 
     def resume(self, log: EvaluationLog) -> None:
-        self._log, self._logged = log, {x.tobytes(): own for x, own in log.found}
+        self._log, self._logged = log, {x.tobytes(): output for x, output in log.entries}
 
     @property
     def inequalities(self) -> int:
@@ -82,8 +82,12 @@ class BlackBox:
     def allowed(self, x: Array) -> Array:
         """Return the nearest point that the bounds and the variables' dtypes allow."""
         x = x.clip(self.lower, self.upper) + 0.0  # no negative zero
-        coarse = self.layout.eps > 1e-10
-        return host(self.layout.join(self.layout.split(self.tensor(x)))) + 0.0 if coarse else x
+        single_precision = self.layout.eps > 1e-10
+        return (
+            host(self.layout.join(self.layout.split(self.tensor(x)))) + 0.0
+            if single_precision
+            else x
+        )
 
     def use_output_units(self, units: Array) -> None:
         """Measure the values of all samples, past and future, in these units."""
@@ -106,8 +110,8 @@ class BlackBox:
 
     def at_all(self, points: Sequence[Array]) -> list[Evaluation]:
         """Evaluate the points that are new. If the budget does not cover all, evaluate none."""
-        own = [self.allowed(x) for x in points]
-        new = {key: x for x in own if (key := x.tobytes()) not in self.samples}
+        allowed = [self.allowed(x) for x in points]
+        new = {key: x for x in allowed if (key := x.tobytes()) not in self.samples}
         if len(self.samples) + len(new) > self.budget.max_evaluations:
             raise Stop(Status.iteration_limit, "Reached max_evals, or came too close for a step.")
         unlogged = [x for key, x in new.items() if key not in self._logged]
@@ -119,7 +123,7 @@ class BlackBox:
                 self._log.add(np.array(done), outputs)
         for key in new:  # in the order asked for, whichever came back first
             self.samples[key] = self.samples.pop(key)
-        return [self.samples[x.tobytes()] for x in own]
+        return [self.samples[x.tobytes()] for x in allowed]
 
     def _keep(self, points: list[Array], outputs: Outputs) -> None:
         """Store outputs. A function that fails may return a bare NaN for its constraints."""
@@ -138,7 +142,7 @@ class BlackBox:
         arguments = [self.layout.split(self.tensor(x.copy())) for x in points]
         if self._vectorized:
             stacked = self.layout.assemble(
-                [torch.stack(own) for own in zip(*arguments, strict=True)]
+                [torch.stack(column) for column in zip(*arguments, strict=True)]
             )
             yield points, flattened(self._function(stacked), (len(points),))
         elif self._executor is None:

@@ -111,7 +111,7 @@ class Differences:
         """Differentiate, with steps that suit the sum with these `weights` and `curvature`."""
         deviations, steps = self.deviations(at), self._steps(at, weights, curvature)
         values, curvatures = np.zeros((2, len(at.values), len(self.free)))
-        gains, left = np.full(len(self.free), math.inf), np.arange(len(self.free))
+        improvements, left = np.full(len(self.free), math.inf), np.arange(len(self.free))
         for attempt in range(6):  # where the function fails, the other side and then closer
             shorter = steps[left] * (-1) ** attempt / 5 ** (attempt // 2)
             if self.central and attempt in (1, 3):
@@ -119,24 +119,27 @@ class Differences:
             else:
                 offsets = self._offsets(at, left, shorter, False)
             unit = np.eye(len(at.x))[self.free[left]] * self._scale
-            found = self._box.at_all(
+            samples = self._box.at_all(
                 [at.x + t * e for row in offsets for t, e in zip(row, unit, strict=True)]
             )
             for k, i in enumerate(left):
-                own, j = [s for s in found[k :: len(left)] if s.finite], self.free[i]
-                ends = {(s.x[j] - at.x[j]) / self._scale[j]: s.values - at.values for s in own}
+                finite, j = [s for s in samples[k :: len(left)] if s.finite], self.free[i]
+                ends = {(s.x[j] - at.x[j]) / self._scale[j]: s.values - at.values for s in finite}
                 ends.pop(0.0, None)
                 if len(ends) == 2:
                     (a, first), (b, second) = ends.items()
                     values[:, i] = (first * b / a - second * a / b) / (b - a)
                     curvatures[:, i] = 2 * (second / b - first / a) / (b - a)
-                    gains[i] = math.hypot(b / a / (b - a), a / b / (b - a), 1 / a + 1 / b)
+                    improvements[i] = math.hypot(b / a / (b - a), a / b / (b - a), 1 / a + 1 / b)
                 elif ends:
                     ((a, first),) = ends.items()
-                    values[:, i], gains[i] = first / a, (1e3 if self.central else 1.5) / abs(a)
-            if not len(left := np.flatnonzero(gains == math.inf)):
+                    values[:, i], improvements[i] = (
+                        first / a,
+                        (1e3 if self.central else 1.5) / abs(a),
+                    )
+            if not len(left := np.flatnonzero(improvements == math.inf)):
                 break
-        rounding = np.outer(deviations + 1e-300, gains.clip(max=1e300))
+        rounding = np.outer(deviations + 1e-300, improvements.clip(max=1e300))
         rounding[:, left] = 1e100
         self._last = Slopes(values, rounding, steps, curvatures if self.central else None)
         return self._last
@@ -146,28 +149,30 @@ class Differences:
         deviations, last = self.deviations(at), self._last
         noise = float(np.linalg.norm(weights * deviations))
         if last is None:
-            share = (deviations / np.maximum(abs(at.values), 1)).max() * np.ones(len(self.free))
+            fraction = (deviations / np.maximum(abs(at.values), 1)).max() * np.ones(len(self.free))
         else:
             sizes = np.linalg.norm(last.values, axis=1)
             curvatures = (
                 abs(weights) @ abs(last.curvatures) if last.curvatures is not None else curvature
             )
-            share = (
+            fraction = (
                 noise
                 / (curvatures + 1e-2 * (abs(weights) @ sizes) + 1e-300)
                 * np.ones(len(self.free))
             )
             near = (abs(self._box.excess(at.values[1:])) > 0) & (sizes[1:] > 0)
-            share = share.clip((deviations[1:][near] / sizes[1:][near]).max(initial=0))
-        steps = np.cbrt(3 * share) if self.central else 2 * np.sqrt(share)
+            fraction = fraction.clip((deviations[1:][near] / sizes[1:][near]).max(initial=0))
+        steps = np.cbrt(3 * fraction) if self.central else 2 * np.sqrt(fraction)
         unit = max(1e-6 if self.central else 1e-9, 100 * self._box.layout.eps)
         least = np.maximum(unit, 100 * self._box.layout.eps * abs(at.x / self._scale)[self.free])
         return steps.clip(least, np.maximum(least, 0.2 if self.noisy else 1e-3))
 
-    def _offsets(self, at: Evaluation, chosen: np.ndarray, steps: Array, aside: bool) -> Array:
+    def _offsets(self, at: Evaluation, chosen: np.ndarray, steps: Array, staggered: bool) -> Array:
         """Return one offset for each variable, or two if central, inside its bounds."""
-        box, own = self._box, self.free[chosen]
-        below, above = ((side - at.x)[own] / self._scale[own] for side in (box.lower, box.upper))
+        box, variables = self._box, self.free[chosen]
+        below, above = (
+            (side - at.x)[variables] / self._scale[variables] for side in (box.lower, box.upper)
+        )
         count = 1 + self.central
         fits = (below <= count * steps) & (count * steps <= above)
         inward = np.where(above >= -below, 1, -1) * np.minimum(
@@ -176,7 +181,7 @@ class Differences:
         first = np.where(fits, steps, inward)
         if not self.central:
             return first[None]
-        both = (abs(steps) <= np.minimum(above, -below)) & (not aside)
+        both = (abs(steps) <= np.minimum(above, -below)) & (not staggered)
         return np.array([np.where(both, steps, first), np.where(both, -steps, 2 * first)])
 
 

@@ -60,7 +60,7 @@ class BlackBoxEnding:
         return float((excess / slack).max(initial=0))
 
     def margin(self, point: Evaluation) -> float:
-        """Return the largest gain in the objective that counts as none."""
+        """Return the largest reduction in the objective that counts as none."""
         deviations = self._differences.deviations(point)
         worth = abs(self._models.weights[1:]) @ np.maximum(self._tol, 4 * deviations[1:])
         return 8 * deviations[0] + 1e-9 * abs(point.values[0]) + float(worth)
@@ -72,10 +72,10 @@ class BlackBoxEnding:
     def evidence(self, estimate: Estimate, stalled: bool) -> Evidence:
         """Return the evidence about an iterate, allowing for the error of its differences."""
         point, residual = estimate.sample, estimate.residual + estimate.error
-        doubt = estimate.uncertainty * self.is_noise(point) if stalled else 0.0
+        uncertainty = estimate.uncertainty * self.is_noise(point) if stalled else 0.0
         return Evidence(
             optimality=max(residual, point.violation),
-            error=estimate.relative + doubt if stalled else max(estimate.relative, residual),
+            error=estimate.relative + uncertainty if stalled else max(estimate.relative, residual),
             infeasibility=estimate.infeasibility,
             step=math.inf if stalled else 0.0,
             stalled=stalled,
@@ -117,11 +117,11 @@ class BlackBoxEnding:
         rows, c = model.rows, model.point.values[1:]
         distance = rows.distance(c)
 
-        def gain(radius: float) -> float:
+        def reduction(radius: float) -> float:
             return distance - rows.distance(c + rows.J @ rows.restoration(c, radius))
 
         short, level = min(distance, 1.0) / 10, Tolerances.level_violation
-        return gain(short) <= level * short or gain(1.0) <= level**2 * distance
+        return reduction(short) <= level * short or reduction(1.0) <= level**2 * distance
 
     def look_ahead(self, model: LocalModel, start: Evaluation) -> Evaluation | None:
         """If the objective has fallen or x has gone far, end the solve where that has no limit.
@@ -131,11 +131,11 @@ class BlackBoxEnding:
         """
         box, point, tolerances = self._box, model.point, self._tolerances
         x, x0, first = torch.from_numpy(point.x), torch.from_numpy(start.x), float(start.values[0])
-        way = probes.Trajectory(x0, first, x, float(point.values[0]), self._bounds)
+        trajectory = probes.Trajectory(x0, first, x, float(point.values[0]), self._bounds)
         followed, reached = self._followed or (first, float(abs(start.x).max()))
-        if not probes.is_suspect(way, followed, reached, tolerances):
+        if not probes.is_suspect(trajectory, followed, reached, tolerances):
             return None
-        self._followed = way.value, max(way.distance, reached)
+        self._followed = trajectory.value, max(trajectory.distance, reached)
         if not self._has_met_constraints(start):
             estimate = Estimate(point, model.multipliers, 0 * point.x, math.inf, 0.0, math.inf)
             evidence = Evidence(infeasibility=self._infeasibility_near(model, point))
@@ -150,7 +150,7 @@ class BlackBoxEnding:
             return float(end.values[0]) if met else math.inf
 
         evidence = Evidence(infeasibility=self._infeasibility_near(model, point))
-        evidence.unbounded = probes.look_ahead(values, way, tolerances).unbounded
+        evidence.unbounded = probes.look_ahead(values, trajectory, tolerances).unbounded
         if (finding := self._check(evidence)) is Finding.UNBOUNDED:
             raise finding.stop()
         return None
@@ -178,7 +178,9 @@ class BlackBoxEnding:
         box, point, margin = self._box, model.point, self.margin(model.point)
         if evidence.least_violation:
             x, bounds = torch.from_numpy(point.x), self._bounds
-            mixed = [(own.numpy()[box.free], 0.0) for own in mixtures(x, probes.inward(x, bounds))]
+            mixed = [
+                (vector.numpy()[box.free], 0.0) for vector in mixtures(x, probes.inward(x, bounds))
+            ]
             rows, c = model.rows, point.values[1:]
             return lowest_along(
                 self._moves,
@@ -207,9 +209,9 @@ class BlackBoxEnding:
 
     def _better_seen(self, point: Evaluation, evidence: Evidence) -> Evaluation | None:
         """Return an evaluated point that refutes this one, if there is any."""
-        seen = [own for own in self._box.samples.values() if own.finite]
+        seen = [sample for sample in self._box.samples.values() if sample.finite]
         if evidence.least_violation:
-            best = min(seen, key=lambda own: own.violation)
+            best = min(seen, key=lambda sample: sample.violation)
             # The steps lower another norm of the violations, which has its minimum elsewhere.
             return best if best.violation < point.violation / (1 + len(point.values)) else None
         if not self.claims(evidence):
@@ -218,8 +220,12 @@ class BlackBoxEnding:
         tolerances, first = self._tolerances, seen[0].values[0]
         scale = max(abs(point.values[0]), abs(first - point.values[0]))
         wanted = point.values[0] - self.margin(point) - tolerances.reduction * scale
-        lower = (own for own in seen if own.values[0] < wanted and own.violation <= point.violation)
-        return min(lower, key=lambda own: own.values[0], default=None)
+        lower = (
+            sample
+            for sample in seen
+            if sample.values[0] < wanted and sample.violation <= point.violation
+        )
+        return min(lower, key=lambda sample: sample.values[0], default=None)
 
     def _detail(self, finding: Finding, estimate: Estimate) -> str:
         point, unit = estimate.sample, np.ravel(self._box.output_units)[0]
@@ -228,11 +234,13 @@ class BlackBoxEnding:
         if finding is not Finding.STALLED:
             return "The derivatives are from differences."
         if not any(
-            self.infeasibility(own) <= 10 for own in self._box.samples.values() if own.finite
+            self.infeasibility(sample) <= 10
+            for sample in self._box.samples.values()
+            if sample.finite
         ):
             return "No feasible point was found: there may be none nearby."
         return (
-            f"None gains more than the objective's noise of "
+            f"None lowers the objective by more than its noise of "
             f"{self._differences.deviations(point)[0] * unit:.1e}. The KKT residual is "
             f"{estimate.residual * unit:.1e}, by differences that may be off by "
             f"{estimate.error * unit:.1e}."

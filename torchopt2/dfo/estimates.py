@@ -1,4 +1,4 @@
-"""How near an iterate is to meeting the optimality conditions, judged from differences."""
+"""How near an iterate is to meeting the optimality conditions, estimated from differences."""
 
 from __future__ import annotations
 
@@ -74,8 +74,10 @@ class Estimator:
 
         def residuals(lengths: Any, unit: float) -> tuple[float, float]:
             """Return the KKT residual and its error, in units of `lengths` and of `unit`."""
-            own = abs(left * lengths * (room / lengths).clip(max=1)).max()
-            return unit * max(own, slack.max(initial=0)), unit * (error * lengths / scale).max()
+            gradient = abs(left * lengths * (room / lengths).clip(max=1)).max()
+            return unit * max(gradient, slack.max(initial=0)), unit * (
+                error * lengths / scale
+            ).max()
 
         lengths = scale if self._unit_free else np.ones_like(scale)
         of_bounds[free] = np.where(room < lengths, -left, 0)
@@ -118,19 +120,20 @@ class Estimator:
             weights[1:],
         )
         slope, total, size, gap, values, rows, y = map(torch.from_numpy, given)
-        found = measures.stationarity(slope, total, size, tolerances, gap)
+        stationarity = measures.stationarity(slope, total, size, tolerances, gap)
         errors = [
-            found.error.numpy(),
-            measures.complementarity(values, rows, y, found.effect).numpy(),
+            stationarity.error.numpy(),
+            measures.complementarity(values, rows, y, stationarity.effect).numpy(),
         ]
-        terms = terms + tolerances.effect_floor * (float(found.effect) + 1e-300) / sizes
-        doubtful = moving | (left < 3 * error)
+        terms = terms + tolerances.effect_floor * (float(stationarity.effect) + 1e-300) / sizes
+        uncertain = moving | (left < 3 * error)
         if slopes.curvatures is not None:
-            # A variable far from its scale passes those tests, but its own parabola shows a gain.
+            # A variable far from its scale passes those tests, but its own parabola predicts a
+            # reduction.
             noise = self._box.eps * float(abs(weights) @ abs(point.values)) + 1e-300
             curvatures = abs(weights @ slopes.curvatures) + noise / slopes.steps**2
-            gains = left**2 / curvatures * moving
+            predicted = left**2 / curvatures * moving
             least = 1e3 * (noise + self._box.eps * float((slopes.steps**2 * curvatures).min()))
-            fall = max(abs(self._start.values[0] - point.values[0]), least / self._tol)
-            errors.append(gains / fall)
-        return float(np.concatenate(errors).max()), float((error / terms * doubtful).max())
+            reduction = max(abs(self._start.values[0] - point.values[0]), least / self._tol)
+            errors.append(predicted / reduction)
+        return float(np.concatenate(errors).max()), float((error / terms * uncertain).max())

@@ -61,42 +61,47 @@ class Bundle:
             point = estimate.sample
 
     def _descent(self, point: Evaluation) -> Iterator[Estimate]:
-        """Iterate from an empty bundle, until many iterations in a row gain nothing."""
-        size, own = len(self._scale), self._cuts(point)
+        """Iterate from an empty bundle, until many iterations in a row make no progress."""
+        size, latest = len(self._scale), self._cuts(point)
         lengths = abs(self._slopes.values).sum(1)
-        cuts, stiffness = own, abs(own[0].slope).max() or 1.0
+        cuts, stiffness = latest, abs(latest[0].slope).max() or 1.0
         # The prices of violations in an exact penalty. They never fall, and so cannot cycle.
         prices = lengths[0] / np.maximum(lengths[1:], abs(point.values[1:])).clip(1e-8)
-        count, idle, plain, lowest = 0, 0, 0, np.inf
-        while idle < 3 * size + 15 and not self.is_smooth:
-            count, idle = count + 1, idle + 1
-            d, fall, shares, levels = self._step(point, cuts, stiffness)
-            yield (estimate := self._estimate(point, cuts, shares, levels))
+        count, unproductive, plain, lowest = 0, 0, 0, np.inf
+        while unproductive < 3 * size + 15 and not self.is_smooth:
+            count, unproductive = count + 1, unproductive + 1
+            d, predicted, cut_weights, levels = self._step(point, cuts, stiffness)
+            yield (estimate := self._estimate(point, cuts, cut_weights, levels))
             if estimate.relative < lowest / 4:
-                lowest, idle = estimate.relative, 0
+                lowest, unproductive = estimate.relative, 0
             if lowest < 1e-3:  # far cuts speed the way, and near ones prove the end
                 self._locality = 0.1
-            for cut in compress(cuts, shares):
+            for cut in compress(cuts, cut_weights):
                 cut.used = count
-            alone = all(cut.sample is own[0].sample for cut in compress(cuts, shares))
+            alone = all(cut.sample is latest[0].sample for cut in compress(cuts, cut_weights))
             prices = np.maximum(prices, 2 * abs(estimate.multipliers))
             if not (trial := self._moves.moved(point, d)).finite:
                 stiffness *= 10
                 continue
             before, after = (prices @ abs(self._box.excess(s.values[1:])) for s in (point, trial))
-            expected, gain = fall + before, point.values[0] - trial.values[0] + before - after
-            recent = (c for c in cuts if count - c.used < 2 * size + 5 and c not in own)
+            expected, actual = (
+                predicted + before,
+                point.values[0] - trial.values[0] + before - after,
+            )
+            recent = (c for c in cuts if count - c.used < 2 * size + 5 and c not in latest)
             cuts, new = self._one_sided(recent), self._cuts(trial)
-            if gain > max(0.1 * expected, 0):
-                prices *= 3 if after > before + 0.1 * abs(fall) else 1
-                idle = 0 if gain > 100 * self._differences.deviations(point)[0] else idle
-                cuts += self._one_sided(cut for cut in own if cut.used == count)
-                point, own, plain = trial, new, plain + 1 if alone else 0
-                stiffness /= 3 if gain > 0.7 * expected else 1
+            if actual > max(0.1 * expected, 0):
+                prices *= 3 if after > before + 0.1 * abs(predicted) else 1
+                unproductive = (
+                    0 if actual > 100 * self._differences.deviations(point)[0] else unproductive
+                )
+                cuts += self._one_sided(cut for cut in latest if cut.used == count)
+                point, latest, plain = trial, new, plain + 1 if alone else 0
+                stiffness /= 3 if actual > 0.7 * expected else 1
             else:
                 cuts, plain = cuts + self._one_sided(new), 0
-                stiffness *= 1.5 if gain < -3 * expected else 1
-            cuts, self.is_smooth = cuts + own, plain > size + 2
+                stiffness *= 1.5 if actual < -3 * expected else 1
+            cuts, self.is_smooth = cuts + latest, plain > size + 2
 
     def lower(self, estimate: Estimate, least: float) -> Evaluation | None:
         """Return a point that is lower by `least` and no less feasible, if a few rays hold one.
@@ -130,11 +135,11 @@ class Bundle:
             beside = beside if beside.finite else point
             curvature = np.full(size, abs(last.values[0]).max())
             self._slopes = differences.slopes(beside, np.r_[1, 0 * point.values[1:]], curvature)
-            if self._is_one_piece(beside):
+            if self._is_smooth_near(beside):
                 break
         return [Cut(j, beside, slope) for j, slope in enumerate(self._slopes.values)]
 
-    def _is_one_piece(self, sample: Evaluation) -> bool:
+    def _is_smooth_near(self, sample: Evaluation) -> bool:
         """Whether the differences predict one more point. Across a kink they make a wrong cut."""
         slopes = self._slopes
         end = self._moves.moved(sample, -slopes.steps * self._random.uniform(0.5, 1))
@@ -146,8 +151,8 @@ class Bundle:
     def _step(
         self, point: Evaluation, cuts: list[Cut], stiffness: float
     ) -> tuple[Array, float, Array, Array]:
-        """Minimize the model plus `stiffness`·|d|²/2. Return d, the objective's predicted fall,
-        and for each cut its multiplier and its level at the point."""
+        """Minimize the model plus `stiffness`·|d|²/2. Return d, the objective's predicted
+        reduction, and for each cut its multiplier and its level at the point."""
         outputs, G = np.array([c.output for c in cuts]), np.array([c.slope for c in cuts])
         offsets = np.array([self._moves.between(cut.sample, point) for cut in cuts])
         values = point.values[outputs]
@@ -166,27 +171,27 @@ class Bundle:
         step = rows.solve(
             np.r_[np.zeros(len(low)), unit], stiffness * np.eye(len(low) + 1), levels, 1e6
         )
-        d, shares = step.d[:-1], step.multipliers / (step.multipliers[objective].sum() or 1.0)
-        return d, -float((levels + G @ d)[objective].max()), shares, levels
+        d, cut_weights = step.d[:-1], step.multipliers / (step.multipliers[objective].sum() or 1.0)
+        return d, -float((levels + G @ d)[objective].max()), cut_weights, levels
 
     def _estimate(
-        self, point: Evaluation, cuts: list[Cut], shares: Array, levels: Array
+        self, point: Evaluation, cuts: list[Cut], cut_weights: Array, levels: Array
     ) -> Estimate:
-        """Judge a point by the combination of cuts that its step has found."""
+        """Measure a point by the combination of cuts that its step has found."""
         box, G = self._box, np.array([cut.slope for cut in cuts])
-        left, terms = self._residual = shares @ G, abs(shares) @ abs(G)
+        left, terms = self._residual = cut_weights @ G, abs(cut_weights) @ abs(G)
         low, high = self._moves.room(point)
         room = np.where(left > 0, -low, high)
-        slack, own = float(abs(shares) @ abs(levels)), abs(left) * room.clip(max=1)
+        slack, gradient = float(abs(cut_weights) @ abs(levels)), abs(left) * room.clip(max=1)
         level = float(terms.max()) + 1e-300
-        relative = max(float((own / (terms + 0.1 * level)).max()), slack / level)
+        relative = max(float((gradient / (terms + 0.1 * level)).max()), slack / level)
         weights = np.zeros(len(point.values))
-        np.add.at(weights, [cut.output for cut in cuts], shares)
+        np.add.at(weights, [cut.output for cut in cuts], cut_weights)
         of_bounds = np.zeros(len(point.x))
         of_bounds[box.free] = np.where(room < 1, -left / self._scale, 0)
         given = max(slack, (abs(left) / self._scale * (room * self._scale).clip(max=1)).max())
         optimality = max(given * np.ravel(box.output_units)[0], box.as_given(point).violation)
-        residual = max(slack, own.max()) if self._unit_free else given
+        residual = max(slack, gradient.max()) if self._unit_free else given
         J = self._slopes.values[1:] / self._scale
         errors = relative, 0.0, infeasibility_of(box, point, J, self._scale)
         return Estimate(point, weights[1:], of_bounds, residual, 0.0, optimality, *errors)

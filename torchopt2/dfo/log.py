@@ -17,13 +17,13 @@ _NAME, _VERSION = "torchopt2 evaluations", 1
 
 
 class EvaluationLog:
-    """Appends evaluations to a file. `found` holds those that it had when it was opened."""
+    """Appends evaluations to a file. `entries` holds those that it had when it was opened."""
 
     def __init__(self, path: Source, variables: int) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"log must be a file name, got {type(path).__name__}")
         self._path, self._variables = Path(path), variables
-        self.found: list[tuple[Array, Outputs]] = []
+        self.entries: list[tuple[Array, Outputs]] = []
         self._form: tuple[tuple[Part, Part], float] | None = None
         text = read_text(path) if self._path.exists() else ""
         lines = text.split("\n")
@@ -53,7 +53,7 @@ class EvaluationLog:
             if self._form is None or x.shape != (self._variables,):
                 raise ValueError
             size = 1 + sum(part.size for part in self._form[0])
-            self.found.append((x, Outputs(values.reshape(1, size), *self._form)))
+            self.entries.append((x, Outputs(values.reshape(1, size), *self._form)))
             return
         if entry["format"] != _NAME:
             raise ValueError

@@ -72,7 +72,7 @@ class OuterIteration:
         self._rho *= 10
 
     def along(self, model: LocalModel) -> tuple[Evaluation | None, bool]:
-        """Return the next outer iterate or None, and whether it gains more than the noise."""
+        """Return the next outer iterate or None, and whether its reduction exceeds the noise."""
         anchor, rows, moves = model.point, model.rows, self._moves
         self._learn(anchor, model.slopes)
         self._seen = self._seen[-20:] or [anchor]
@@ -125,18 +125,18 @@ class OuterIteration:
             rows = moves.linearized(point, lagrangian.J)
             c = lagrangian.linearized(point) - left
             step = rows.solve(g, self._B, c, moves.radius)
-            # The radius is no constraint of the problem, and so gets no share of the gradient.
+            # The radius is no constraint of the problem, and so gets no fraction of the gradient.
             self._y = rows.multipliers(g + self._B @ step.d, c + rows.J @ step.d).multipliers
             noise = float(np.linalg.norm(weights * differences.deviations(point)))
             following = self._searched(lagrangian, point, step.d, float(g @ step.d), noise)
             if following is None:
                 break
-            gain = lagrangian.value(point) - lagrangian.value(following)
-            point, moved, total = following, True, total + gain
+            reduction = lagrangian.value(point) - lagrangian.value(following)
+            point, moved, total = following, True, total + reduction
             stray = rows.distance(point.values[1:]) - rows.distance(left)
             size = abs(moves.between(anchor, point)).max()
             outgrown = stray > 0.1 * size or size > 0.9 * moves.radius
-            if outgrown or gain <= max(0.1 * total, 3 * noise):
+            if outgrown or reduction <= max(0.1 * total, 3 * noise):
                 break
         return point
 
@@ -147,12 +147,12 @@ class OuterIteration:
         length, value = 1.0, lagrangian.value(point)
         while slope < 0 and length > 1e-7:
             trial = self._moves.moved(point, length * d)
-            found = lagrangian.value(trial) - value
-            if found <= 1e-2 * length * slope + 2 * noise:
+            change = lagrangian.value(trial) - value
+            if change <= 1e-2 * length * slope + 2 * noise:
                 return None if trial is point else trial
             if -length * slope < noise:
                 break
-            length *= shortening(length * slope, found)
+            length *= shortening(length * slope, change)
         return None
 
     def _learn(self, point: Evaluation, slopes: Slopes) -> None:

@@ -24,13 +24,13 @@ class Part(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, flat: Array, convert: Any) -> Any:
-        pieces = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        own = [convert(p.reshape(s)) for p, s in zip(pieces, self.shapes, strict=False)]
+        segments = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        parts = [convert(p.reshape(s)) for p, s in zip(segments, self.shapes, strict=False)]
         if self.keys is None:
-            return own[0] if own else None
-        if self.keys == list(range(len(own))):
-            return convert(flat) if own and not any(self.shapes) else own
-        return dict(zip(self.keys, own, strict=True))
+            return parts[0] if parts else None
+        if self.keys == list(range(len(parts))):
+            return convert(flat) if parts and not any(self.shapes) else parts
+        return dict(zip(self.keys, parts, strict=True))
 
 
 class Outputs(NamedTuple):
@@ -54,11 +54,11 @@ def flattened(result: Any, batch: tuple[int, ...]) -> Outputs:
     for name, value in (("ineq", result.ineq), ("eq", result.eq)):
         shapes = []
         for leaf in leaves(value):
-            own, unit = _array(name, leaf)
-            if own.shape[: len(batch)] != batch:
-                raise ValueError(f"{name} must have a row for each point, got shape {own.shape}")
-            columns.append(own.reshape(loss.size, -1))
-            shapes.append(list(own.shape[len(batch) :]))
+            array, unit = _array(name, leaf)
+            if array.shape[: len(batch)] != batch:
+                raise ValueError(f"{name} must have a row for each point, got shape {array.shape}")
+            columns.append(array.reshape(loss.size, -1))
+            shapes.append(list(array.shape[len(batch) :]))
             eps = max(eps, unit)
         listed = list(range(len(shapes))) if isinstance(value, list | tuple) else None
         parts.append(Part(list(value) if isinstance(value, Mapping) else listed, shapes))

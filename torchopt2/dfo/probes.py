@@ -36,10 +36,10 @@ def scale_limits(box: BlackBox, start: Evaluation) -> Array:
     steps = np.where(box.allowed(1.02 * x) == x, -0.02, 0.02) * x
     ends = box.at_all([x + steps * (np.arange(len(x)) == j) for j in moving])
     effects = np.array([abs((end if end.finite else start).values - start.values) for end in ends])
-    for own in effects.T:
-        if (felt := own > 0).any():
-            shares = (own[felt] / np.median(own[felt])).clip(max=1)
-            sizes[moving[felt]] = np.minimum(sizes[moving[felt]], abs(x[moving[felt]]) / shares)
+    for column in effects.T:
+        if (felt := column > 0).any():
+            fractions = (column[felt] / np.median(column[felt])).clip(max=1)
+            sizes[moving[felt]] = np.minimum(sizes[moving[felt]], abs(x[moving[felt]]) / fractions)
     return sizes
 
 
@@ -61,8 +61,10 @@ def output_units(start: Evaluation, slopes: Slopes) -> Array:
     """Return units for the objective and the constraints, from their derivatives at the start."""
     sizes = np.maximum(np.linalg.norm(slopes.values, axis=1), abs(start.values) / 100)
     # One penalty price should not set the unit. Slopes that show as zero may be hidden by rounding.
-    own = abs(slopes.values[0][slopes.values[0] != 0])
-    sizes[0] = np.median(own) if len(own) else slopes.rounding[0].min() * (start.values[0] != 0)
+    moduli = abs(slopes.values[0][slopes.values[0] != 0])
+    sizes[0] = (
+        np.median(moduli) if len(moduli) else slopes.rounding[0].min() * (start.values[0] != 0)
+    )
     return host(ordinary_or_unit(torch.from_numpy(sizes), least=0.1))
 
 
@@ -85,11 +87,11 @@ def downhill(
     weights = np.r_[1, y]
     slope, x = model.gradient + y @ J, point.x[box.free]
     size = float(abs(model.gradient).max() + abs(model.hessian).max())
-    held = np.where(slope > 0, x <= box.lower[box.free], x >= box.upper[box.free])
-    held &= abs(slope) > 1e-4 * size
+    at_bound = np.where(slope > 0, x <= box.lower[box.free], x >= box.upper[box.free])
+    at_bound &= abs(slope) > 1e-4 * size
     active = J[(np.arange(len(y)) >= box.inequalities) | (y > 0)]
     active = active / np.linalg.norm(active, axis=1, keepdims=True).clip(1e-300)
-    _, values, vectors = np.linalg.svd(np.vstack([active, np.eye(len(x))[held], 0 * x]))
+    _, values, vectors = np.linalg.svd(np.vstack([active, np.eye(len(x))[at_bound], 0 * x]))
     basis = _unmeasured(vectors[int((values > 1e-6).sum()) :], pairs, weights)
     couples = list(combinations(range(len(basis)), 2)) if len(basis) <= _MOST_PAIRED else []
     if not 0 < len(basis) <= box.budget.max_evaluations - box.budget.evaluations - len(couples) - 8:
@@ -114,7 +116,7 @@ def downhill(
     low = vectors.T[values <= least] @ basis
     directions = [(low[0], values[0])] if values[0] < -least else []
     mixed = mixtures(torch.from_numpy(x), torch.from_numpy(inward))
-    directions += [(low @ own.numpy() @ low, 0.0) for own in mixed[::-1][: len(low)]]
+    directions += [(low @ vector.numpy() @ low, 0.0) for vector in mixed[::-1][: len(low)]]
 
     def lagrangian(end: Evaluation) -> float:
         """Points off a curved constraint count while they are near it for their distance."""
@@ -179,8 +181,8 @@ def lowest_along(
     if not given:
         return None
     sizes = torch.ones_like(given[0].vector)
-    step, found = probes.lowest_along(value, measure(point), given, sizes, float(margin))
-    return visit(step) if found else None
+    step, lowered = probes.lowest_along(value, measure(point), given, sizes, float(margin))
+    return visit(step) if lowered else None
 
 
 def is_kink(moves: Moves, model: LocalModel, deviations: Array) -> bool:
@@ -193,8 +195,8 @@ def is_kink(moves: Moves, model: LocalModel, deviations: Array) -> bool:
     d = moves.inward(point, d)
     least = 100 * (deviations + slopes.rounding @ abs(d))
 
-    def departure(share: float) -> Array:
-        end = moves.moved(point, share * d)
+    def departure(fraction: float) -> Array:
+        end = moves.moved(point, fraction * d)
         linear = point.values + slopes.values @ moves.between(point, end)
         return abs(end.values - linear) if end.finite else 0 * linear
 

@@ -17,9 +17,9 @@ from torchopt2.dfo.model import LocalModel
 from torchopt2.dfo.moves import Moves
 
 
-def shortening(predicted: float, found: float) -> float:
+def shortening(predicted: float, actual: float) -> float:
     """Return the factor for a step that failed, from a parabola through its two changes."""
-    return min(0.5, max(0.1, predicted / (2 * (predicted - found)))) if found < math.inf else 0.3
+    return min(0.5, max(0.1, predicted / (2 * (predicted - actual)))) if actual < math.inf else 0.3
 
 
 class MeritSearch:
@@ -38,7 +38,7 @@ class MeritSearch:
         self._least_penalty = 10 * self.penalty
 
     def along(self, model: LocalModel) -> tuple[Evaluation | None, bool]:
-        """Return the next point or None, and whether it gains more than the noise."""
+        """Return the next point or None, and whether its reduction exceeds the noise."""
         point, g, _, rows, step, y, _ = model
         deviations = self._differences.deviations(point)
         c, d, size = point.values[1:], step.d, float(abs(step.d).max())
@@ -53,29 +53,29 @@ class MeritSearch:
         length = 1.0
         while slope < 0 and length * size > 1e-13 and length > 1e-7:
             trial = self._moves.moved(point, length * d)
-            wanted, found = 1e-2 * length * slope + 2 * noise, self._change(model, trial)
-            if wanted < found < math.inf and length == 1 and step.consistent:
+            wanted, change = 1e-2 * length * slope + 2 * noise, self._change(model, trial)
+            if wanted < change < math.inf and length == 1 and step.consistent:
                 stray = max(0.0, rows.distance(trial.values[1:]) - rows.distance(c) + closer)
                 curved = trial.values[1:] - c - rows.J @ d
                 modified = trial.values[0] - point.values[0] + y @ curved
                 modified += self.penalty * (self._rho * stray**2 / size - closer)
                 if modified <= wanted:
-                    found, self._rho = modified, 2 * self._rho
-            if wanted < found < math.inf:
+                    change, self._rho = modified, 2 * self._rho
+            if wanted < change < math.inf:
                 trial = self._corrected(model, trial, length, closer, wanted)
-                found = self._change(model, trial)
-            if found <= wanted and trial is not point:
+                change = self._change(model, trial)
+            if change <= wanted and trial is not point:
                 if rows.distance(trial.values[1:]) > rows.distance(c) > 0.1 * size:
                     # The objective pays for running ever further from the constraints.
                     self._least_penalty = 3 * self.penalty
                 if length < 1:
                     self._moves.radius = max(2 * length * size, self._moves.radius / 4, 1e-6)
-                elif found < 0.25 * slope:
+                elif change < 0.25 * slope:
                     self._moves.radius = max(self._moves.radius, 2.5 * size)
-                return trial, found < -max(3 * noise, 1e-13 * abs(point.values[0]))
+                return trial, change < -max(3 * noise, 1e-13 * abs(point.values[0]))
             if -length * slope < noise:
                 break
-            length *= shortening(slope * length, found)
+            length *= shortening(slope * length, change)
         return None, False
 
     def _update_penalty(self, model: LocalModel, closer: float) -> None:
@@ -100,10 +100,10 @@ class MeritSearch:
         point, g, B, rows, (d, *_), *_ = model
         c, J = point.values[1:], rows.J
         for _ in range(2):
-            found = self._change(model, trial)
+            change = self._change(model, trial)
             stray = rows.distance(trial.values[1:]) - (rows.distance(c) - length * closer)
             small = 0 < stray < 0.5 * length * np.linalg.norm(d)
-            if not (small and found - 2 * self.penalty * stray <= wanted < found):
+            if not (small and change - 2 * self.penalty * stray <= wanted < change):
                 break
             shifted = trial.values[1:] - rows.excess(c + length * (J @ d))
             if length == 1:
@@ -114,7 +114,7 @@ class MeritSearch:
             else:
                 back = self._moves.linearized(trial, J).restoration(shifted, float(abs(d).max()))
                 corrected = self._moves.moved(trial, back)
-            if not self._change(model, corrected) < found:
+            if not self._change(model, corrected) < change:
                 break
             trial = corrected
         return trial

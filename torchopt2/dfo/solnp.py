@@ -88,8 +88,8 @@ class SOLNP:
             if cramped and self._is_kink(model) and (beyond := self._past_kinks(model)):
                 point = beyond
                 continue
-            following, gained = self._steps.along(model)
-            progress.count(math.inf, gained)
+            following, progressed = self._steps.along(model)
+            progress.count(math.inf, progressed)
             if box.budget.max_evaluations - box.budget.evaluations < 4 * len(box.free) + 12:
                 # The budget may end before the next steps do.
                 moves.restored(following or point, model.rows.J, self._tol)
@@ -194,8 +194,8 @@ class SOLNP:
     def _strays(self, start: LocalModel, end: LocalModel) -> bool:
         """Whether a step has led onto a flat tail of a constraint."""
         before, after = (
-            (abs(own.rows.excess(own.point.values[1:])), np.linalg.norm(own.rows.J, axis=1))
-            for own in (start, end)
+            (abs(model.rows.excess(model.point.values[1:])), np.linalg.norm(model.rows.J, axis=1))
+            for model in (start, end)
         )
         length = float(np.linalg.norm(self._moves.between(start.point, end.point)))
         return self.ending.infeasibility(end.point) > 1 and strays(before, after, length)
@@ -221,7 +221,7 @@ class SOLNP:
 
     def _past_kinks(self, model: LocalModel) -> Evaluation | None:
         """Go on by the bundle method. Return a point from which the smooth steps should go on, or
-        None if it gains nothing. If it ends on a kink, so does the solve."""
+        None if it makes no progress. If it ends on a kink, so does the solve."""
         start, known = model.point, len(self.estimates)
         bundle = Bundle(self._box, self._moves, self._differences, self._scale, self._unit_free)
         for estimate in bundle.iterates(start, model.slopes):
@@ -236,8 +236,8 @@ class SOLNP:
         if evidence:
             return self._conclude_at_a_kink(estimate, evidence)
         self._bundled, self._models.weights = end, np.r_[1, estimate.multipliers]
-        last = (own for own in self.estimates[known:][-10:] if own.sample is end)
-        self.estimates[-1] = estimate = min(last, key=lambda own: own.relative)
+        last = (recent for recent in self.estimates[known:][-10:] if recent.sample is end)
+        self.estimates[-1] = estimate = min(last, key=lambda recent: recent.relative)
         # Beside a steep kink, only the objective's own size shows whether the residual is small.
         small = estimate.relative <= 1e-3 and estimate.residual <= 1e-3 * abs(end.values[0])
         if small and self.ending.claims(stall := self.ending.evidence(estimate, stalled=True)):

@@ -99,17 +99,23 @@ def _result(
             e for e in estimates if rank(e.sample)[0] <= near[0] and e.sample.values[0] <= near[1]
         ]
         best = same[-1].sample if same else best
-    own = next((e for e in reversed(estimates) if e.sample is best), None)
-    optimality, multipliers, best = own.optimality if own else math.nan, None, box.as_given(best)
+    estimate = next((e for e in reversed(estimates) if e.sample is best), None)
+    optimality, multipliers, best = (
+        estimate.optimality if estimate else math.nan,
+        None,
+        box.as_given(best),
+    )
     if estimates and box.parts is not None:
-        own, layout = own or estimates[-1], box.layout
+        estimate, layout = estimate or estimates[-1], box.layout
         convert = (lambda v: v.copy()) if layout.arrays else lambda v: box.tensor(v.copy())
         units = np.broadcast_to(box.output_units, best.values.shape)
-        halves = np.split(own.multipliers * units[0] / units[1:], [box.inequalities])
+        halves = np.split(estimate.multipliers * units[0] / units[1:], [box.inequalities])
         ineq, eq = (p.unflatten(v, convert) for p, v in zip(box.parts, halves, strict=True))
         bounded = np.isfinite(np.r_[box.lower, box.upper]).any()
         multipliers = Multipliers(
-            ineq, eq, layout.unflatten(box.tensor(own.of_bounds * units[0])) if bounded else None
+            ineq,
+            eq,
+            layout.unflatten(box.tensor(estimate.of_bounds * units[0])) if bounded else None,
         )
     if not monitor.history:
         monitor.log(box.tensor(best.x), best.values[0], optimality, best.violation)

@@ -43,19 +43,16 @@ class LinearizedConstraints:
     def step(self, g: Array, B: Array, c: Array, radius: float) -> QPStep:
         """Minimize g·d + d·Bd/2. Constraints that cannot be met within the radius are first
         moved by what the feasibility phase leaves of them."""
-        found = self.solve(g, B, c, radius)
-        if (
-            self.distance(c + self.J @ found.d)
-            <= 1e-4 * self.distance(c) + 1e-7 * abs(found.d).max()
-        ):
-            return found
+        step = self.solve(g, B, c, radius)
+        if self.distance(c + self.J @ step.d) <= 1e-4 * self.distance(c) + 1e-7 * abs(step.d).max():
+            return step
         nearest = self.restoration(c, 0.8 * radius)
         moved = c - self.excess(c + self.J @ nearest)
-        found = self.solve(g, B, moved, radius)
-        gain = self.distance(c) - self.distance(c + self.J @ nearest)
-        if self.distance(c) - self.distance(c + self.J @ found.d) < gain / 2:
-            found = found._replace(d=nearest)
-        return found._replace(consistent=False)
+        step = self.solve(g, B, moved, radius)
+        predicted = self.distance(c) - self.distance(c + self.J @ nearest)
+        if self.distance(c) - self.distance(c + self.J @ step.d) < predicted / 2:
+            step = step._replace(d=nearest)
+        return step._replace(consistent=False)
 
     def restoration(self, c: Array, radius: float) -> Array:
         """Return the shortest step to the least violation, which is the feasibility phase."""
@@ -65,8 +62,9 @@ class LinearizedConstraints:
     def feasible(self, c: Array, radius: float) -> tuple[Array, float]:
         """Solve the linear program for a feasible start, and return its d and τ.
 
-        It minimizes τ subject to Jd removing the share 1 - τ of every violation. A small quadratic
-        term selects the shortest of its solutions (Mangasarian and Meyer's exact regularization).
+        It minimizes τ subject to Jd removing the fraction 1 - τ of every violation. A small
+        quadratic term selects the shortest of its solutions (Mangasarian and Meyer's exact
+        regularization).
         """
         size, inequalities = len(self._low), int((~self._equal[: len(c)]).sum())
         # With τ in units of the radius, one radius bounds all variables.
@@ -75,8 +73,8 @@ class LinearizedConstraints:
             J, inequalities, np.r_[self._low, 0], np.r_[self._high, radius]
         )
         costs = np.r_[np.zeros(size), 1e3 * size * radius]
-        found = lifted.solve(costs, np.eye(size + 1), c, radius).d
-        return found[:-1], float(found[-1] / radius)
+        solution = lifted.solve(costs, np.eye(size + 1), c, radius).d
+        return solution[:-1], float(solution[-1] / radius)
 
     def multipliers(self, g: Array, c: Array) -> QPStep:
         """Fit multipliers to the gradient by least squares, counting complementary slackness."""
@@ -87,15 +85,15 @@ class LinearizedConstraints:
         """Solve the dual. With `soft`, a violation is allowed, and costs its square over `soft`."""
         low, high, m = self._low.clip(-radius), self._high.clip(max=radius), len(c)
         levels, half = np.r_[c * self.weights, -high, low], np.linalg.inv(np.linalg.cholesky(B))
-        mapped, pull = self._rows @ half.T, half @ g
+        mapped, mapped_gradient = self._rows @ half.T, half @ g
         Q = mapped @ mapped.T
         Q[range(m), range(m)] += soft
         most = np.full(len(Q), np.inf)
         most[:m] = np.inf if soft else 1e5 * (abs(g).max() + abs(B).max() * min(radius, 1.0))
         tensors = map(torch.from_numpy, (Q, np.where(self._equal, -most, 0), most))
-        y = BoxQP(*tensors).solve(torch.from_numpy(mapped @ pull - levels)).numpy()
+        y = BoxQP(*tensors).solve(torch.from_numpy(mapped @ mapped_gradient - levels)).numpy()
         above, below = y[m:].reshape(2, -1)
-        d = (-(pull + y @ mapped) @ half).clip(low, high)
+        d = (-(mapped_gradient + y @ mapped) @ half).clip(low, high)
         d = np.where(above > 0, high, np.where(below > 0, low, d))
         return QPStep(d, y[:m] * self.weights)
 

@@ -49,8 +49,8 @@ class _Token(NamedTuple):
 def is_lp(text: str) -> bool:
     """Return whether the text begins with the sense of an objective, or with constraints."""
     first = re.search(r"^[ \t]*[^\s\\].*", text, re.M)
-    found = first and _SECTION.match(_COMMENT.sub(" ", first[0]))
-    return bool(found and found.lastgroup in ("objective", "rows"))
+    match = first and _SECTION.match(_COMMENT.sub(" ", first[0]))
+    return bool(match and match.lastgroup in ("objective", "rows"))
 
 
 def parse_lp(text: str, path: Source, relax: bool) -> LinearProgram:
@@ -68,11 +68,11 @@ def _tokens(text: str) -> Iterator[_Token]:
     due, k = {"objective", "rows"}, 0
     for k, line in enumerate(text.split("\n"), 1):
         line = _COMMENT.sub(" ", line) if "\\" in line else line
-        if found := _SECTION.match(line):
-            kind, rest = str(found.lastgroup), line[found.end() :]
+        if match := _SECTION.match(line):
+            kind, rest = str(match.lastgroup), line[match.end() :]
             alone = not rest and (":" not in line or kind in due)
             if alone or kind in due or (len(due) == 0 and kind != "end" and not line[0].isspace()):
-                yield _Token(kind, found[kind], k)
+                yield _Token(kind, match[kind], k)
                 line, due = rest, {"rows"} if kind == "objective" else set()
         for token in _TOKEN.finditer(line):
             yield _Token(str(token.lastgroup), token[str(token.lastgroup)], k)
@@ -118,12 +118,12 @@ class _LPReader:
         return token.text
 
     def _expect(self, kind: str, what: str, text: str | None = None) -> str:
-        if (found := self._take(kind, text)) is None:
+        if (token := self._take(kind, text)) is None:
             self.line = self._next.line
             if self._next.text == "->":
                 raise BadLine("indicator constraints are not supported")
             raise BadLine(f"expected {what}, found {self._next.text[:40]!r}")
-        return found
+        return token
 
     def _variable(self) -> int:
         return self._columns.setdefault(self._expect("name", "a variable"), len(self._columns))

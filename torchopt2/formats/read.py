@@ -70,6 +70,6 @@ def read(path: Source, *, relax: bool = False, maximize: bool = False) -> Any:
 def _other_format(text: str, path: Source) -> str | None:
     """Return what a file that could not be read seems to be, if that is none of our formats."""
     start = text[:4000].lstrip()
-    found = (name for pattern, name in _BY_START.items() if re.match(pattern, start, re.M))
+    formats = (name for pattern, name in _BY_START.items() if re.match(pattern, start, re.M))
     suffixes = (_BY_SUFFIX.get(suffix.lower()) for suffix in Path(path).suffixes)
-    return next(found, None) or next(filter(None, suffixes), None)
+    return next(formats, None) or next(filter(None, suffixes), None)

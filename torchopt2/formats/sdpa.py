@@ -60,36 +60,40 @@ def parse_sdpa(text: str, path: Source, relax: bool) -> ConicProblem:
 
 def _leading_numbers(words: list[str]) -> list[float]:
     """Return the numbers that begin a line. Text may follow them, as in `3 = mDIM`."""
-    found = []
+    numbers = []
     for word in words:
         if match := _NUMBER.match(word):
-            found.append(float(match[0].lower().replace("d", "e")))
+            numbers.append(float(match[0].lower().replace("d", "e")))
         if not match or match.end() < len(word):
             break
-    return found
+    return numbers
 
 
 def _header(lines: Lines, path: Source, count: int, what: str) -> tuple[int, list[float]]:
-    found: list[float] = []
+    numbers: list[float] = []
     for line, words in lines:
         on_line = _leading_numbers(words)
-        found += on_line
-        if len(found) > count or not on_line or (len(found) < count and len(on_line) < len(words)):
-            got = len(found) if len(found) > count else repr(words[len(on_line)][:30])
+        numbers += on_line
+        if (
+            len(numbers) > count
+            or not on_line
+            or (len(numbers) < count and len(on_line) < len(words))
+        ):
+            got = len(numbers) if len(numbers) > count else repr(words[len(on_line)][:30])
             raise FormatError(path, line, f"expected {count} numbers for {what}, got {got}")
         if not all(map(math.isfinite, on_line)):
             raise FormatError(path, line, f"a number in {what} is too large")
-        if len(found) == count:
-            return line, found
+        if len(numbers) == count:
+            return line, numbers
     raise FormatError(path, None, f"it ends before {what} is complete")
 
 
 def _count(lines: Lines, path: Source, what: str) -> int:
     for line, words in islice(lines, 1):
-        found = _leading_numbers(words[:1])
-        if not (found and found[0] >= 1 and found[0].is_integer()):
+        leading = _leading_numbers(words[:1])
+        if not (leading and leading[0] >= 1 and leading[0].is_integer()):
             raise FormatError(path, line, f"{what} must be 1 or more, got {words[0][:30]!r}")
-        return int(found[0])
+        return int(leading[0])
     raise FormatError(path, None, f"it ends before {what}")
 
 

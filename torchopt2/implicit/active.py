@@ -1,4 +1,4 @@
-"""Which constraints and bounds hold a solution, judged on each one's own scale.
+"""Which constraints and bounds are active at a solution, each on its own scale.
 
 A constraint is weak if it is tight and yet has no multiplier. The solution has a kink there.
 """
@@ -33,23 +33,23 @@ def of_constraints(
     reach = times(entries, scales.sizes)
     tight = scales.is_negligible(values, reach)
     level = scales.pull + times(entries.mT, multipliers.abs())
-    share = multipliers.abs() * times(entries, (1 / level).nan_to_num(0.0, 0.0))
+    fraction = multipliers.abs() * times(entries, (1 / level).nan_to_num(0.0, 0.0))
     inequality = torch.arange(values.shape[1], device=values.device) < count
-    weak = inequality & tight & ~(share > 100 * scales.eps) & (entries.sum(-1) > 0)
+    weak = inequality & tight & ~(fraction > 100 * scales.eps) & (entries.sum(-1) > 0)
     violated = (values > 0) & ~tight & (multipliers == 0)
     # An interior-point method leaves every row both a slack and a multiplier.
     slack = ratios(values.clamp(max=0), reach).clamp(max=1)
-    pressed = (multipliers > 0) & (share > 1e-3 * slack)
-    return ~inequality | (pressed & ~weak) | violated, weak.any(1, keepdim=True)
+    active = (multipliers > 0) & (fraction > 1e-3 * slack)
+    return ~inequality | (active & ~weak) | violated, weak.any(1, keepdim=True)
 
 
 def of_bounds(
     x: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor, scales: Scales
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return which variables are held, each one's nearer bound, and whether any bound is weak."""
+    """Return which variables are fixed, each one's nearer bound, and whether any bound is weak."""
     low = x - lower <= upper - x
     gap, push = torch.where(low, x - lower, upper - x), torch.where(low, gradient, -gradient)
     weak = scales.is_negligible(gap, scales.sizes) & scales.is_negligible(push, scales.pull)
     near = gap <= scales.sizes * ratios(push, scales.pull).clamp(max=1) / 4
-    held = (((gap < 0) | ((push > 0) & near)) & ~weak) | (lower == upper)
-    return held, torch.where(low, lower, upper), (weak & ~held).any(1, keepdim=True)
+    fixed = (((gap < 0) | ((push > 0) & near)) & ~weak) | (lower == upper)
+    return fixed, torch.where(low, lower, upper), (weak & ~fixed).any(1, keepdim=True)

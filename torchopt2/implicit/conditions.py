@@ -178,8 +178,8 @@ class FactorizedConditions:
 
     def _multipliers(self, b: Tensor) -> Tensor:
         """Solve with CCᵀ, and refine once to undo the ridge."""
-        found, C = self._gram.solve(b), self._C
-        return found + self._gram.solve(b - times(C, times(C.mT, found)))
+        solution, C = self._gram.solve(b), self._C
+        return solution + self._gram.solve(b - times(C, times(C.mT, solution)))
 
     def _projected(self, v: Tensor) -> Tensor:
         C = self._C

@@ -78,7 +78,7 @@ class Functional:
         values = self._function(leaf := fixed.clone().requires_grad_())[1]
         slope = _gradient(values, leaf, noise_like(values, 0) * rows)
         straight = ~_product(slope, leaf, noise_like(leaf, 1)).any(1, keepdim=True)
-        return straight & (not any(own.requires_grad for own in data))
+        return straight & (not any(tensor.requires_grad for tensor in data))
 
     @torch.enable_grad()
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
@@ -90,10 +90,10 @@ class Functional:
             noise_like(x[0], 0).sign(),
         )
         stiffness = _product(slope, leaf, signs.expand_as(x)).abs()
-        pull = slope.detach().abs() + _product(slope, leaf, x * signs).abs()
+        terms = slope.detach().abs() + _product(slope, leaf, x * signs).abs()
         # A variable near zero is measured by how far the other terms could move it.
-        reach = pull / stiffness + (loss.detach().abs() / stiffness).sqrt()
-        scales = active.Scales(x.abs() + 1e-3 * reach.nan_to_num(0.0, 0.0), pull, self.eps)
+        reach = terms / stiffness + (loss.detach().abs() / stiffness).sqrt()
+        scales = active.Scales(x.abs() + 1e-3 * reach.nan_to_num(0.0, 0.0), terms, self.eps)
         chosen, kink = active.of_constraints(
             values.detach(), rows, multipliers, self._count, scales
         )
@@ -102,13 +102,13 @@ class Functional:
         if not self._checked:
             self._check(leaf, gradient, weights, scales, has_own_backward([loss, values]))
         # t is so short that tg swamps no variable.
-        step = torch.fmin(1 / most(stiffness), most(scales.sizes) / most(pull))
+        step = torch.fmin(1 / most(stiffness), most(scales.sizes) / most(terms))
         step = step.where((step > 0) & step.isfinite(), 1.0)
         if self._regularizer is not None:
             prox = self._regularized(x, gradient, float(step))
         else:
-            pull = pull + times(rows.abs().mT, weights.abs())
-            prox = self._bounded(x, gradient, step, scales._replace(pull=pull))
+            terms = terms + times(rows.abs().mT, weights.abs())
+            prox = self._bounded(x, gradient, step, scales._replace(pull=terms))
 
         def curvature(v: Tensor) -> Tensor:
             return step * _product(gradient, leaf, v)
@@ -124,15 +124,16 @@ class Functional:
         )
 
     def _check(
-        self, leaf: Tensor, gradient: Tensor, weights: Tensor, scales: active.Scales, own: bool
+        self, leaf: Tensor, gradient: Tensor, weights: Tensor, scales: active.Scales, custom: bool
     ) -> None:
-        """Refuse a backward function that autograd cannot follow. A user's `own` may not say so."""
+        """Refuse a backward function that autograd cannot follow. A user's `custom` one may not say
+        so."""
         self._checked = True
         try:
             require_differentiable([gradient])
         except NoDoubleBackward as error:
             raise ValueError(_NOT_TWICE) from error
-        if not own:
+        if not custom:
             return
         sizes = scales.sizes.where(scales.sizes > 0, 1.0)
         move = self.eps ** (1 / 3) * sizes * noise_like(sizes[0], 3)
@@ -150,9 +151,9 @@ class Functional:
             never = torch.zeros_like(step, dtype=torch.bool)
             return _Prox(move, x - move.detach(), torch.ones_like(x), never)
         lower, upper = (side.to(x) for side in self.bounds)
-        held, bound, kink = active.of_bounds(x, gradient.detach(), lower, upper, scales)
-        target = torch.where(held, bound, x - move).detach()
-        return _Prox(torch.where(held, x - bound, move), target, (~held).to(x), kink)
+        fixed, bound, kink = active.of_bounds(x, gradient.detach(), lower, upper, scales)
+        target = torch.where(fixed, bound, x - move).detach()
+        return _Prox(torch.where(fixed, x - bound, move), target, (~fixed).to(x), kink)
 
     def _regularized(self, x: Tensor, gradient: Tensor, step: float) -> _Prox:
         h, probe, forward = self._regularizer, noise_like(x[0], 1), (x - step * gradient)[0]
@@ -194,7 +195,7 @@ def attach(
 ) -> R:
     """Return the result of a single solve, with an x that has the gradient of this problem."""
     wide = widest_float(layout.device)
-    x, sizes = (layout.flatten(own).detach().to(wide)[None] for own in (result.x, x0))
+    x, sizes = (layout.flatten(point).detach().to(wide)[None] for point in (result.x, x0))
     y = x[:, :0] if multipliers is None else multipliers.to(x)[None]
     solved = torch.full((1,), result.success, device=x.device)
     x, regular = differentiable(problem, x, y, solved, sizes.abs())

@@ -32,10 +32,10 @@ class Quadratic:
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
         P, c, A, b = self._data
         hessian, rows, values = P.detach(), A.detach(), times(A, x) - b
-        pull = times(hessian.abs(), x.abs()) + c.detach().abs()
+        terms = times(hessian.abs(), x.abs()) + c.detach().abs()
         sizes = x.abs() + 1e-3 * most(x.abs())
         eps = max(self.eps / 30, 1e-14)  # only the data are rounded, and not the arithmetic
-        scales = active.Scales(sizes, pull + 1e-3 * most(pull), eps)
+        scales = active.Scales(sizes, terms + 1e-3 * most(terms), eps)
         chosen, kink = active.of_constraints(
             values.detach(), rows, multipliers, self._count, scales
         )

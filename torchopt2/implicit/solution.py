@@ -1,4 +1,4 @@
-"""Giving a solution its gradient: polish it, judge it, and join it to autograd's graph.
+"""Giving a solution its gradient: polish it, test it, and join it to autograd's graph.
 
 If F(x, θ) = 0 holds at the solution for all data θ nearby, then dx/dθ = -(∂F/∂x)⁻¹ ∂F/∂θ. So the
 graph needs one evaluation of F and one linear solve, however many iterations found x.
@@ -72,8 +72,8 @@ def differentiable(
         usable = solved & ~system.singular & error.isfinite()
         updated = multipliers * at.active + change
         switches = ((updated > 0) != (multipliers > 0)).any(1, keepdim=True) & ~at.kink
-        gains = (error > max(1e-11, 8 * problem.eps)) & ((error < before / 2) | (error > near))
-        going = usable & (gains | (switches & (turn < 2)))
+        improves = (error > max(1e-11, 8 * problem.eps)) & ((error < before / 2) | (error > near))
+        going = usable & (improves | (switches & (turn < 2)))
         if turn == _ROUNDS - 1 or not going.any():
             break
         move, before, earlier = (following - x).where(going, 0.0), error, at
@@ -82,7 +82,7 @@ def differentiable(
         if not (problem.quadratic and torch.equal(at.active, earlier.active)):
             system = FactorizedConditions(at, problem.eps)
         if not problem.quadratic:
-            flat = (_bends(earlier, at, move) & (error <= near)).where(going, flat)
+            flat = (_changes_curvature(earlier, at, move) & (error <= near)).where(going, flat)
     usable &= (error <= near) & ~flat & ~system.fails()
     regular, dependent = usable, system.dependent.any(1, keepdim=True)
     if (usable & dependent).any():
@@ -93,7 +93,7 @@ def differentiable(
     return x, regular[:, 0]
 
 
-def _bends(earlier: Conditions, later: Conditions, move: Tensor) -> Tensor:
+def _changes_curvature(earlier: Conditions, later: Conditions, move: Tensor) -> Tensor:
     """Return where a move changes the curvature by much of itself, as near the minimum of x⁴."""
     first, second = (operator(at.hessian)(move) / at.step for at in (earlier, later))
     same = (earlier.active == later.active).all(1, keepdim=True)

@@ -31,7 +31,7 @@ _OWN = (
     *("x0", "torch_device", "double_precision", "maxit", "fvalquit", "limited_mem_size"),
     *("print_level", "print_frequency", "globalAD", *_TOLERANCES),
 )
-_IDLE = (
+_IGNORED = (
     *("QPsolver", "print_ascii", "print_use_orange", "print_width", "quadprog_info_msg"),
     *("prescaling_info_msg", "debug_mode"),
 )
@@ -71,7 +71,7 @@ def pygranso(
     """
     checks.function("combined_fn", combined_fn)
     opts = {} if user_opts is None else dict(getattr(user_opts, "__dict__", user_opts))
-    checks.known_options("pygranso", opts, [*_OWN, *_RENAMED, *_IDLE])
+    checks.known_options("pygranso", opts, [*_OWN, *_RENAMED, *_IGNORED])
     if not opts.get("globalAD", True):
         raise ValueError("globalAD=False cannot be honoured: return [f, ci, ce] without gradients")
     template, call = _variables(var_spec, combined_fn, opts)

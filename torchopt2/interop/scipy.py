@@ -63,8 +63,13 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
             options |= {"hess": hess, "hessp": hessp}
         report = callback and _adapt(callback, OptimizeResult)
         jac = None if name == "solnp" else jac
-        own = {"jac": jac, "bounds": bounds, "constraints": constraints, "callback": report}
-        result = minimize(fun, x0, name, args=args, **own, **options)
+        given_arguments = {
+            "jac": jac,
+            "bounds": bounds,
+            "constraints": constraints,
+            "callback": report,
+        }
+        result = minimize(fun, x0, name, args=args, **given_arguments, **options)
         function = Function.of("fun", fun, jac, args)
         gradient, calls = _gradient(function, result.x, x0, bounds)
         return OptimizeResult(
@@ -90,8 +95,8 @@ def _default(
         return "sqp"
     if bounds is not None:
         return "projected-lbfgs"
-    own = {key: value for key, value in options.items() if key not in _COMMON}
-    return "trust-region" if curved else choose(None, size, own)[0]
+    method_options = {key: value for key, value in options.items() if key not in _COMMON}
+    return "trust-region" if curved else choose(None, size, method_options)[0]
 
 
 def _known(given: dict[str, Any], method: str | None) -> dict[str, Any]:
@@ -99,7 +104,9 @@ def _known(given: dict[str, Any], method: str | None) -> dict[str, Any]:
     from scipy.optimize import OptimizeWarning
 
     rules = [
-        _RULES[own] for own in ([method] if method else ["lbfgs", "trust-region"]) if own in _RULES
+        _RULES[name]
+        for name in ([method] if method else ["lbfgs", "trust-region"])
+        if name in _RULES
     ]
     known = {
         *_COMMON,

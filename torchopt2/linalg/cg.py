@@ -43,7 +43,7 @@ def conjugate_gradient(
     boundary. With none, negative curvature ends the solve at the iterate before it.
     `precondition` applies an approximate inverse of A. The residual is then measured in its norm;
     the radius stays Euclidean, as does `atol`, a residual that is small enough in any case.
-    With `stagnation`, iteration k is the last if it adds less than that share over k to the
+    With `stagnation`, iteration k is the last if it adds less than that fraction over k to the
     decrease of the quadratic (Nash and Sofer's rule).
     """
     if not b.is_cpu:
@@ -79,10 +79,10 @@ def conjugate_gradient(
             return replace(result(iteration, "negative curvature"), downhill=downhill)
         taken = min(step, edge)
         x.add_(direction, alpha=taken)
-        decrease += (gain := taken * (square - taken * curvature / 2))
+        decrease += (reduction := taken * (square - taken * curvature / 2))
         if edge <= step:
             return result(iteration, "boundary" if curvature > 0 else "negative curvature")
-        if iteration * gain < stagnation * decrease:
+        if iteration * reduction < stagnation * decrease:
             return result(iteration, "converged")
         residual = residual.add(product, alpha=-step)
         mapped = residual if precondition is None else precondition(residual)
@@ -163,8 +163,8 @@ class MaskedCG:
         if self._atol is not None:
             self.going &= residual.norm(dim=-1, keepdim=True) > self._atol
         if self._stagnation:
-            self._total = self._total + (gain := step * previous)
-            self.going &= self.iterations * gain >= self._stagnation * self._total
+            self._total = self._total + (reduction := step * previous)
+            self.going &= self.iterations * reduction >= self._stagnation * self._total
         following = mapped.addcmul(direction, self._square / previous)
         self.direction = torch.where(self.going, following, direction)
 

@@ -29,14 +29,14 @@ def equilibrate(
     factors = [np.ones(groups.max(initial=0) + 2), np.ones(n)]
     members = np.bincount(groups[groups >= 0], minlength=len(factors[0])).clip(1)
     for turn in range(ruiz + pock_chambolle):
-        norms = [np.zeros_like(own) for own in factors]
-        for own, index in zip(norms, (owners, columns), strict=True):
-            (np.maximum if turn < ruiz else np.add).at(own, index, sizes)
+        norms = [np.zeros_like(factor) for factor in factors]
+        for largest, index in zip(norms, (owners, columns), strict=True):
+            (np.maximum if turn < ruiz else np.add).at(largest, index, sizes)
         if turn == ruiz:
             norms[0] /= members
-        steps = [1 / np.sqrt(np.where(own > 0, own, 1)) for own in norms]
+        steps = [1 / np.sqrt(np.where(largest > 0, largest, 1)) for largest in norms]
         sizes *= steps[0][owners] * steps[1][columns]
-        factors = [own * step for own, step in zip(factors, steps, strict=True)]
+        factors = [factor * step for factor, step in zip(factors, steps, strict=True)]
     return factors[0][groups], factors[1]
 
 
@@ -58,17 +58,17 @@ def geometric_factors(A: csr_array) -> tuple[Array, Array]:
 
     def eliminated(v: torch.Tensor) -> torch.Tensor:
         """Multiply by the columns' normal equations, shifted to remove their null space."""
-        own = v.numpy()
+        array = v.numpy()
         return torch.from_numpy(
-            (1 + 1e-9) * in_column * own - transposed @ (pattern @ own / in_row)
+            (1 + 1e-9) * in_column * array - transposed @ (pattern @ array / in_row)
         )
 
     right = torch.from_numpy(transposed @ (row_sums / in_row) - column_sums)
     jacobi = torch.from_numpy(1 / in_column).mul
-    found = conjugate_gradient(
+    solution = conjugate_gradient(
         eliminated, right, rtol=1e-3, atol=1e-6, max_iter=25, precondition=jacobi
     ).x.numpy()
-    return np.exp(-(row_sums + pattern @ found) / in_row), np.exp(found)
+    return np.exp(-(row_sums + pattern @ solution) / in_row), np.exp(solution)
 
 
 def scaled(A: csr_array, rows: Array, columns: Array) -> csr_array:

@@ -48,9 +48,9 @@ class Gram:
         B = self._B
         short = B if self._wide else B.T
         if isinstance(short, SparseMatrix) and short.nonzeros < 0.05 * B.shape[0] * B.shape[1]:
-            own = short.to_scipy()
-            left = own if weights is None else own.multiply(1 / host(weights)).tocsr()
-            return torch.from_numpy((left @ own.T).toarray()).to(B.device, B.dtype)
+            matrix = short.to_scipy()
+            left = matrix if weights is None else matrix.multiply(1 / host(weights)).tocsr()
+            return torch.from_numpy((left @ matrix.T).toarray()).to(B.device, B.dtype)
         short = short.to_dense()
         return (short if weights is None else short / weights) @ short.T
 

@@ -83,11 +83,11 @@ class Indirect:
         long = np.flatnonzero(counts > 1)
         rows, columns = _fast_order(A[long])
         self._long, self._order, self._back, self._single = (
-            torch.from_numpy(own).to(device)
-            for own in (long[rows], columns, np.argsort(columns), counts == 1)
+            torch.from_numpy(indices).to(device)
+            for indices in (long[rows], columns, np.argsort(columns), counts == 1)
         )
         self._A, self._core = (
-            SparseMatrix(own).to(device) for own in (A, A[long[rows]][:, columns])
+            SparseMatrix(matrix).to(device) for matrix in (A, A[long[rows]][:, columns])
         )
         self._P = None if P is None else SparseMatrix(P[columns][:, columns]).to(device).tensor
         self._diagonal = 0.0 if P is None else torch.from_numpy(P.diagonal()).to(device)
@@ -130,10 +130,10 @@ class Indirect:
         residual = (b[:n] + self._A.T @ (b[n:] * self._weights))[self._order] - apply(x)
         rtol = minimum(0.5, maximum(1e-12, quotient(tol, length(residual * self._jacobi.sqrt()))))
         if b.is_cpu:
-            found = conjugate_gradient(
+            solution = conjugate_gradient(
                 apply, residual, rtol=rtol, max_iter=_MOST_CG, precondition=self._jacobi.mul
             )
-            step, iterations = found.x, found.iterations
+            step, iterations = solution.x, solution.iterations
         else:
             cg, iterations = MaskedCG(apply, residual, rtol, precondition=self._jacobi.mul), 0
             while not iterations or (not blind and iterations < _MOST_CG and cg.going):

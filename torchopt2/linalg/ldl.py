@@ -84,9 +84,9 @@ class LDL:
             self._staged.factor(values, shifts)
             return
         for shift in shifts:
-            own = values.copy()
-            own[:size] += shift * self._signs * (1 + np.abs(values[:size]))
-            if self._factor_sparse(own) and not (exact and self._has_wrong_signs()):
+            shifted = values.copy()
+            shifted[:size] += shift * self._signs * (1 + np.abs(values[:size]))
+            if self._factor_sparse(shifted) and not (exact and self._has_wrong_signs()):
                 return
         raise LinAlgError("a pivot is zero, or has the wrong sign")
 
@@ -146,9 +146,9 @@ class _Staged:
     ) -> None:
         *stages, last = plan.stages
         self._order = np.concatenate([*stages, last[np.argsort(-signs[last], kind="stable")]])
-        self._sizes, self._check, size = [len(own) for own in stages], check, len(signs)
+        self._sizes, self._check, size = [len(stage) for stage in stages], check, len(signs)
         self._signs, self._back = signs[self._order], np.argsort(self._order)
-        i, j = (self._back[own] for own in places)
+        i, j = (self._back[indices] for indices in places)
         numbers = np.arange(1.0, len(i) + 1)
         both = np.r_[numbers, numbers[size:]], (np.r_[i, j[size:]], np.r_[j, i[size:]])
         self._matrix = csr_array(both, (size, size))
@@ -195,7 +195,7 @@ def _cholesky(
         scales = panel.diagonal().abs() + done.square().sum(1)
         panel.addmm_(K[start:, :start], (done * signed[:start]).T, beta=sign, alpha=-sign)
         head, below = panel[: end - start], panel[end - start :]
-        for shift in (*shifts, *(1e4 * own for own in shifts[-1:] if own)):
+        for shift in (*shifts, *(1e4 * last for last in shifts[-1:] if last)):
             L, failed = torch.linalg.cholesky_ex(head + (shift * scales).diag() if shift else head)
             if not failed:
                 break

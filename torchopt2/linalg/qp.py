@@ -56,11 +56,11 @@ class BoxQP:
         for _ in range(100 + 20 * len(x)):
             noise = 8 * _EPS * (np.abs(q) + np.abs(x).sum())
             if refinements >= 2 or not (np.abs(gradient[free]) > noise[free]).any():
-                pull = np.where(x <= lower, -gradient, gradient) - 4 * noise
-                wanted = np.flatnonzero((pull > 0) & ~free & (lower < upper))
+                violations = np.where(x <= lower, -gradient, gradient) - 4 * noise
+                wanted = np.flatnonzero((violations > 0) & ~free & (lower < upper))
                 if len(wanted) == 0:
                     break
-                free[wanted[np.argsort(-pull[wanted])[:batch]]] = True
+                free[wanted[np.argsort(-violations[wanted])[:batch]]] = True
                 batch, refinements = 2 * min(batch, len(x)), 0
             chosen = np.flatnonzero(free)
             step, rows = self._newton(chosen, gradient[chosen])
@@ -87,11 +87,11 @@ class BoxQP:
         while True:
             if isinstance(Q, Tensor):
                 index, slope = Q.new_tensor(np.stack([chosen, gradient]))
-                own = Q[index.long()]
-                matrix = own[:, index.long()]
+                free_rows = Q[index.long()]
+                matrix = free_rows[:, index.long()]
                 matrix.diagonal().add_(ridge)
                 solved = torch.linalg.solve_ex(matrix, -slope).result
-                step, rows = hosts(solved, solved @ own)
+                step, rows = hosts(solved, solved @ free_rows)
             else:
                 rows = Q[chosen]
                 try:

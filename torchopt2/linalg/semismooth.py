@@ -25,13 +25,13 @@ class NewtonTrial(Generic[P]):
     Attributes:
         residual: |F| there.
         ratio: 1 if the step did what its model said, and at most 0 if it was of no use.
-        verdict: Overrules the test of the residual, where an objective knows better.
+        accepted: Overrules the test of the residual, where an objective knows better.
     """
 
     point: P
     residual: float
     ratio: float
-    verdict: bool | None = None
+    accepted: bool | None = None
 
 
 def semismooth_step(
@@ -46,7 +46,7 @@ def semismooth_step(
     """
     recent = state["residuals"] = [*state.get("residuals", ())[1 - WINDOW :], residual]
     trial = newton(state["damping"] * residual)
-    taken = trial.residual <= _SHRINK * max(recent) if trial.verdict is None else trial.verdict
+    taken = trial.residual <= _SHRINK * max(recent) if trial.accepted is None else trial.accepted
     if taken and (trial.ratio >= 0.5 or trial.residual <= residual / 2):
         state["damping"] = max(state["damping"] / 4, 1e-30)
     elif not (taken and trial.ratio >= 0.1):

@@ -83,9 +83,9 @@ class SparseMatrix:
 
     def square(self) -> SparseMatrix:
         """Return the matrix of the squared entries."""
-        own = self.tensor
+        tensor = self.tensor
         return SparseMatrix(
-            _csr(own.crow_indices(), own.col_indices(), own.values() ** 2, own.shape)
+            _csr(tensor.crow_indices(), tensor.col_indices(), tensor.values() ** 2, tensor.shape)
         )
 
     def __len__(self) -> int:
@@ -101,8 +101,8 @@ class SparseMatrix:
 
     def __getitem__(self, rows: Any) -> SparseMatrix:
         """Return the rows that a slice, a mask or a vector of numbers picks."""
-        own = self.tensor
-        starts, ends = own.crow_indices()[:-1][rows], own.crow_indices()[1:][rows]
+        tensor = self.tensor
+        starts, ends = tensor.crow_indices()[:-1][rows], tensor.crow_indices()[1:][rows]
         if starts.dim() != 1:
             raise TypeError("rows must be a slice, a mask or a vector of row numbers")
         counts = ends - starts
@@ -110,7 +110,9 @@ class SparseMatrix:
         total = int(offsets[-1])
         places = torch.arange(total, dtype=counts.dtype, device=self.device)
         places += (starts - offsets[:-1]).repeat_interleave(counts, output_size=total)
-        columns, values = (t.index_select(0, places) for t in (own.col_indices(), own.values()))
+        columns, values = (
+            t.index_select(0, places) for t in (tensor.col_indices(), tensor.values())
+        )
         return SparseMatrix(_csr(offsets, columns, values, (len(counts), self.shape[1])))
 
 

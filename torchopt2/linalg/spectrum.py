@@ -63,7 +63,7 @@ class Spectrum:
         """Return whether there is no `doubtful` direction."""
         return bool((self._values > fraction * self._spread).all())
 
-    def doubtful(self, fraction: float, mixed: Sequence[Tensor]) -> list[Direction]:
+    def nonpositive_directions(self, fraction: float, mixed: Sequence[Tensor]) -> list[Direction]:
         """Return directions whose curvature is below this `fraction` of the largest.
 
         Negative eigenvectors come first, and then combinations of all that qualify, since a
@@ -72,21 +72,23 @@ class Spectrum:
         Args:
             mixed: The weights of the variables in those combinations, as `mixtures` gives them.
         """
-        least, found = fraction * self._spread, []
+        least, directions = fraction * self._spread, []
         low = self._values <= least
         if any_of(negative := self._values[..., :1] < -least):
             # Equilibration stretches a variable with little effect, which this one does not.
             scaled = self._hessian * self._sizes[..., None] * self._sizes[..., None, :]
             values, vectors = torch.linalg.eigh(scaled.nan_to_num(0.0, 0.0, 0.0))
             vector = vectors[..., 0] * self._sizes * negative
-            found.append(Direction(vector, per_problem(values[..., :1] * negative)))
+            directions.append(Direction(vector, per_problem(values[..., :1] * negative)))
         for i, values in enumerate(self._values[..., :_MOST_EIGENVECTORS, None].unbind(-2)):
             if any_of(negative := values < -least):
                 vector = self._vectors[..., i] * self._scales * negative
-                found.append(Direction(vector, per_problem(values * negative)))
+                directions.append(Direction(vector, per_problem(values * negative)))
         for mixture in mixed[::-1][: int(low.sum(-1).max())]:  # more would repeat themselves
-            found.append(Direction(self._combined(self._coordinates(mixture) * low) * self._scales))
-        return found
+            directions.append(
+                Direction(self._combined(self._coordinates(mixture) * low) * self._scales)
+            )
+        return directions
 
     def _coordinates(self, vector: Tensor) -> Tensor:
         return (vector[..., None, :] @ self._vectors)[..., 0, :]
@@ -98,9 +100,13 @@ class Spectrum:
 def mixtures(like: Tensor, inward: Tensor | None = None) -> list[Tensor]:
     """Return a vector of ones and two random ones, which point `inward` where that is not zero."""
     row = like.reshape(-1, like.shape[-1])[0]
-    found = [own.expand_as(like) for own in (row * 0 + 1, noise_like(row, 1), noise_like(row, 2))]
+    vectors = [
+        vector.expand_as(like) for vector in (row * 0 + 1, noise_like(row, 1), noise_like(row, 2))
+    ]
     return (
-        found if inward is None else [own.where(inward == 0, own.abs() * inward) for own in found]
+        vectors
+        if inward is None
+        else [vector.where(inward == 0, vector.abs() * inward) for vector in vectors]
     )
 
 

@@ -120,7 +120,7 @@ class Subproblem(Diagonal):
         c: The linear term.
         Q: The curvature. It may be indefinite; only its symmetric part counts.
         G: The metric, positive semidefinite. The identity by default.
-        rtol: With the columns scaled to unit length, eigenvalues of G below this share of the
+        rtol: With the columns scaled to unit length, eigenvalues of G below this fraction of the
             largest count as zero. Set it a little above the relative error of G's entries.
     """
 

@@ -99,10 +99,10 @@ class Joint(Chart):
         return self._each("move", v)
 
     def hessian(self, gradient: Tensor) -> Hessian:
-        own = [c.hessian(g) for c, g in zip(self.charts, self._split(gradient), strict=True)]
+        hessians = [c.hessian(g) for c, g in zip(self.charts, self._split(gradient), strict=True)]
 
         def apply(v: Tensor, product: Tensor) -> Tensor:
-            each = zip(own, self._split(v), self._split(product), strict=True)
+            each = zip(hessians, self._split(v), self._split(product), strict=True)
             return self._join([hessian(a, b) for hessian, a, b in each])
 
         return apply
@@ -135,8 +135,8 @@ class Flattened(Chart):
         return self._chart.move(v.view(self._shape)).ravel()
 
     def hessian(self, gradient: Tensor) -> Hessian:
-        own, shape = self._chart.hessian(gradient.view(self._shape)), self._shape
-        return lambda v, product: own(v.view(shape), product.view(shape)).ravel()
+        hessian, shape = self._chart.hessian(gradient.view(self._shape)), self._shape
+        return lambda v, product: hessian(v.view(shape), product.view(shape)).ravel()
 
 
 def along(a: Tensor, b: Tensor) -> Tensor:

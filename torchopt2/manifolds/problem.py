@@ -61,8 +61,8 @@ class ManifoldSpace:
             if layout.keys is None
             else [f"{name}[{key!r}]" for key in layout.keys]
         )
-        for manifold, part, own in zip(self._manifolds, layout.split(x), names, strict=True):
-            atlas.check(manifold, part, own)
+        for manifold, part, label in zip(self._manifolds, layout.split(x), names, strict=True):
+            atlas.check(manifold, part, label)
 
     def site(self, ambient: Point, step: Tensor | None = None, chart: Chart | None = None) -> Site:
         if not ambient.finite:

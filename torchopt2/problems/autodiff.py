@@ -57,10 +57,10 @@ def differentiate(
 
 def pulled(output: Tensor, source: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
     """Return the gradient of one weighted output, which is zero if it ignores the source."""
-    found = None
+    derivative = None
     if output.requires_grad and output.numel():
-        (found,) = differentiate([output], [source], [weights], create_graph=create_graph)
-    return torch.zeros_like(source) if found is None else found
+        (derivative,) = differentiate([output], [source], [weights], create_graph=create_graph)
+    return torch.zeros_like(source) if derivative is None else derivative
 
 
 def require_differentiable(gradients: Sequence[Tensor]) -> None:
@@ -81,16 +81,20 @@ def has_own_backward(outputs: Sequence[Tensor]) -> bool:
 
 def coarsest_eps(output: Tensor) -> float:
     """Return the rounding unit of the narrowest dtype that a graph passes through."""
-    found = (own.dtype for node in _nodes([output]) for own in getattr(node, "_input_metadata", ()))
+    dtypes = (
+        metadata.dtype
+        for node in _nodes([output])
+        for metadata in getattr(node, "_input_metadata", ())
+    )
     return max(
-        torch.finfo(d).eps for d in {output.dtype, *found} if d.is_floating_point or d.is_complex
+        torch.finfo(d).eps for d in {output.dtype, *dtypes} if d.is_floating_point or d.is_complex
     )
 
 
 def has_tf32(outputs: Sequence[Tensor], known: set[Any] | None = None) -> bool:
     """Return whether an operation in a graph may round to TF32. `known` nodes are left out."""
-    found = _operations([t for t in outputs if may_use_tf32(t)], known)
-    return any(map(rounds_to_tf32, found))
+    operations = _operations([t for t in outputs if may_use_tf32(t)], known)
+    return any(map(rounds_to_tf32, operations))
 
 
 def _operations(outputs: Sequence[Tensor], known: set[Any] | None = None) -> set[str]:

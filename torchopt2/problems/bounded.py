@@ -19,8 +19,9 @@ from torchopt2.problems.smooth import Point
 class BoundedProblem(FunctionProblem):
     """Evaluates at the nearest point within the bounds.
 
-    A variable is held if its gradient presses it on a bound. A point's `gradient` is zero for
-    those, its `held` has the rest, and the Hessian's rows and columns for them are zero.
+    A bound is active if the gradient would lead its variable across. A point's `gradient` is zero
+    for those, its `bound_multipliers` have the rest, and the Hessian's rows and columns for them
+    are zero.
     """
 
     given_bounds: Bounds
@@ -38,8 +39,8 @@ class BoundedProblem(FunctionProblem):
         return self._converted[1]
 
     def free(self, point: Point) -> Tensor:
-        """Return which variables are neither held nor fixed."""
-        return (point.held == 0) & (self.bounds.lower < self.bounds.upper)
+        """Return which variables are neither at an active bound nor fixed."""
+        return (point.bound_multipliers == 0) & (self.bounds.lower < self.bounds.upper)
 
     def inwards(self, x: Tensor, step: Tensor) -> Tensor:
         """Return the step, reversed in each variable that has more room on its other side."""
@@ -50,9 +51,9 @@ class BoundedProblem(FunctionProblem):
         return super()._evaluate(x.clamp(*self.bounds))
 
     def _point(self, x: Tensor, value: float, gradient: Tensor, graph: Graph | None) -> Point:
-        held = gradient * (x == torch.where(gradient > 0, *self.bounds))
-        point = super()._point(x, value, gradient - held, graph)
-        point.held = held
+        bound_multipliers = gradient * (x == torch.where(gradient > 0, *self.bounds))
+        point = super()._point(x, value, gradient - bound_multipliers, graph)
+        point.bound_multipliers = bound_multipliers
         return point
 
     def hessian(self, point: Point) -> Operator:
@@ -68,8 +69,10 @@ class BoundedProblem(FunctionProblem):
         nearby = self.evaluate(x)
         if not nearby.finite:
             return None
-        assert nearby.held is not None and point.held is not None
-        return (nearby.gradient + nearby.held) - (point.gradient + point.held)
+        assert nearby.bound_multipliers is not None and point.bound_multipliers is not None
+        return (nearby.gradient + nearby.bound_multipliers) - (
+            point.gradient + point.bound_multipliers
+        )
 
     def _difference(self, point: Point, vector: Tensor) -> Tensor:
         if norm(vector) == 0:

@@ -169,8 +169,8 @@ class ConstrainedProblem(BaseProblem):
         return Sample(self.outward(sample.x), value, values, self._violation(values), None)
 
     def differentiable(self, sample: Sample) -> bool:
-        pull = self.combine(sample, torch.ones_like(sample.constraints))
-        return math.isfinite(self.gradient(sample).sum() + pull.sum())
+        combined = self.combine(sample, torch.ones_like(sample.constraints))
+        return math.isfinite(self.gradient(sample).sum() + combined.sum())
 
     def gradient(self, sample: Sample) -> Tensor:
         if "gradient" not in sample.known:

@@ -39,11 +39,11 @@ class Joined:
 
     def __call__(self, x: Any) -> Constrained:
         # Each gets an array of its own, since code for NumPy often writes into its argument.
-        own = x.copy if isinstance(x, np.ndarray) else lambda: x
-        result = self._fun(own())
+        copy = x.copy if isinstance(x, np.ndarray) else lambda: x
+        result = self._fun(copy())
         if not isinstance(result, Constrained):
             return Constrained(
-                result, *(None if f is None else f(own()) for f in self._constraints)
+                result, *(None if f is None else f(copy()) for f in self._constraints)
             )
         if any(f is not None for f in self._constraints):
             raise ValueError("fun returns the constraints already: leave out ineq and eq")

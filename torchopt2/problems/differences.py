@@ -63,8 +63,8 @@ class _Parabola(NamedTuple):
         if not (self.change and shorter.change):
             return math.inf
         curved = shorter.step * _length(self.curvature - shorter.curvature)
-        found = self.step * (_length(self.slope - shorter.slope) + curved)
-        return max(found, noise) / self.change
+        error = self.step * (_length(self.slope - shorter.slope) + curved)
+        return max(error, noise) / self.change
 
 
 class FiniteDifferences:
@@ -130,31 +130,31 @@ class FiniteDifferences:
             nothing = _Parabola(step, 0 * first.slope, 0 * first.slope)
             return tentatively(partial(measure, step * _RATIO**power), nothing) if power else first
 
-        least, most = (math.log(max(own / step, 1e-300), _RATIO) for own in (shortest, longest))
+        least, most = (math.log(max(limit / step, 1e-300), _RATIO) for limit in (shortest, longest))
         best = parabola(_best_power(parabola, least, most, noise, accuracy))
         self._compared[i] = best, noise
         self._factors[i], self.steps[i] = best.step / usual, best.step
         return best.slope
 
-    def _serves(self, i: int, found: _Parabola, noise: float, accuracy: float) -> bool:
+    def _serves(self, i: int, parabola: _Parabola, noise: float, accuracy: float) -> bool:
         """Return whether a step is right: the function is nearly straight over it and changes by
         far more than rounding, or it is much as it was when steps were last compared."""
-        slope, bend = _length(found.slope), found.step * _length(found.curvature)
-        if noise < accuracy * found.change and bend <= math.sqrt(accuracy) * slope:
+        slope, second_order = _length(parabola.slope), parabola.step * _length(parabola.curvature)
+        if noise < accuracy * parabola.change and second_order <= math.sqrt(accuracy) * slope:
             return True
         then, former_noise = self._compared.get(i, (None, 0.0))
-        if then is None or bool(found.change) != bool(then.change):
+        if then is None or bool(parabola.change) != bool(then.change):
             return False
         if self._factors[i] > 1 and noise < former_noise / _RATIO**3:  # it was widened for that
             return False
-        same_step = 1 / _RATIO < found.step / then.step < _RATIO
-        allowed = _RATIO * (found.step * _length(then.curvature) + noise / found.step)
-        return same_step and bend <= allowed
+        same_step = 1 / _RATIO < parabola.step / then.step < _RATIO
+        allowed = _RATIO * (parabola.step * _length(then.curvature) + noise / parabola.step)
+        return same_step and second_order <= allowed
 
     def _parabola(
         self, function: Callable[[Array], Any], x: Array, values: Any, i: int, step: float
     ) -> _Parabola:
-        found: list[tuple[float, Any]] = []
+        tried: list[tuple[float, Any]] = []
         for multiple in _MULTIPLES:
             nearby = x.copy()
             nearby[i] += multiple * step
@@ -163,11 +163,11 @@ class FiniteDifferences:
             if self._lower[i] <= nearby[i] <= self._upper[i] and (move := nearby[i] - x[i]):
                 there = function(nearby)
                 if there.shape == values.shape and np.isfinite(there).all():
-                    found.append((move, (there - values) / move))
-            if len(found) == 2:
+                    tried.append((move, (there - values) / move))
+            if len(tried) == 2:
                 break
         zero = np.zeros_like(values)
-        (a, first), (b, second) = (found[0], found[-1]) if found else ((0, zero), (0, zero))
+        (a, first), (b, second) = (tried[0], tried[-1]) if tried else ((0, zero), (0, zero))
         if a == b:
             return _Parabola(step, first, zero)
         return _Parabola(step, (b * first - a * second) / (b - a), 2 * (second - first) / (b - a))

@@ -41,26 +41,28 @@ def optimality(
 ) -> Optimality:
     """Return the KKT residual, given the Lagrangian's gradient without the bounds' part."""
     residual, of_bounds = _residual(problem, sample, multipliers, slope, problem.bounds)
-    found = Optimality(residual, multipliers, of_bounds, slope, residual, restoring)
+    optimality = Optimality(residual, multipliers, of_bounds, slope, residual, restoring)
     if not problem.rescaled:
-        return found
-    y, given = given_multipliers(problem, replace(found, of_bounds=slope))
+        return optimality
+    y, given = given_multipliers(problem, replace(optimality, of_bounds=slope))
     assert given is not None
     shown = _residual(problem, problem.as_given(sample), y, given, problem.given_bounds)[0]
-    return replace(found, shown=shown)
+    return replace(optimality, shown=shown)
 
 
 def given_multipliers(
-    problem: ConstrainedProblem, found: Optimality
+    problem: ConstrainedProblem, optimality: Optimality
 ) -> tuple[Tensor, Tensor | None]:
     """Return the multipliers of the constraints and of the bounds, in the user's units."""
-    y, factor = found.multipliers, problem.objective_unit
+    y, factor = optimality.multipliers, problem.objective_unit
     if not problem.rescaled:
-        return y, found.of_bounds
+        return y, optimality.of_bounds
     rows = torch.ones_like(y) if problem.constraint_units is None else problem.constraint_units
-    if found.restoring:
+    if optimality.restoring:
         factor = float(y.abs().max()) / (float((y / rows).abs().max()) or 1.0)
-    of_bounds = None if found.of_bounds is None else problem.inward(found.of_bounds) * factor
+    of_bounds = (
+        None if optimality.of_bounds is None else problem.inward(optimality.of_bounds) * factor
+    )
     return y * factor / rows, of_bounds
 
 
@@ -75,9 +77,9 @@ def _residual(
     of_bounds, errors = None, [sample.violation]
     if bounds is not None:
         room = bounds.room(sample.x, slope)
-        held = room < slope.abs().clamp(max=1)
-        of_bounds, slope = torch.where(held, -slope, 0.0), torch.where(held, 0.0, slope)
-        errors.append(float(torch.where(held, room * of_bounds.abs().clamp(min=1), 0.0).max()))
+        active = room < slope.abs().clamp(max=1)
+        of_bounds, slope = torch.where(active, -slope, 0.0), torch.where(active, 0.0, slope)
+        errors.append(float(torch.where(active, room * of_bounds.abs().clamp(min=1), 0.0).max()))
     if len(multipliers):
         # For an equality this is the error in f, which a tiny constraint would not show.
         gaps = (multipliers * sample.constraints).abs()

@@ -44,14 +44,14 @@ class LagrangianHessian:
         return (matrix + matrix.T) / 2
 
     def _gradient(self, at: Sample) -> Tensor:
-        pull = self._problem.combine(at, self._multipliers)
-        return pull.add(self._problem.gradient(at), alpha=self._weight)
+        combined = self._problem.combine(at, self._multipliers)
+        return combined.add(self._problem.gradient(at), alpha=self._weight)
 
     def _exactly(self, compute: Callable[[Graph], Tensor], shape: tuple[int, ...]) -> Tensor | None:
         def attempt() -> Tensor:
             graph = self._gradient_graph()
             if not graph.output.requires_grad:
-                if has_own_backward([own.output for own in self._problem.graphs(self._sample)]):
+                if has_own_backward([graph.output for graph in self._problem.graphs(self._sample)]):
                     raise NoDoubleBackward("a function's backward pass is outside autograd")
                 return self._sample.x.new_zeros(shape)
             return self._problem.average(compute(graph))

@@ -66,8 +66,10 @@ class LinearLoss:
         return weight, bias  # type: ignore[return-value]
 
     def check_finite(self) -> None:
-        own = self.features
-        if not bool((own if isinstance(own, Tensor) else own.values()).isfinite().all()):
+        features = self.features
+        if not bool(
+            (features if isinstance(features, Tensor) else features.values()).isfinite().all()
+        ):
             raise ValueError("features must be finite: fill in or drop the missing values")
 
     def losses(self, scores: Tensor, targets: Tensor) -> Tensor:

@@ -114,33 +114,37 @@ class Trajectory(NamedTuple):
 
 
 def is_suspect(
-    way: Trajectory, followed: Scalar, reached: Scalar, tolerances: Tolerances
+    trajectory: Trajectory, followed: Scalar, reached: Scalar, tolerances: Tolerances
 ) -> Scalar:
     """Return whether a ray is worth following: the value has fallen far below the one at which the
     last ray was `followed`, or x has gone far beyond the distance that was `reached` then."""
-    far = measures.has_grown(way.distance, reached, tolerances)
-    return (way.value < way.first) & (far | measures.has_grown(-way.value, followed, tolerances))
+    far = measures.has_grown(trajectory.distance, reached, tolerances)
+    return (trajectory.value < trajectory.first) & (
+        far | measures.has_grown(-trajectory.value, followed, tolerances)
+    )
 
 
-def has_run_away(way: Trajectory, tolerances: Tolerances) -> Scalar:
+def has_run_away(trajectory: Trajectory, tolerances: Tolerances) -> Scalar:
     """Return whether the iterates themselves show that the objective has no limit."""
-    gone, size = way.distance, per_problem(most(way.start.abs()))
-    return measures.has_run_away(gone, size, way.value, way.first, tolerances)
+    distance, size = trajectory.distance, per_problem(most(trajectory.start.abs()))
+    return measures.has_run_away(distance, size, trajectory.value, trajectory.first, tolerances)
 
 
-def look_ahead(values: Values, way: Trajectory, tolerances: Tolerances) -> Outlook:
+def look_ahead(values: Values, trajectory: Trajectory, tolerances: Tolerances) -> Outlook:
     """Follow the way on to the horizon, for as long as the value falls.
 
     A second ray moves only the variables that have gone furthest, since others may have settled.
     """
-    whole = _open_part(way.x - way.start, way.bounds)
+    whole = _open_part(trajectory.x - trajectory.start, trajectory.bounds)
     leading = whole * (whole.abs() >= tolerances.size_floor * most(whole.abs()))
-    found, turned = _follow(values, way.value, way.x, whole, tolerances, True)
-    again = negated(found.unbounded | found.faded) & per_problem((leading != whole).any(-1, True))
-    other, turned_too = _follow(values, way.value, way.x, leading, tolerances, again)
+    outlook, turned = _follow(values, trajectory.value, trajectory.x, whole, tolerances, True)
+    again = negated(outlook.unbounded | outlook.faded) & per_problem(
+        (leading != whole).any(-1, True)
+    )
+    other, turned_too = _follow(values, trajectory.value, trajectory.x, leading, tolerances, again)
     # A curved feasible set has no rays, but then none shows a minimum ahead either.
-    gone = has_run_away(way, tolerances) & negated(where(again, turned_too, turned))
-    return Outlook(gone | found.unbounded | other.unbounded, found.faded | other.faded)
+    has_left = has_run_away(trajectory, tolerances) & negated(where(again, turned_too, turned))
+    return Outlook(has_left | outlook.unbounded | other.unbounded, outlook.faded | other.faded)
 
 
 def _open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
@@ -151,13 +155,13 @@ def _open_part(step: Tensor, bounds: Bounds | None) -> Tensor:
 
 
 def _follow(
-    values: Values, value: Scalar, x: Tensor, way: Tensor, tolerances: Tolerances, going: Scalar
+    values: Values, value: Scalar, x: Tensor, ray: Tensor, tolerances: Tolerances, going: Scalar
 ) -> tuple[Outlook, Scalar]:
     """Return what one ray shows, and whether the objective turned upward on it."""
-    length, size = most(way.abs()), most((x * (way != 0)).abs()).maximum(most(way.abs()))
+    length, size = most(ray.abs()), most((x * (ray != 0)).abs()).maximum(most(ray.abs()))
     room = per_problem((tolerances.horizon / size).log10())
     going = going & per_problem(length > 0) & (room > 1)
-    unit, table, turned = (way / length).nan_to_num(), list[Scalar](), going & False
+    unit, table, turned = (ray / length).nan_to_num(), list[Scalar](), going & False
     # The last decade with a finite value, and the first without.
     reached, beyond = 0.0, math.inf
 

@@ -25,7 +25,8 @@ class Point:
     """A point with its value and gradient. Its tensors are never changed in place.
 
     Attributes:
-        held: With bounds, the part of the gradient that presses on them, which `gradient` lacks.
+        bound_multipliers: The part of the gradient that active bounds balance, which
+            `gradient` lacks.
         residual: Of a least-squares problem, as the user's function gave it.
     """
 
@@ -34,7 +35,7 @@ class Point:
     gradient: Tensor
     optimality: float
     graph: Graph | None = None
-    held: Tensor | None = None
+    bound_multipliers: Tensor | None = None
     residual: Any = None
 
     @property

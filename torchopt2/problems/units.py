@@ -26,19 +26,19 @@ def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
     if SMALL <= most < 2 * least:  # sizes so alike could show nothing
         return None
     known = (slopes != 0) & slopes.isfinite() & (sizes != 0)
-    logs, own = slopes.abs().log2(), sizes.log2()
-    wide = _spread(own.expand_as(logs), known) > 2 * _EVIDENCE
-    if _spread(logs, known) - _spread(logs + own, known) < _EVIDENCE / (4 if wide else 1):
+    logs, log_sizes = slopes.abs().log2(), sizes.log2()
+    wide = _spread(log_sizes.expand_as(logs), known) > 2 * _EVIDENCE
+    if _spread(logs, known) - _spread(logs + log_sizes, known) < _EVIDENCE / (4 if wide else 1):
         largest = float(sizes.max())
         if not 0 < largest < SMALL:
             return None
-        return own.max().round().exp2().expand_as(x).clone()
+        return log_sizes.max().round().exp2().expand_as(x).clone()
     # A variable that starts at zero gets the unit that makes its slopes like the others'.
     telling = (slopes != 0) & slopes.isfinite() & known.any(1, keepdim=True)
-    implied = _mean(_mean(logs + own, known, 1) - logs, telling, 0)[0]
-    shown = own[sizes != 0]
+    implied = _mean(_mean(logs + log_sizes, known, 1) - logs, telling, 0)[0]
+    shown = log_sizes[sizes != 0]
     implied = implied.clamp(shown.min().clamp(max=0), shown.max().clamp(min=0))
-    return torch.where(sizes != 0, own, implied).round().exp2()
+    return torch.where(sizes != 0, log_sizes, implied).round().exp2()
 
 
 def ordinary_or_unit(sizes: Tensor, least: float = 1e-3) -> Tensor:

@@ -94,7 +94,7 @@ def like(value: float | Tensor, x: Tensor) -> float | Tensor:
 def check_fit(name: str, value: float | Tensor, shape: tuple[int, ...]) -> None:
     if isinstance(value, Tensor):
         pairs = zip(reversed(value.shape), reversed(shape), strict=False)
-        if value.dim() > len(shape) or any(own not in (1, size) for own, size in pairs):
+        if value.dim() > len(shape) or any(extent not in (1, size) for extent, size in pairs):
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, which does not broadcast to {tuple(shape)}"
             )

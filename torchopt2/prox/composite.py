@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import Operator, length
 from torchopt2.core.layout import Layout
-from torchopt2.core.scalars import Scalar, is_finite, unread, where
+from torchopt2.core.scalars import Scalar, deferred, is_finite, where
 from torchopt2.prox.base import Indicator, Regularizer, like
 from torchopt2.prox.norms import L1, ElasticNet
 from torchopt2.prox.sets import Box, Orthant
@@ -106,9 +106,9 @@ class Composite:
 
     def value(self, x: Tensor) -> float:
         """Return the value at a point in the domain, where indicators are zero."""
-        return float(self.unread_value(x))
+        return float(self.deferred_value(x))
 
-    def unread_value(self, x: Tensor) -> Scalar:
+    def deferred_value(self, x: Tensor) -> Scalar:
         """Return the `value`, on an accelerator as a tensor."""
         pairs = zip(self._parts, self._split(x), strict=True)
         terms = [p.value(t) for p, t in pairs if p and not isinstance(p, Indicator)]
@@ -116,7 +116,7 @@ class Composite:
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Return the proximal point, which is NaN if x is not finite."""
-        finite = is_finite(unread(x.sum()))
+        finite = is_finite(deferred(x.sum()))
         if finite is False:
             return torch.full_like(x, math.nan)
         x = where(finite, x, 0.0)  # a decomposition would raise an error
@@ -128,7 +128,9 @@ class Composite:
 
         def product(v: Tensor) -> Tensor:
             each = zip(products, self._split(v), strict=True)
-            return self._join([own(tensor) if own else tensor for own, tensor in each])
+            return self._join(
+                [operation(tensor) if operation else tensor for operation, tensor in each]
+            )
 
         return product
 
@@ -139,9 +141,9 @@ class Composite:
         """
         landed, stopped = [], []
         for part, a, b, u in zip(self._parts, *map(self._split, (start, end, moved)), strict=True):
-            own = b if part is None else part.stop_at_kinks(a, b)
-            stopped.append(b if own is None else own)
-            landed.append(part.prox(u, step) if part and own is None else stopped[-1])
+            end = b if part is None else part.stop_at_kinks(a, b)
+            stopped.append(b if end is None else end)
+            landed.append(part.prox(u, step) if part and end is None else stopped[-1])
         return self._join(landed), self._join(stopped) != self._join(self._split(end))
 
     def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, Scalar]:

@@ -96,7 +96,7 @@ def function_of_jacobian(values: Tensor, Q: Tensor, function: Callable[[Any], An
     the number of whichever are fewer.
     """
     n = values.shape[-1]
-    high, low = (int(own.sum(-1).max()) for own in (values > 0, values <= 0))
+    high, low = (int(side.sum(-1).max()) for side in (values > 0, values <= 0))
     few, many = (
         (slice(n - high, n), slice(n - high)) if high <= low else (slice(low), slice(low, n))
     )

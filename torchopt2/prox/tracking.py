@@ -26,11 +26,11 @@ def track(owner: Any, name: str, given: Any, check: Check) -> Any:
 
 def tracked(owner: Any, detach: bool = False) -> Any:
     """Return a regularizer with the tensors that it was made from, as they are now."""
-    own = next((found for key, found in _originals.items() if key is owner), None)
-    if own is None:
+    original = next((candidate for key, candidate in _originals.items() if key is owner), None)
+    if original is None:
         return owner
     live = copy(owner)
-    for name, (given, value, check) in own.items():
+    for name, (given, value, check) in original.items():
         if getattr(owner, name) is value:
             setattr(live, name, check(name, given) if detach else given)
     return live

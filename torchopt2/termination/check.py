@@ -50,7 +50,7 @@ _ENDINGS = {
     Finding.REFUTED: (Status.stalled, "The steps keep leading away from the best point."),
     Finding.WITHIN_TOL: (Status.converged, "The optimality conditions hold within tol."),
     Finding.STATIONARY: (Status.converged, "Each optimality condition holds on its own scale."),
-    Finding.ROUNDING: (Status.converged, "Rounding hides any further gain."),
+    Finding.ROUNDING: (Status.converged, "Rounding hides any further reduction."),
     Finding.FADED: (Status.converged, "The objective has no minimum, but is near its limit of 0."),
     Finding.INFEASIBLE: (
         Status.infeasible,
@@ -142,7 +142,7 @@ def is_near(e: Evidence, tolerances: Tolerances) -> Scalar:
 
 
 def negligible_reduction(e: Evidence, tolerances: Tolerances) -> Scalar:
-    """Return the most that Newton's step may gain at a solution."""
+    """Return the largest reduction that Newton's step may predict at a solution."""
     vanishing = _is_vanishing(e, tolerances)
     scale = where(vanishing, e.reduction, minimum(e.reduction, abs(e.value)))
     return maximum(e.noise, tolerances.reduction * scale)

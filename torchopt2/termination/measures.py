@@ -60,17 +60,20 @@ def stationarity(
         rates: How much each entry changes as all variables do by their `sizes`, plus its terms.
         room: How far each variable can move downhill before it meets a bound.
     """
-    effects, own = rates * sizes, ratios(gradient, rates)
+    effects, componentwise = rates * sizes, ratios(gradient, rates)
     effect = most(effects)
     if room is not None:
         # A large price that holds its variable at a bound must not set the scale for the others.
         free = most(effects * (room > tolerances.reduced_stationarity * sizes))
-        effect, own = free.where(free > 0, effect), own.minimum(ratios(room, sizes))
+        effect, componentwise = (
+            free.where(free > 0, effect),
+            componentwise.minimum(ratios(room, sizes)),
+        )
     # A variable that symmetry holds at zero has only noise for its size and its gradient.
     floor = tolerances.effect_floor * effect / sizes.where(sizes > 0, math.inf)
-    errors = own.minimum(ratios(gradient, rates + floor))
+    errors = componentwise.minimum(ratios(gradient, rates + floor))
     return Stationarity(
-        most(errors), effect, own > errors.clamp(min=tolerances.reduced_stationarity)
+        most(errors), effect, componentwise > errors.clamp(min=tolerances.reduced_stationarity)
     )
 
 
@@ -111,7 +114,7 @@ def shows_violation(distance: float, violation: float, eps: float) -> bool:
 
 
 def has_grown(now: Scalar, before: Scalar, tolerances: Tolerances) -> Scalar:
-    """Return whether a distance or a fall has grown enough to look for a limit to it."""
+    """Return whether a distance or a reduction has grown enough to look for a limit to it."""
     return now > tolerances.growth * maximum(abs(before), 1.0)
 
 

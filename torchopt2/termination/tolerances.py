@@ -19,7 +19,7 @@ class Tolerances:
         stationarity: The backward error of a solution: 1e-8 and 2e-6. From values alone it is 1e-6
             and 1e-4. Where Newton's step is matrix-free, and so costly, it is the reduced one,
             and that step gains the last digits.
-        reduction: The fraction of the objective that Newton's step may still gain: 1e-8 and 2e-6,
+        reduction: The fraction of the objective that Newton's step may still remove: 1e-8 and 2e-6,
             or from values alone 1e-6 and 1e-4.
         reduced_stationarity: Both of those once no step helps: 1e-6 and 3e-4. From values alone
             3e-5 and 1e-2. It also bounds Newton's step, relative to the variables.
@@ -46,7 +46,8 @@ class Tolerances:
             that came before its last progress.
         level_violation: The violation counts as level while it changes by less than this fraction.
         returns: How often a run may go back to a better point before it has stalled.
-        growth: A point or a fall that has grown by this factor is suspected of having no limit.
+        growth: A point or a reduction that has grown by this factor is suspected of having no
+            limit.
         runaway: If both have grown by this factor, they have none: 1e20 and 1e15.
         horizon: The distance to which a ray is followed, just short of where squares overflow.
     """

@@ -56,7 +56,7 @@ def line(name: str, count: int) -> list[str]:
 
 
 def main(largest: int = 10_000) -> None:
-    """Times are in milliseconds. A star marks the families that were kept aside."""
+    """Times are in milliseconds. A star marks the families that were held out."""
     one_thread()
     cases = [("Decay", count) for count in (1, 10, 100, 1000, 10_000) if count <= largest]
     cases += [(name, min(1000, largest)) for name in FAMILIES if name != "Decay"]

@@ -77,7 +77,7 @@ def main(
     cases = [(data / f"maros-meszaros/{name}.qps.gz", value) for name, value in optima.items()]
     times = np.array(in_parallel(partial(solved_in, solvers, time_limit), cases, workers)).T
     names, aside, lines = np.array(list(optima)), np.arange(len(cases)) % 3 == 2, []
-    for part, chosen in (("Kept aside", aside), ("The others", ~aside)):
+    for part, chosen in (("Held out", aside), ("The others", ~aside)):
         for solver, own in zip(solvers, times[:, chosen], strict=True):
             counted = np.where(np.isfinite(own), own, time_limit)
             figures = np.expm1(np.log1p(counted).mean()), np.median(counted)

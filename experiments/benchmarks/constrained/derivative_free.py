@@ -151,7 +151,7 @@ def main(
     figure, lines = Figure(figsize=(9, 3.6), layout="constrained"), []
     panels = figure.subplots(1, 2, sharey=True)
     aside = np.arange(len(names)) % 3 == 2
-    parts = {"Kept aside": aside, "The others": ~aside} if whole else {"The talk's": aside | True}
+    parts = {"Held out": aside, "The others": ~aside} if whole else {"The talk's": aside | True}
     for solver in chosen:
         clean, noisy = (np.array([r[solver, n] for r in results]) for n in (False, True))
         for part, own in parts.items():

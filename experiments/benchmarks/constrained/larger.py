@@ -97,7 +97,7 @@ def liswet1(n: int) -> Problem:
 
 
 PROBLEMS = (lukvle1, cvxqp1, gilbert, liswet1, hager1, elec)
-KEPT_ASIDE = (hager1, elec)
+HELD_OUT = (hager1, elec)
 FORMS = ("as given", "rescaled", "float32")
 
 
@@ -147,7 +147,7 @@ def compare(
     goal, seconds = by_ipopt(problem := case[0](case[1]))
     chosen = [None if method == "default" else method for method in methods]
     cells = [by_us(problem, method, form, limit, goal) for method in chosen for form in FORMS]
-    name = f"{case[0].__name__.upper()}, {case[1]}" + " (kept aside)" * (case[0] in KEPT_ASIDE)
+    name = f"{case[0].__name__.upper()}, {case[1]}" + " (held out)" * (case[0] in HELD_OUT)
     return [name, f"{seconds:.2f}", *cells]
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from experiments.benchmarks.common import DataOption, WorkersOption, in_parallel
-from experiments.benchmarks.networks.suite import KEPT_ASIDE, TasksOption, chosen, titled
+from experiments.benchmarks.networks.suite import HELD_OUT, TasksOption, chosen, titled
 from experiments.benchmarks.networks.suite.base import Task
 from experiments.benchmarks.networks.suite.runs import Baselines, adamw, drsom, run_times
 from experiments.runner import report
@@ -75,10 +75,8 @@ def main(
     own = chosen(tasks)
     results = in_parallel(partial(measure, Baselines(data, output), seeds), own, workers)
     lines = []
-    for aside, title in ((False, "Geometric mean"), (True, "Geometric mean, kept aside")):
-        rows = [
-            (t, r) for t, r in zip(own, results, strict=True) if (t.name in KEPT_ASIDE) == aside
-        ]
+    for aside, title in ((False, "Geometric mean"), (True, "Geometric mean, held out")):
+        rows = [(t, r) for t, r in zip(own, results, strict=True) if (t.name in HELD_OUT) == aside]
         for task, (seconds, *shares, reached) in rows:
             cells = ("over " * (not reached) + f"{share:.2f}" for share in shares)
             lines.append([titled(task), f"{seconds:.3g} s", *cells])

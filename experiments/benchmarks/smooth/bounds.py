@@ -41,7 +41,7 @@ def obstacle(n: int) -> Case:
 
 
 def deblurring(n: int) -> Case:
-    """A blurred signal between 0 and 1, with a smoothed total variation. Kept aside."""
+    """A blurred signal between 0 and 1, with a smoothed total variation. Held out."""
     truth = (torch.randn(n).cumsum(0) / 5).sin().double().mul(2).clamp(0, 1)
 
     def blurred(x: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ def orientations(images: int, seed: int) -> Case:
     )
 
 
-KEPT_ASIDE: dict[str, Callable[[int], Case]] = {
+HELD_OUT: dict[str, Callable[[int], Case]] = {
     "Max-cut, 600 × 12": partial(max_cut, 600, 12),
     "Scatter matrix, 50²": partial(scatter, 50),
     "Cryo-EM, 200 rotations": partial(orientations, 200),
@@ -125,7 +125,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     "The same, preconditioned": partial(condensate, 64, True),
     "Eigenvalues, 1,000 × 10": partial(eigenvalues, 1000, 10),
     "Completion, 400², rank 5": partial(completion, 400, 5),
-    **KEPT_ASIDE,
+    **HELD_OUT,
 }
 
 
@@ -195,12 +195,12 @@ def main(
     times = np.array(in_parallel(partial(run, time_limit), jobs, workers))
     times = np.median(times.reshape(len(CASES), seeds, -1), 1)
     lines = [
-        [name + r"\*" * (name in KEPT_ASIDE), *(f"{t:.3g}" if t < math.inf else "–" for t in row)]
+        [name + r"\*" * (name in HELD_OUT), *(f"{t:.3g}" if t < math.inf else "–" for t in row)]
         for name, row in zip(CASES, times, strict=True)
     ]
-    seconds, aside = times.clip(max=time_limit), np.isin(list(CASES), list(KEPT_ASIDE))
+    seconds, aside = times.clip(max=time_limit), np.isin(list(CASES), list(HELD_OUT))
     gains = np.log(seconds[:, 3:].min(1, keepdims=True) / seconds[:, :3])
-    for part, own in (("kept aside", aside), ("the others", ~aside)):
+    for part, own in (("held out", aside), ("the others", ~aside)):
         lines.append(
             [f"Speed-up, {part}", *(f"{g:.2f}" for g in np.exp(gains[own].mean(0))), "", ""]
         )

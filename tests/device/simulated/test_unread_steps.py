@@ -79,7 +79,7 @@ def test_a_run_resumes_from_them_bit_for_bit(device, closure):
 
 
 def test_a_long_run_of_skipped_steps_is_reported(device, closure, monkeypatch):
-    monkeypatch.setattr("torchopt2.optim.drsom.optimizer.MOST_UNREAD", 20)
+    monkeypatch.setattr("torchopt2.optim.drsom.optimizer.MOST_DEFERRED", 20)
     run = Run(device, closure).steps(range(12))
     with pytest.warns(RuntimeWarning, match="skipped 20 steps"):
         run.steps(range(22), math.nan)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import length
-from torchopt2.core.scalars import Scalar, hypot, maximum, quotient, unread, where
+from torchopt2.core.scalars import Scalar, deferred, hypot, maximum, quotient, where
 from torchopt2.linalg.halpern import Halpern
 from torchopt2.linalg.kkt import Direct, Indirect
 from torchopt2.linalg.sparse import SparseMatrix
@@ -64,8 +64,8 @@ class Embedding:
         self._ray = self._system.solve(costs, self._ray, 0.01 * self.tol)
         self._pivot = float(self._h.dot(self._ray))
         if self._P is not None:
-            self._bent = self._P @ self._ray[:n]
-            self._pivot = max(0.0, self._pivot - float(self._bent.dot(self._ray[:n])))
+            self._P_ray = self._P @ self._ray[:n]
+            self._pivot = max(0.0, self._pivot - float(self._P_ray.dot(self._ray[:n])))
         # With less, the first reflection would wipe τ out.
         self.last_weight = max(last, self._pivot, 1e-300)
         R[-1].fill_(self.last_weight)
@@ -77,7 +77,7 @@ class Embedding:
 
     def iterate(self, w: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return u and the step u - ũ."""
-        first, last = self.first, unread(w[-1])
+        first, last = self.first, deferred(w[-1])
         solve = self._system.solve if w.is_cpu else cast(Indirect, self._system).solve_blindly
         p = self._guess = solve(self._signed * w[:-1], self._guess, self.tol)
         tau = self._tau(p, last)
@@ -98,11 +98,11 @@ class Embedding:
 
     def _tau(self, p: Tensor, last: Scalar) -> Scalar:
         """Return the τ of ũ, whose other entries are p less τ times the ray."""
-        a, b = self.last_weight + self._pivot, self.last_weight * last + unread(self._h.dot(p))
+        a, b = self.last_weight + self._pivot, self.last_weight * last + deferred(self._h.dot(p))
         if self._P is None:
             return b / a
         x = p[: self._n]
-        b, c = b - 2 * unread(self._bent.dot(x)), maximum(0.0, unread(x.dot(self._P @ x)))
+        b, c = b - 2 * deferred(self._P_ray.dot(x)), maximum(0.0, deferred(x.dot(self._P @ x)))
         root = hypot(b, 2 * (a * c) ** 0.5)
         return where(b >= 0, (b + root) / (2 * a), quotient(2 * c, root - b))
 

@@ -24,23 +24,25 @@ def iterate(
         for i in range(size):
             p[i] = signed[order[i]] * w[order[i]]
         for j in range(size):
-            own = p[j]
+            entry = p[j]
             for k in range(starts[j], starts[j + 1]):
-                p[rows[k]] -= values[k] * own
+                p[rows[k]] -= values[k] * entry
         total = 0.0
         for j in range(size - 1, -1, -1):
-            own = p[j] / diagonal[j]
+            entry = p[j] / diagonal[j]
             for k in range(starts[j], starts[j + 1]):
-                own -= values[k] * p[rows[k]]
-            p[j] = linear[order[j]] = own
-            total += h[order[j]] * own
+                entry -= values[k] * p[rows[k]]
+            p[j] = linear[order[j]] = entry
+            total += h[order[j]] * entry
         tau = linear[size] = (last * w[size] + total) / (last + pivot)
         for i in range(size):
             linear[i] -= tau * ray[i]
-        factor_of_step, pull = (2.0, 1 / (count + turn + 2)) if count >= 0 else (relaxation, 0.0)
+        factor_of_step, anchor_weight = (
+            (2.0, 1 / (count + turn + 2)) if count >= 0 else (relaxation, 0.0)
+        )
         for i in range(size + 1):
             u = 2 * linear[i] - w[i]
             if i >= first:
                 u = max(u, 0.0) + 2 * soft[i] / (math.sqrt(u * u + 4 * soft[i]) + abs(u))
             moved = w[i] + factor_of_step * (u - linear[i])
-            w[i] = moved + pull * (anchor[i] - moved)
+            w[i] = moved + anchor_weight * (anchor[i] - moved)

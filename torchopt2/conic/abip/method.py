@@ -61,7 +61,7 @@ class ABIP:
         )
         self._balanced = termination.iterations
         self._anchor: tuple[Tensor, Tensor] | None = None
-        self._judged = 0, math.inf
+        self._checked_at = 0, math.inf
 
     def run(
         self, start: tuple[Tensor, Tensor] | None, goes_on: Callable[[int], bool] = lambda _: True
@@ -117,7 +117,11 @@ class ABIP:
 
     def _expected_end(self, count: int, error: float) -> float:
         """Predict the iteration at which the error is within `tol`, from its latest rate."""
-        (then, earlier), self._judged, tol = self._judged, (count, error), self._termination.tol
+        (then, earlier), self._checked_at, tol = (
+            self._checked_at,
+            (count, error),
+            self._termination.tol,
+        )
         if not 0 < tol < error < earlier / 2 < math.inf:
             return math.inf
         return count + 1 + 1.5 * (count - then) * math.log(error / tol) / math.log(earlier / error)
@@ -181,7 +185,9 @@ class ABIP:
     def _norms(self, *points: tuple[Tensor, Tensor]) -> list[float]:
         """Return the norms of s and of y in the rows' weights, for each pair (u, v)."""
         roots, rows = self._rows.sqrt(), slice(self._first, -1)
-        return read([length(own) for u, v in points for own in (v[rows] / roots, u[rows] * roots)])
+        return read(
+            [length(residual) for u, v in points for residual in (v[rows] / roots, u[rows] * roots)]
+        )
 
     def _size(self, s: float, y: float) -> float:
         return s * s / self._weight + y * y * self._weight

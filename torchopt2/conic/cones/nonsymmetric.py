@@ -76,9 +76,9 @@ class NonsymmetricBatch(ConeBatch):
         if dual:
             return x + self.project(-x)
         size = x.abs().amax(-1, keepdim=True).clamp(min=TINY)
-        found = self._on_boundary(x / size) * size
-        found = found.masked_fill(self.holds(self.to_cone(-x))[..., None], 0)
-        return torch.where(self.holds(x)[..., None], x, found)
+        projection = self._on_boundary(x / size) * size
+        projection = projection.masked_fill(self.holds(self.to_cone(-x))[..., None], 0)
+        return torch.where(self.holds(x)[..., None], x, projection)
 
     def central_pair(self) -> tuple[Tensor, Tensor]:
         u = self._center()
@@ -88,7 +88,7 @@ class NonsymmetricBatch(ConeBatch):
         return SecantScaling(self, s, y)
 
     def excess(self, x: Tensor, scales: Tensor, dual: bool = False) -> Tensor:
-        """Return the least share of its scale by which each row must move, to reach the cone."""
+        """Return the least fraction of its scale by which each row must move, to reach the cone."""
         x = x * scales
         if dual:
             x, scales = self.to_cone(x), (self.T.abs() @ scales[..., None])[..., 0]
@@ -99,8 +99,8 @@ class NonsymmetricBatch(ConeBatch):
             signs = (x[..., :2] + room[..., :2] >= 0).all(-1)
             return signs & (self._highest(x, room) >= z - room[..., 2])
 
-        share = _first(reaches, torch.full_like(z, -45), torch.full_like(z, 45), 12)[1].exp()
-        return share.masked_fill(self.holds(x), 0)[..., None].expand_as(x)
+        fraction = _first(reaches, torch.full_like(z, -45), torch.full_like(z, 45), 12)[1].exp()
+        return fraction.masked_fill(self.holds(x), 0)[..., None].expand_as(x)
 
 
 class Barrier:
@@ -121,19 +121,23 @@ class Barrier:
 
     def root(self) -> Tensor:
         """Return the triangular R with RᵀR = ∇²F. The sum itself would round to singular."""
-        bend = (self._gamma * sum(1 / gap for gap in self._gaps)).sqrt() * self._v
-        own = pad((self._weights.sqrt() / self._sides).diag_embed(), (0, 1))
-        return torch.linalg.qr(torch.cat([torch.stack([*self._normals, bend], 1), own], 1), "r").R
+        curvature = (self._gamma * sum(1 / gap for gap in self._gaps)).sqrt() * self._v
+        logarithms = pad((self._weights.sqrt() / self._sides).diag_embed(), (0, 1))
+        return torch.linalg.qr(
+            torch.cat([torch.stack([*self._normals, curvature], 1), logarithms], 1), "r"
+        ).R
 
     def third(self, h: Tensor, k: Tensor) -> Tensor:
         """Return ∇³F[h, k]."""
         v, gamma, sides = self._v, self._gamma, self._sides
         vh, vk, turn = dots(v, h), dots(v, k), -v[:, :2] / sides
-        bend = self._gamma_slope * vh * vk + gamma * turn * (vk * h[:, :2] + vh * k[:, :2])
+        curvature = self._gamma_slope * vh * vk + gamma * turn * (vk * h[:, :2] + vh * k[:, :2])
         total = pad(-2 * self._weights * h[:, :2] * k[:, :2] / sides**3, (0, 1))
         for g, gap in zip(self._normals, self._gaps, strict=True):
             gh, gk = dots(g, h), dots(g, k)
-            total += (pad(bend, (0, 1)) - gamma * ((vh * gk + vk * gh) * v + vh * vk * g)) / gap
+            total += (
+                pad(curvature, (0, 1)) - gamma * ((vh * gk + vk * gh) * v + vh * vk * g)
+            ) / gap
             total -= 2 * gh * gk * g
         return total
 

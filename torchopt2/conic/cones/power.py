@@ -61,20 +61,23 @@ class PowerBatch(NonsymmetricBatch):
         return self.p(*(x[..., :2] + room[..., :2]).relu().unbind(-1))
 
     def _on_boundary(self, x: Tensor) -> Tensor:
-        """The projection's a and b follow from its share of z, for which one equation is left."""
+        """The projection's a and b follow from its fraction of z, for which one equation is
+        left."""
         sides, size = x[..., :2], x[..., 2].abs()
 
         def moved(t: Tensor) -> Tensor:
-            pull = self._powers * (size * size * t.sigmoid() * (-t).sigmoid())[..., None]
-            root = (sides * sides + 4 * pull).sqrt() + sides.abs()
-            return sides.relu() + 2 * pull / root.clamp(min=TINY)
+            shift = self._powers * (size * size * t.sigmoid() * (-t).sigmoid())[..., None]
+            root = (sides * sides + 4 * shift).sqrt() + sides.abs()
+            return sides.relu() + 2 * shift / root.clamp(min=TINY)
 
         def beyond(t: Tensor) -> Tensor:
             return (size * t.sigmoid() / self.p(*moved(t).unbind(-1))).log()
 
-        found = moved(root(beyond, torch.full_like(size, -150), torch.full_like(size, 150)))
-        z = size.minimum(self.p(*found.unbind(-1))).copysign(x[..., 2])
-        return torch.cat([found, z[..., None]], -1)
+        sides_on_boundary = moved(
+            root(beyond, torch.full_like(size, -150), torch.full_like(size, 150))
+        )
+        z = size.minimum(self.p(*sides_on_boundary.unbind(-1))).copysign(x[..., 2])
+        return torch.cat([sides_on_boundary, z[..., None]], -1)
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,8 @@ class ProductCone:
     def second_order_starts(self) -> NDArray[np.int64]:
         """Return the first row of each second-order cone."""
         pairs = zip(self.starts(), self.batches, strict=True)
-        own = (s + b.width * np.arange(b.count) for s, b in pairs if type(b) is SecondOrderBatch)
-        return np.concatenate([np.zeros(0, int), *own])
+        firsts = (s + b.width * np.arange(b.count) for s, b in pairs if type(b) is SecondOrderBatch)
+        return np.concatenate([np.zeros(0, int), *firsts])
 
     def split(self, x: Tensor) -> list[Tensor]:
         pairs = zip(x.split(self._sizes) if self.batches else (), self.batches, strict=True)
@@ -57,7 +57,9 @@ class ProductCone:
 
     def project(self, x: Tensor, dual: bool = False) -> Tensor:
         """Return the nearest point of the cone, or of its dual."""
-        return x.relu() if self.linear else self.each(lambda own, part: own.project(part, dual), x)
+        return (
+            x.relu() if self.linear else self.each(lambda batch, part: batch.project(part, dual), x)
+        )
 
     def dual_prox(self, weight: float | Tensor, y: Tensor) -> Tensor:
         """Return the prox of the dual cone's barrier."""

@@ -30,18 +30,18 @@ class ProductScaling:
     def __init__(self, cone: ProductCone, s: Tensor, y: Tensor) -> None:
         self._cone = cone
         self.parts: dict[ConeBatch, Any] = {
-            batch: batch.scaling(*own)
-            for batch, *own in zip(cone.batches, cone.split(s), cone.split(y), strict=True)
+            batch: batch.scaling(*pair)
+            for batch, *pair in zip(cone.batches, cone.split(s), cone.split(y), strict=True)
         }
         self.point = self._each(lambda part, _: part.point, s)
 
     def _each(self, function: Callable[..., Tensor], v: Tensor) -> Tensor:
         if self._cone.linear and self.parts:
             return function(*self.parts.values(), v[:, None]).view(-1)
-        return self._cone.each(lambda batch, own: function(self.parts[batch], own), v)
+        return self._cone.each(lambda batch, rows: function(self.parts[batch], rows), v)
 
     def apply(self, v: Tensor) -> Tensor:
-        return self._each(lambda part, own: part.apply(own), v)
+        return self._each(lambda part, rows: part.apply(rows), v)
 
     @cached_property
     def _inverse(self) -> Tensor | None:
@@ -49,36 +49,36 @@ class ProductScaling:
         if not 0 < len(self.point) <= _MOST_DENSE:
             return None
         units = self.point.new_ones(len(self.point)).diag()
-        pieces = units.split([batch.count * batch.width for batch in self.parts], 1)
+        columns = units.split([batch.count * batch.width for batch in self.parts], 1)
         rows = [
-            part.invert_transpose(own.unflatten(1, (batch.count, -1))).flatten(1)
-            for (batch, part), own in zip(self.parts.items(), pieces, strict=True)
+            part.invert_transpose(rows.unflatten(1, (batch.count, -1))).flatten(1)
+            for (batch, part), rows in zip(self.parts.items(), columns, strict=True)
         ]
         return torch.cat(rows, 1)
 
     def invert(self, v: Tensor) -> Tensor:
         if self._inverse is not None:
             return self._inverse @ v
-        return self._each(lambda part, own: part.invert(own), v)
+        return self._each(lambda part, rows: part.invert(rows), v)
 
     def transpose(self, v: Tensor) -> Tensor:
-        return self._each(lambda part, own: part.transpose(own), v)
+        return self._each(lambda part, rows: part.transpose(rows), v)
 
     def invert_transpose(self, v: Tensor) -> Tensor:
         if self._inverse is not None:
             return v @ self._inverse
-        return self._each(lambda part, own: part.invert_transpose(own), v)
+        return self._each(lambda part, rows: part.invert_transpose(rows), v)
 
     def square(self, v: Tensor) -> Tensor:
         """Return WᵀWv."""
-        return self._each(lambda part, own: part.square(own), v)
+        return self._each(lambda part, rows: part.square(rows), v)
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         return self._cone.each(lambda batch, *parts: batch.product(*parts), a, b)
 
     def divide(self, v: Tensor) -> Tensor:
         """Return the u with λ∘u = v."""
-        return self._each(lambda part, own: part.divide(own), v)
+        return self._each(lambda part, rows: part.divide(rows), v)
 
     def centering(self, center: float, unit: Tensor, step: ScaledStep) -> Tensor:
         """Return what raises the products by `center`, and corrects a step's error in them."""

@@ -90,7 +90,7 @@ class SecondOrderScaling(SymmetricScaling):
         """Return the d, u and v with WᵀW = diag(d) + uuᵀ - vvᵀ, from its two odd eigenvectors."""
         low, high = self._batch.eigenvalues(self._w).split(1, -1)
         axis = torch.nn.functional.normalize(self._w[:, 1:], dim=-1, eps=1e-300)
-        u, v = (torch.nn.functional.pad(own, (1, 0), value=1.0) for own in (axis, -axis))
+        u, v = (torch.nn.functional.pad(tail, (1, 0), value=1.0) for tail in (axis, -axis))
         half = (high - low) / 2
         return (low * high).expand_as(u), (high * half).sqrt() * u, (low * half).sqrt() * v
 

@@ -36,8 +36,8 @@ class MatrixBatch(SymmetricBatch):
 
     @cached_property
     def _places(self) -> Tensor:
-        own = torch.arange(self.order, device=self.device)
-        places = (own * self.order - own * (own + 1) // 2)[:, None] + own
+        indices = torch.arange(self.order, device=self.device)
+        places = (indices * self.order - indices * (indices + 1) // 2)[:, None] + indices
         return torch.minimum(places, places.T)
 
     @cached_property
@@ -78,7 +78,7 @@ class MatrixBatch(SymmetricBatch):
             return x, 0.0
         matrix = self.matrix(x)
         if self.order > _LARGE:
-            lows = x.new_tensor([_lowest(own) for own in matrix])[:, None]
+            lows = x.new_tensor([_lowest(member) for member in matrix])[:, None]
             if bool((lows < -_PLAINLY * x.abs().amax(1, keepdim=True)).all()):
                 places = self._places.diagonal().expand(len(x), -1)
                 return torch.zeros_like(x).scatter_(1, places, lows.expand_as(places)), float(

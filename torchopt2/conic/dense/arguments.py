@@ -77,9 +77,9 @@ class ProgramBatch:
     def of(cls, given: dict[str, Any]) -> ProgramBatch:
         bounds = given["bounds"]
         values = *given.values(), *(bounds if _are_sides(bounds) else ())
-        own = [value for value in values if isinstance(value, Tensor)]
-        device = next((t.device for t in own if not t.is_cpu), torch.device("cpu"))
-        floats = [t.dtype for t in own if t.is_floating_point()] or [widest_float(device)]
+        tensors = [value for value in values if isinstance(value, Tensor)]
+        device = next((t.device for t in tensors if not t.is_cpu), torch.device("cpu"))
+        floats = [t.dtype for t in tensors if t.is_floating_point()] or [widest_float(device)]
         for side, name in _SIDES.items():
             if (given[name] is None) != (given[side] is None):
                 raise ValueError(f"{name} and {side} go together: give both or neither")
@@ -91,14 +91,14 @@ class ProgramBatch:
             if name in data and not data[name].numel() and data[name].dim() < 3:
                 del data[name], data[side]
         shown = (data[name] for name in (*_MATRICES, "c") if name in data)
-        n, like = next((own.shape[-1] for own in shown if own.dim()), 1), data["c"]
+        n, like = next((tensor.shape[-1] for tensor in shown if tensor.dim()), 1), data["c"]
         shapes = {"P": (n, n), "c": (n,), "lower": (n,), "upper": (n,)}
         for side, name in _SIDES.items():
             rows = data[name].shape[-2] if name in data and data[name].dim() > 1 else 0
             shapes |= {name: (rows, n), side: (rows,)}
         for name, shape in shapes.items():
             data[name] = _with_rows(name, data.get(name, like.new_zeros(()).expand(shape)), shape)
-        sizes = {name: len(own) for name, own in data.items() if len(own) != 1}
+        sizes = {name: len(tensor) for name, tensor in data.items() if len(tensor) != 1}
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ValueError(f"the leading dimensions must agree and not be empty, got {sizes}")
         bounded = (data["lower"] != -math.inf).any(0), (data["upper"] != math.inf).any(0)
@@ -114,19 +114,21 @@ class ProgramBatch:
 
     def first(self) -> dict[str, Any]:
         """Return the first problem as the arguments of a single solve."""
-        own = {name: rows[0].detach() for name, rows in self.data.items()}
-        bounds = torch.stack([own.pop("lower").cpu(), own.pop("upper").cpu()], 1)
-        return own | {"c": own["c"].to(self.dtype), "bounds": bounds}
+        first_problem = {name: rows[0].detach() for name, rows in self.data.items()}
+        bounds = torch.stack(
+            [first_problem.pop("lower").cpu(), first_problem.pop("upper").cpu()], 1
+        )
+        return first_problem | {"c": first_problem["c"].to(self.dtype), "bounds": bounds}
 
     def learned(self) -> Tensor:
         """Return which rows need gradients."""
         names = ("A_ub", "b_ub"), ("lower",), ("upper",), ("A_eq", "b_eq")
-        needed = [any(self.data[name].requires_grad for name in own) for own in names]
+        needed = [any(self.data[name].requires_grad for name in group) for group in names]
         return torch.tensor(np.repeat(needed, self.blocks), device=self.data["c"].device)
 
     def part(self, name: str, chosen: slice) -> Tensor:
-        own = self.data[name]
-        return own.expand(self.size, *own.shape[1:])[chosen]
+        tensor = self.data[name]
+        return tensor.expand(self.size, *tensor.shape[1:])[chosen]
 
     def programs(self, chosen: slice) -> tuple[Programs, Tensor]:
         """Return some of the programs, with the bounds as rows, and which have unusable data."""
@@ -174,15 +176,15 @@ def _sides(bounds: Any, device: torch.device) -> tuple[Tensor, Tensor]:
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
     if _are_sides(bounds):
         filled = (
-            far if own is None else own
-            for own, far in zip(bounds, (-math.inf, math.inf), strict=True)
+            far if side is None else side
+            for side, far in zip(bounds, (-math.inf, math.inf), strict=True)
         )
-        lower, upper = (_dense("bounds", own, device) for own in filled)
+        lower, upper = (_dense("bounds", side, device) for side in filled)
         return lower, upper
     if (
         isinstance(bounds, tuple | list)
         and len(bounds) == 2
-        and any(isinstance(own, Tensor | np.ndarray) for own in bounds)
+        and any(isinstance(side, Tensor | np.ndarray) for side in bounds)
     ):
         raise ValueError(
             "bounds of two arrays with two entries could be (lower, upper) or a pair for each "
@@ -200,15 +202,15 @@ def _sides(bounds: Any, device: torch.device) -> tuple[Tensor, Tensor]:
 def _with_rows(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return a tensor of this shape after a leading dimension. A number stands for a vector."""
     value = value[:, 0] if value.shape == (*shape, 1) and len(shape) == 1 < shape[0] else value
-    own = value.reshape(*[1] * (len(shape) + 1 - value.dim()), *value.shape)
+    tensor = value.reshape(*[1] * (len(shape) + 1 - value.dim()), *value.shape)
     loose = (
         len(shape) == 1
-        and own.shape[1:] == (1,)
+        and tensor.shape[1:] == (1,)
         and (name in ("lower", "upper") or not value.dim())
     )
-    if own.shape[1:] != shape and not loose:
+    if tensor.shape[1:] != shape and not loose:
         raise ValueError(
             f"{name} must have shape {shape}, or that after a leading dimension for the problems, "
             f"got {tuple(value.shape)}"
         )
-    return own.expand(-1, *shape)
+    return tensor.expand(-1, *shape)

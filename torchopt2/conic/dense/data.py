@@ -26,7 +26,7 @@ class Programs(NamedTuple):
         return dots(x, self.c + times(self.P, x) / 2)
 
     def among(self, index: Tensor) -> Programs:
-        P, c, A, b = (own.index_select(0, index) for own in self[:4])
+        P, c, A, b = (tensor.index_select(0, index) for tensor in self[:4])
         return Programs(P, c, A, b, self.inequalities)
 
 
@@ -83,9 +83,9 @@ def convexified(data: Programs, eps: float) -> Programs:
     P = data.P
     if eps < 1e-10 or not P.any():
         return data
-    if not (bent := Cholesky(shifted(P, 1e-12 * diagonal(P) + 1e-100)).failed).any():
+    if not (indefinite := Cholesky(shifted(P, 1e-12 * diagonal(P) + 1e-100)).failed).any():
         return data
-    return data._replace(P=shifted(P, bent * diagonal(P) * eps * P.shape[1] ** 0.5))
+    return data._replace(P=shifted(P, indefinite * diagonal(P) * eps * P.shape[1] ** 0.5))
 
 
 def without_repeats(data: Programs, eps: float) -> Programs:

@@ -137,17 +137,17 @@ class BatchedInteriorPoint:
         x, dual = s["u"] / tau, y / tau
         if self._watch is not None:
             self._watch(x, dual)
-        found, chosen = math.inf + s["errors"], due[:, 0].nonzero()[:, 0]
+        errors, chosen = math.inf + s["errors"], due[:, 0].nonzero()[:, 0]
         if 2 * len(chosen) > len(due):
-            found = self._measure(s).relative_errors(x, dual)[0].where(due, math.inf)
+            errors = self._measure(s).relative_errors(x, dual)[0].where(due, math.inf)
         elif len(chosen):
-            found[chosen] = self._measure(s, chosen).relative_errors(x[chosen], dual[chosen])[0]
-        now, before = most(found), most(s["errors"])
+            errors[chosen] = self._measure(s, chosen).relative_errors(x[chosen], dual[chosen])[0]
+        now, before = most(errors), most(s["errors"])
         better = (now <= before) & x.sum(1, keepdim=True).isfinite()
         was_solved, goal = before <= self._tol, _MARGIN * self._tol
         if self._sharp:
             was_solved, goal = was_solved & ~(now < before), min(goal, _SHARP)
-        for key, new in (("x", x), ("y", dual), ("errors", found)):
+        for key, new in (("x", x), ("y", dual), ("errors", errors)):
             s[key] = torch.where(better, new, s[key])
         best = most(s["errors"])
         codes = mark(codes, was_solved | (best <= goal), Status.converged)
@@ -164,11 +164,11 @@ class BatchedInteriorPoint:
     def _advance(self, state: Rows) -> Rows:
         data, x, z, s = self._data(state), state["u"], state["z"], state["s"]
         (P, c, A, b, count), tau, kappa = data, z[:, -1:], s[:, -1:]
-        y, pull = torch.cat([z[:, :-1], state["equal"]], 1), times(P, x)
-        mu, curved = (z * s).mean(1, keepdim=True), dots(x, pull) / tau
-        dual, primal = pull + times(A.mT, y) + tau * c, times(A, x) - tau * b
+        y, Px = torch.cat([z[:, :-1], state["equal"]], 1), times(P, x)
+        mu, curved = (z * s).mean(1, keepdim=True), dots(x, Px) / tau
+        dual, primal = Px + times(A.mT, y) + tau * c, times(A, x) - tau * b
         primal[:, :count] += s[:, :-1]
-        gap, slope = kappa + dots(c, x) + dots(b, y) + curved, c + 2 * pull / tau
+        gap, slope = kappa + dots(c, x) + dots(b, y) + curved, c + 2 * Px / tau
         squares = NonnegativeScaling(s[:, :-1], z[:, :-1]).squares
         system = NewtonSystem(data, 1 / squares)
         refine = bool((mu < 1e-8).any())
@@ -179,12 +179,14 @@ class BatchedInteriorPoint:
         pivot = pivot + dots(ray_y[:, :count].square(), squares)
         pivot = pivot.maximum(kappa / tau + curved / tau - dots(slope, ray_x) - dots(b, ray_y))
 
-        def direction(share: Tensor | float, products: Tensor, refine: bool) -> tuple[Tensor, ...]:
-            """Return the step that takes a share off the residuals, and `products` off z·s."""
-            q = -share * primal
+        def direction(
+            fraction: Tensor | float, products: Tensor, refine: bool
+        ) -> tuple[Tensor, ...]:
+            """Return the step that takes a fraction off the residuals, and `products` off z·s."""
+            q = -fraction * primal
             q[:, :count] += (products / z)[:, :-1]
-            dx, dy = system.solve(-share * dual, q, refine)
-            dtau = (share * gap - products[:, -1:] / tau + dots(slope, dx) + dots(b, dy)) / pivot
+            dx, dy = system.solve(-fraction * dual, q, refine)
+            dtau = (fraction * gap - products[:, -1:] / tau + dots(slope, dx) + dots(b, dy)) / pivot
             dx, dy = dx.addcmul(ray_x, dtau), dy.addcmul(ray_y, dtau)
             dz = torch.cat([dy[:, :count], dtau], 1)
             ds = -products.addcmul(s, dz) / z

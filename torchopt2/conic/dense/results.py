@@ -18,7 +18,7 @@ from torchopt2.implicit.solution import within
 from torchopt2.linalg.stacks import times
 from torchopt2.termination.budget import Limits
 
-_OPTIONS = {own.name for own in fields(Limits)} - {"max_evals"}
+_OPTIONS = {limit.name for limit in fields(Limits)} - {"max_evals"}
 
 
 def batch_result(
@@ -29,26 +29,27 @@ def batch_result(
         raise ValueError(f"method={method!r} cannot be honoured in a batch, which takes 'newton'")
     for name in sorted(options.keys() - _OPTIONS):
         raise ValueError(f"{name} cannot be honoured in a batch")
-    found = solve.solve(batch, Limits(**options), differentiable)
-    found = {
-        key: own.to(batch.dtype) if own.is_floating_point() else own for key, own in found.items()
+    solutions = solve.solve(batch, Limits(**options), differentiable)
+    solutions = {
+        key: tensor.to(batch.dtype) if tensor.is_floating_point() else tensor
+        for key, tensor in solutions.items()
     }
     sides = "b_ub", "b_eq", "lower", "upper"
     data = {name: batch.data[name].detach().to(batch.dtype) for name in sides}
-    x = (live := within(found["x"], data["lower"], data["upper"])).detach()
-    ineq, low, high, eq = _blocks(batch, found["y"])
-    infeasibility = _blocks(batch, found["infeasibility"])
+    x = (live := within(solutions["x"], data["lower"], data["upper"])).detach()
+    ineq, low, high, eq = _blocks(batch, solutions["y"])
+    infeasibility = _blocks(batch, solutions["infeasibility"])
     return LinearResult.of(
-        driver.result(found, live, "newton"),
-        violation=found["violation"],
+        driver.result(solutions, live, "newton"),
+        violation=solutions["violation"],
         multipliers=Multipliers(ineq, eq, high - low),
         dual=-torch.cat([ineq, eq], 1),
-        errors=dict(zip(("primal", "dual", "gap"), found["errors"].unbind(1), strict=True)),
+        errors=dict(zip(("primal", "dual", "gap"), solutions["errors"].unbind(1), strict=True)),
         certificate={
             "rows": -torch.cat([infeasibility[0], infeasibility[3]], 1),
-            "variables": found["ray"],
+            "variables": solutions["ray"],
         },
-        has_gradient=found.get("has_gradient"),
+        has_gradient=solutions.get("has_gradient"),
         ineqlin=Sensitivity(data["b_ub"] - _products(batch, "A_ub", x), -ineq),
         eqlin=Sensitivity(data["b_eq"] - _products(batch, "A_eq", x), -eq),
         lower=Sensitivity(x - data["lower"], low),
@@ -78,7 +79,7 @@ def with_gradient(result: LinearResult, batch: ProgramBatch) -> LinearResult:
     solved = torch.full((1,), result.success, device=y.device)
     x, regular = solve.with_gradient(batch, data, units_of(data), result.x.to(y)[None], y, solved)
     if result.success and not regular:  # perhaps a nearly active constraint only looks active
-        found = solve.solve(batch, Limits(), True)
-        x, regular = (found["x"], found["has_gradient"]) if found["has_gradient"] else (x, regular)
+        sharp = solve.solve(batch, Limits(), True)
+        x, regular = (sharp["x"], sharp["has_gradient"]) if sharp["has_gradient"] else (x, regular)
     x = within(x.to(result.x), batch.data["lower"], batch.data["upper"])
     return replace(result, x=x[0], has_gradient=bool(regular))

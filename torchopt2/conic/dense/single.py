@@ -38,30 +38,30 @@ def attempt(batch: ProgramBatch, limits: Limits) -> ConicResult | None:
     except ValueError:
         return None
     rows, columns, cost = units = units_of(data)
-    own = units.applied(data)
-    floors = StackedMeasure(own, eps).floors
+    scaled = units.applied(data)
+    floors = StackedMeasure(scaled, eps).floors
 
     def watch(x: Tensor, y: Tensor) -> None:
         trail.append((x, y, time.perf_counter() - started))
 
-    found = BatchedInteriorPoint(BatchDriver(limits, 50), tol, eps, watch=watch).solve(
-        without_repeats(convexified(own, eps), eps), floors, broken
+    solution = BatchedInteriorPoint(BatchDriver(limits, 50), tol, eps, watch=watch).solve(
+        without_repeats(convexified(scaled, eps), eps), floors, broken
     )
-    status = STATUSES[int(found["code"])]
+    status = STATUSES[int(solution["code"])]
     if status not in (Status.converged, Status.interrupted):
         return None
     # The whole history is measured at once, as a batch, with the answer in its last place.
-    trail[-1] = found["x"], found["y"], trail[-1][2]
+    trail[-1] = solution["x"], solution["y"], trail[-1][2]
     xs, ys, seconds = zip(*trail, strict=True)
     x = (torch.cat(xs) * columns).clamp(batch.data["lower"], batch.data["upper"])
-    x, y = (own.to(batch.dtype).to(cost) for own in (x, torch.cat(ys) * rows * cost))
-    data, own = (both.among(x.new_zeros(len(x), dtype=torch.long)) for both in (data, own))
-    measure = StackedMeasure(own, eps, floors)
+    x, y = (vector.to(batch.dtype).to(cost) for vector in (x, torch.cat(ys) * rows * cost))
+    data, scaled = (both.among(x.new_zeros(len(x), dtype=torch.long)) for both in (data, scaled))
+    measure = StackedMeasure(scaled, eps, floors)
     errors, worth = measure.relative_errors(x / columns, y / (rows * cost))
     if status is Status.converged and not errors[-1].max() <= tol:
         return None
     excess = measure.violations(data.b - times(data.A, x)).abs()
-    y, excess = (torch.cat(own.split(batch.blocks, 1)[::3], 1) for own in (y, excess))
+    y, excess = (torch.cat(rows.split(batch.blocks, 1)[::3], 1) for rows in (y, excess))
     figures = torch.cat([data.value(x), most(errors), most(excess)], 1)
     history = [
         Iterate(nit, fun, error, 0, seconds[nit], violation=violation)

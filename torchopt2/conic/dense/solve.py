@@ -34,18 +34,18 @@ def solve(batch: ProgramBatch, limits: Limits, with_gradients: bool) -> Rows:
             require_convex(data.P, eps, chosen.start)
             symmetric = data._replace(P=(data.P + data.P.mT).div_(2))
             method = BatchedInteriorPoint(driver, tol, eps, with_gradients)
-            found = _solved(
+            solutions = _solved(
                 symmetric, units := units_of(symmetric), broken, method, tol, batch.dtype
             )
         if with_gradients:
-            solved = found["code"] == CODES[Status.converged]
-            found["x"], found["has_gradient"] = with_gradient(
-                batch, data, units, found.pop("unrounded"), found["y"], solved, chosen.start
+            solved = solutions["code"] == CODES[Status.converged]
+            solutions["x"], solutions["has_gradient"] = with_gradient(
+                batch, data, units, solutions.pop("unrounded"), solutions["y"], solved, chosen.start
             )
-            x = found["x"].where(solved[:, None], 0.0)
+            x = solutions["x"].where(solved[:, None], 0.0)
             value = data.value(x)[:, 0]
-            found["fun"] = joined_to(found["fun"], value, found["x"], solved)
-        parts.append(found)
+            solutions["fun"] = joined_to(solutions["fun"], value, solutions["x"], solved)
+        parts.append(solutions)
     return joined(parts)
 
 
@@ -57,36 +57,39 @@ def _solved(
     tol: float,
     dtype: torch.dtype,
 ) -> Rows:
-    own, (rows, columns, cost) = units.applied(data), units
+    scaled, (rows, columns, cost) = units.applied(data), units
     eps = torch.finfo(dtype).eps
-    measure, reduced = StackedMeasure(own, eps), without_repeats(convexified(own, eps), eps)
-    found = method.solve(reduced, measure.floors, broken)
-    if len(rays := (found["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
+    measure, reduced = StackedMeasure(scaled, eps), without_repeats(convexified(scaled, eps), eps)
+    solutions = method.solve(reduced, measure.floors, broken)
+    if len(rays := (solutions["code"] == CODES[Status.unbounded]).nonzero()[:, 0]):
         # A ray is of no use without a point to start from.
         P, c, A, b, count = reduced.among(rays)
         level = Programs(0 * P, 0 * c, A, b, count)
         check = method.solve(level, StackedMeasure(level, eps).floors, broken[rays])
         feasible = check["code"] == CODES[Status.converged]
-        found["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
-        found["x"][rays], found["infeasibility"][rays] = check["x"], check["infeasibility"]
+        solutions["code"][rays] = check["code"].masked_fill(feasible, CODES[Status.unbounded])
+        solutions["x"][rays], solutions["infeasibility"][rays] = check["x"], check["infeasibility"]
     # What counts is the point as the user gets it.
     x, y = (
-        (found[key] * unit).to(dtype).to(unit) for key, unit in (("x", columns), ("y", rows * cost))
+        (solutions[key] * unit).to(dtype).to(unit)
+        for key, unit in (("x", columns), ("y", rows * cost))
     )
-    if dtype is not x.dtype or reduced is not own or not found["errors"].isfinite().all():
-        found["errors"] = measure.relative_errors(x / columns, y / (rows * cost))[0]
-    missed = (found["code"] == CODES[Status.converged]) & (most(found["errors"])[:, 0] > tol)
-    codes = found["code"] = found["code"].masked_fill(missed, CODES[Status.stalled])
+    if dtype is not x.dtype or reduced is not scaled or not solutions["errors"].isfinite().all():
+        solutions["errors"] = measure.relative_errors(x / columns, y / (rows * cost))[0]
+    missed = (solutions["code"] == CODES[Status.converged]) & (
+        most(solutions["errors"])[:, 0] > tol
+    )
+    codes = solutions["code"] = solutions["code"].masked_fill(missed, CODES[Status.stalled])
     x = x.masked_fill(broken[:, None], math.nan)
-    found |= {"x": x, "y": y, "unrounded": (found["x"] * columns).where(x.isfinite(), x)}
+    solutions |= {"x": x, "y": y, "unrounded": (solutions["x"] * columns).where(x.isfinite(), x)}
     value = data.value(x)[:, 0]
     infeasible, unbounded = (codes == CODES[s] for s in (Status.infeasible, Status.unbounded))
-    found["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)
-    found["infeasibility"] = (found["infeasibility"] * rows).where(infeasible[:, None], 0.0)
-    found["ray"] = (found["ray"] * columns / cost).where(unbounded[:, None], 0.0)
-    found["optimality"] = most(found["errors"])[:, 0].masked_fill(broken, math.nan)
-    found["violation"] = most(measure.violations(data.b - times(data.A, x)).abs())[:, 0]
-    return found
+    solutions["fun"] = value.masked_fill(infeasible, math.inf).masked_fill(unbounded, -math.inf)
+    solutions["infeasibility"] = (solutions["infeasibility"] * rows).where(infeasible[:, None], 0.0)
+    solutions["ray"] = (solutions["ray"] * columns / cost).where(unbounded[:, None], 0.0)
+    solutions["optimality"] = most(solutions["errors"])[:, 0].masked_fill(broken, math.nan)
+    solutions["violation"] = most(measure.violations(data.b - times(data.A, x)).abs())[:, 0]
+    return solutions
 
 
 def require_convex(P: Tensor, eps: float, first: int) -> None:
@@ -119,11 +122,11 @@ def with_gradient(
     """Return solutions of a batch's `data` with their gradients, and which of them have one."""
     data, eps = data._replace(P=(data.P + data.P.mT) / 2), torch.finfo(batch.dtype).eps
     rows, columns, cost = units
-    own, given = without_repeats(units.applied(data), eps), x
+    scaled, given = without_repeats(units.applied(data), eps), x
     x, y = (v.where(solved[:, None], 0.0) for v in (x / columns, y / (rows * cost)))
     # An interior-point method leaves every row both a slack and a multiplier.
-    y[:, : own.inequalities] *= (y >= own.b - times(own.A, x))[:, : own.inequalities]
-    problem = Quadratic(*own, batch.learned(), eps)
+    y[:, : scaled.inequalities] *= (y >= scaled.b - times(scaled.A, x))[:, : scaled.inequalities]
+    problem = Quadratic(*scaled, batch.learned(), eps)
     x, regular = differentiable(problem, x, y, solved, torch.ones_like(x), first)
     x = x * columns
     return x + (given - x.detach()).where(~solved[:, None], 0.0), regular

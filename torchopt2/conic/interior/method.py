@@ -19,7 +19,7 @@ from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
 from torchopt2.linalg.sparse import SparseMatrix
 
-_CENTRALITY = 1e-2  # the least share of μ that an exponential or a power cone keeps
+_CENTRALITY = 1e-2  # the least fraction of μ that an exponential or a power cone keeps
 _CENTRE = 1e-2  # its weight in a warm start
 _PATIENCE = 15
 
@@ -34,8 +34,8 @@ class EmbeddedPoint(NamedTuple):
     kappa: float
 
     def moved(self, step: EmbeddedPoint, length: float) -> EmbeddedPoint:
-        ends: list[Any] = [own + length * change for own, change in zip(self, step, strict=True)]  # type: ignore[operator]
-        return EmbeddedPoint(*ends)
+        pairs: Any = zip(self, step, strict=True)
+        return EmbeddedPoint(*(value + length * change for value, change in pairs))
 
 
 class KKTSolution(NamedTuple):
@@ -169,15 +169,18 @@ class ConicInteriorPoint:
         gap = float(c.dot(x) + b.dot(y)) + kappa
         (x1, y1, one1), slope = self._homogeneous(point, primal, dual)
         if self._P is not None:  # the gap gains x·Px/τ, and c becomes its derivative by x
-            pull = self._P @ x / tau
-            square, dual, c = float(pull.dot(x)), dual + tau * pull, c + 2 * pull
-            gap, slope = gap + square, slope + 2 * float(pull.dot(x1)) - square / tau
+            Px = self._P @ x / tau
+            square, dual, c = float(Px.dot(x)), dual + tau * Px, c + 2 * Px
+            gap, slope = gap + square, slope + 2 * float(Px.dot(x1)) - square / tau
         pivot = slope - kappa / tau
 
-        def direction(share: float, total: Tensor, last: float) -> _Direction:
-            """Remove a share of the residuals. `total` is WΔy + W⁻ᵀΔs, and `last` is κΔτ + τΔκ."""
-            x2, y2, one2 = self._solve(-share * dual, (rest := -share * primal), total)
-            dtau = (-share * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (pivot or -1e-300)
+        def direction(fraction: float, total: Tensor, last: float) -> _Direction:
+            """Remove a fraction of the residuals. `total` is WΔy + W⁻ᵀΔs, and `last` is κΔτ +
+            τΔκ."""
+            x2, y2, one2 = self._solve(-fraction * dual, (rest := -fraction * primal), total)
+            dtau = (-fraction * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (
+                pivot or -1e-300
+            )
             dx, dy, one = (u.add(v, alpha=dtau) for u, v in ((x2, x1), (y2, y1), (one2, one1)))
             scaled = ScaledStep(dy[self._zeros :], one, total - one)
             ds = self._slack_step(dx, rest.add(b, alpha=dtau), scaled.scaled_s)
@@ -199,7 +202,7 @@ class ConicInteriorPoint:
                 break
             # Gondzio's corrector: bring the products of a longer step back toward their mean.
             aim = min(1.0, 1.5 * best.length + 0.2)
-            products = W.product(*(W.point.add(own, alpha=aim) for own in best.scaled[1:]))
+            products = W.product(*(W.point.add(change, alpha=aim) for change in best.scaled[1:]))
             change = W.divide(self._cone.map(partial(_recentering, sigma * mu), products))
             better = direction(1 - sigma, total + change, last)
             if better.length < 1.01 * best.length:
@@ -207,7 +210,7 @@ class ConicInteriorPoint:
             best, total = better, total + change
         length = self._within(point, W, best, 0.99, _CENTRALITY)
         if length < 0.1 and not self._cone.symmetric:  # the correction misleads: centre without it
-            still = ScaledStep(*(0 * own for own in affine.scaled))
+            still = ScaledStep(*(0 * change for change in affine.scaled))
             total = W.centering(0.8 * mu, self._unit, still) - W.point
             plain = direction(0.2, total, 0.8 * mu - tau * kappa)
             if (other := self._within(point, W, plain, 0.9, _CENTRALITY)) > length:
@@ -218,16 +221,16 @@ class ConicInteriorPoint:
         self,
         point: EmbeddedPoint,
         W: ProductScaling,
-        own: _Direction,
-        share: float,
+        direction: _Direction,
+        fraction: float,
         centrality: float,
     ) -> float:
-        """Return the length of a step: a share of the way to the boundary, and at most 1. Cones
+        """Return the length of a step: a fraction of the way to the boundary, and at most 1. Cones
         that are not symmetric have no formula for it, and must also stay near the central path."""
-        length = min(1.0, share * own.length)
+        length = min(1.0, fraction * direction.length)
         while length > 1e-6 and not self._cone.symmetric:
-            least = centrality and centrality * self._mu(point.moved(own.step, length))
-            if W.allows(own.scaled, length, least):
+            least = centrality and centrality * self._mu(point.moved(direction.step, length))
+            if W.allows(direction.scaled, length, least):
                 break
             length -= min(0.25 * length, 1.01 - length)
         return length

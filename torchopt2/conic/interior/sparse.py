@@ -112,14 +112,16 @@ class SparseNewton(ConicInteriorPoint):
             b[first:] -= self._scaling.transpose(scaled)
         with np.errstate(all="ignore"):
             best = self._refined(b.numpy())
-        found = torch.from_numpy(best)
-        return KKTSolution(found[: len(top)], found[len(top) :], self._scaling.apply(found[first:]))
+        solution = torch.from_numpy(best)
+        return KKTSolution(
+            solution[: len(top)], solution[len(top) :], self._scaling.apply(solution[first:])
+        )
 
     def _homogeneous(
         self, point: EmbeddedPoint, primal: Tensor, dual: Tensor
     ) -> tuple[KKTSolution, float]:
-        found = self._solve(-self._c, self._b)
-        return found, float(self._c.dot(found.x) + self._b.dot(found.y))
+        solution = self._solve(-self._c, self._b)
+        return solution, float(self._c.dot(solution.x) + self._b.dot(solution.y))
 
     def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:
         return self._scaling.transpose(scaled)

@@ -28,7 +28,7 @@ class Entries(NamedTuple):
     value: Array
 
     def where(self, chosen: np.ndarray) -> Entries:
-        return Entries(*(own[chosen] for own in self))
+        return Entries(*(column[chosen] for column in self))
 
     def mirrored(self) -> Entries:
         """Return these entries together with those below the diagonal."""
@@ -60,18 +60,18 @@ class Blocks:
         places, diagonal, owners, values = [], [], [], []
         offsets = np.cumsum([0, *self._sizes])
         for start, batch, offset in zip(self.cone.starts(), self.batches, offsets, strict=False):
-            own, n = entries_of(data.A, start, batch).mirrored(), batch.order
-            places.append(offset + (own.block * n + own.i) * n + own.j)
+            entries, n = entries_of(data.A, start, batch).mirrored(), batch.order
+            places.append(offset + (entries.block * n + entries.i) * n + entries.j)
             firsts = offset + n * n * np.arange(batch.count)
             diagonal.append((firsts[:, None] + (n + 1) * np.arange(n)).ravel())
-            owners.append(own.owner)
-            values.append(own.value)
+            owners.append(entries.owner)
+            values.append(entries.value)
         pattern, rows = np.unique(np.concatenate(places), return_inverse=True)
         shape = len(pattern), len(data.c)
         self.A = csr_array((np.concatenate(values), (rows, np.concatenate(owners))), shape)
         self._A = SparseMatrix(self.A).to(device)
         self.pattern, self.diagonal = (
-            torch.from_numpy(own).to(device) for own in (pattern, np.concatenate(diagonal))
+            torch.from_numpy(indices).to(device) for indices in (pattern, np.concatenate(diagonal))
         )
         self.constant = self.unpack(torch.from_numpy(data.b[self.cone.zeros :]).to(device))
 

@@ -2,7 +2,7 @@
 
 Newton's step ΔS for the barrier of weight μ implies multipliers X = μS⁻¹(S - ΔS)S⁻¹ that meet
 their equations. Whenever ΔS is below S they are in the cone, and so bound the optimum. They are
-formed only to be judged.
+formed only to be checked.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _TURNING = 1.5
 _CEILING = 1e4  # for the slack, in sizes of C
 _PATIENCE = 40
 _SLOW_CUBES = 8e9
-_VERDICTS = (Status.converged, Status.infeasible, Status.unbounded)
+_DECIDED = (Status.converged, Status.infeasible, Status.unbounded)
 
 
 @dataclass
@@ -80,7 +80,7 @@ class HDSDP:
             status = getattr(stop, "status", Status.interrupted)
             if status is not Status.iteration_limit and self._blocks.cubes > _SLOW_CUBES:
                 self._bound = None  # its multipliers would take many seconds to form
-            if status not in _VERDICTS:
+            if status not in _DECIDED:
                 self._assess(last=True)
             raise
         self._assess(last=True)
@@ -165,7 +165,7 @@ class HDSDP:
         ρ. While the steps find no bound on the optimum, μ is held and ρ shrinks."""
         c, degree, termination = self._c, self._blocks.degree, self._termination
         mu, rho, waited, ready = 0.0, 3.0, 0, False
-        judged, failures = math.inf, 0
+        least_error, failures = math.inf, 0
         while waited < 2 * _PATIENCE and failures < 3:
             normal, descent = self._factor(point), self._barrier_descent(point)
             affine, centring = normal.solve(-c), normal.solve(descent)
@@ -206,7 +206,10 @@ class HDSDP:
                 rho = max(2.0, rho / 1.3)
             if self._report(point) <= 0.8 * termination.tol and bounded:
                 error = self._assess()
-                failures, judged = failures + (error > judged / 1.5), min(judged, error)
+                failures, least_error = (
+                    failures + (error > least_error / 1.5),
+                    min(least_error, error),
+                )
                 if point.shift:
                     point = self._at(point.x, point.shift / 10) or point
 

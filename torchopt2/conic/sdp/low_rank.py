@@ -31,13 +31,15 @@ def low_rank(entries: Entries, order: int) -> OuterProducts:
     i, j = (
         keys.searchsorted(entries.owner * order + v) - firsts[entries.owner] for v in entries[2:4]
     )
-    found = [OuterProducts(np.zeros(0, int), np.zeros(0), csr_array((0, order)))]
+    products = [OuterProducts(np.zeros(0, int), np.zeros(0), csr_array((0, order)))]
     for size in np.unique(sizes[counts > sizes]):
         group = np.flatnonzero((sizes == size) & (counts > sizes))
         for owners in np.array_split(group, min(len(group), 1 + len(group) * size**2 // _CHUNK)):
-            own, dense = np.isin(entries.owner, owners), np.zeros((len(owners), size, size))
-            slots = owners.searchsorted(entries.owner[own])
-            dense[slots, i[own], j[own]] = dense[slots, j[own], i[own]] = entries.value[own]
+            members, dense = np.isin(entries.owner, owners), np.zeros((len(owners), size, size))
+            slots = owners.searchsorted(entries.owner[members])
+            dense[slots, i[members], j[members]] = dense[slots, j[members], i[members]] = (
+                entries.value[members]
+            )
             values, vectors = _leading(dense)
             large = abs(values) > 1e-13 * abs(values).max(1, keepdims=True)
             rest = dense - (vectors * (values * large)[:, None]) @ vectors.swapaxes(1, 2)
@@ -53,8 +55,10 @@ def low_rank(entries: Entries, order: int) -> OuterProducts:
                 size * np.arange(len(slots) + 1),
             )
             shape = len(slots), order
-            found.append(OuterProducts(owners[slots], values[slots, ranks], csr_array(rows, shape)))
-    owner, weight, vectors = zip(*found, strict=True)
+            products.append(
+                OuterProducts(owners[slots], values[slots, ranks], csr_array(rows, shape))
+            )
+    owner, weight, vectors = zip(*products, strict=True)
     return OuterProducts(
         np.concatenate(owner), np.concatenate(weight), scipy.sparse.vstack(vectors, "csr")
     )

@@ -67,7 +67,7 @@ class SemidefiniteForm(ConicForm):
         return super().assess(x, y)
 
     def assess_given(self, x: Array, y: Array) -> Candidate:
-        """Judge a point that is in the user's terms."""
+        """Check a point that is in the user's terms."""
         return super().assess(*super().enter(x, y))
 
     def infeasibility(self, y: Array) -> Ray | None:
@@ -112,10 +112,10 @@ class _DualForm:
         return weight * self.base + self.basis @ x
 
     def primal(self, y: Array, weight: float) -> Array:
-        own, x = self.original, np.empty(len(self.original.c))
-        slack = y[self.pivots - own.cone.zeros + len(self.free)]
-        x[self.owners] = (weight * own.b[self.pivots] - slack) / own.A.data[
-            own.A.indptr[self.pivots]
+        original, x = self.original, np.empty(len(self.original.c))
+        slack = y[self.pivots - original.cone.zeros + len(self.free)]
+        x[self.owners] = (weight * original.b[self.pivots] - slack) / original.A.data[
+            original.A.indptr[self.pivots]
         ]
         x[self.free] = -y[: len(self.free)]
         return x
@@ -125,15 +125,19 @@ def _dualized(data: StandardForm) -> _DualForm | None:
     (rows, columns), A, zeros = data.A.shape, data.A, data.cone.zeros
     if rows >= 2 * columns:
         return None
-    single, taken, found = np.diff(A.indptr) == 1, np.zeros(columns, bool), [np.zeros(0, int)]
+    single, taken, cones_of_pivots = (
+        np.diff(A.indptr) == 1,
+        np.zeros(columns, bool),
+        [np.zeros(0, int)],
+    )
     for start, batch in reversed(list(zip(data.cone.starts(), data.cone.batches, strict=True))):
-        own = start + np.arange(batch.count * batch.width).reshape(batch.count, -1)
-        for cone in own[single[own].all(1)]:
+        cone_rows = start + np.arange(batch.count * batch.width).reshape(batch.count, -1)
+        for cone in cone_rows[single[cone_rows].all(1)]:
             owners = A.indices[A.indptr[cone]]
             if not taken[owners].any() and len(set(owners)) == len(owners):
                 taken[owners] = True
-                found.append(cone)
-    pivots, free = np.concatenate(found), np.flatnonzero(~taken)
+                cones_of_pivots.append(cone)
+    pivots, free = np.concatenate(cones_of_pivots), np.flatnonzero(~taken)
     rest = np.setdiff1d(np.arange(rows), pivots)
     if not 0 < len(rest) < columns:
         return None
@@ -160,14 +164,14 @@ def _blocks(
     used = (np.diff(data.A.indptr) > 0) | (data.b != 0)
     listed: list[cones.Cone] = [cones.Zero(data.cone.zeros)]
     sources, weights, changed = [np.arange(data.cone.zeros)], [np.ones(data.cone.zeros)], False
-    pieces: list[tuple[int, int, np.ndarray | None]] = []
+    components: list[tuple[int, int, np.ndarray | None]] = []
     for start, batch in zip(data.cone.starts(), data.cone.batches, strict=True):
         n, firsts = batch.order, start + batch.width * np.arange(batch.count)
         if isinstance(batch, MatrixBatch):
             for first, nodes in _components(
                 used[start:][: batch.count * batch.width], batch, split
             ):
-                pieces.append((firsts[first], n, nodes))
+                components.append((firsts[first], n, nodes))
                 changed |= nodes is not None
         elif isinstance(batch, SecondOrderBatch):
             i, j = np.triu_indices(n)
@@ -181,7 +185,7 @@ def _blocks(
             weights.append(np.ones(batch.count))
     if not changed:
         return None, data.cone
-    for first, n, nodes in pieces:
+    for first, n, nodes in components:
         nodes = np.arange(n) if nodes is None else nodes
         i, j = np.triu_indices(len(nodes)) if len(nodes) > 1 else (np.zeros(1, int),) * 2
         listed.append(cones.PSD(len(nodes)))
@@ -218,9 +222,9 @@ def _independent(A: csr_array, c: Array) -> tuple[csr_array, csr_array, csr_arra
     core, suspects = A[np.diff(A.indptr) > 0].tocsc(), np.arange(len(c))
     for _ in range(10):  # a column with a row to itself is independent of the others
         part = core[:, suspects].tocoo()
-        proven = part.col[np.bincount(part.row)[part.row] == 1]
-        suspects = np.delete(suspects, proven)
-        if not len(proven):
+        independent = part.col[np.bincount(part.row)[part.row] == 1]
+        suspects = np.delete(suspects, independent)
+        if not len(independent):
             break
     if not 0 < len(suspects) <= _MOST_SUSPECTS:
         return None

@@ -32,7 +32,7 @@ _MOST_STACKED = 2e7
 
 
 class Strategy(Protocol):
-    """A way to add the share of some constraints to M, at a `cost` in flops."""
+    """A way to add the fraction of some constraints to M, at a `cost` in flops."""
 
     cost: float
 
@@ -78,29 +78,31 @@ class Schur:
         active = np.bincount(np.unique(entries.block * m + entries.owner) // m)
         classes = np.frexp(active)[1]
         for group in (np.flatnonzero(classes == c) for c in np.unique(classes[active > 0])):
-            own, most = entries.where(np.isin(entries.block, group)), int(active[group].max())
-            pairs = len(own.i) ** 2 * _PAIR / len(group) if n <= _LARGEST_STACKED else 0
+            members, most = entries.where(np.isin(entries.block, group)), int(active[group].max())
+            pairs = len(members.i) ** 2 * _PAIR / len(group) if n <= _LARGEST_STACKED else 0
             separately = len(group) * _CALL + pairs
             stacked = len(group) * most * n * n * (4 * n + 2 * most)
             if len(group) * most * max(most, n * n) <= _MOST_STACKED and stacked <= separately:
-                own = own._replace(block=group.searchsorted(own.block))
+                members = members._replace(block=group.searchsorted(members.block))
                 chosen = torch.from_numpy(group).to(device)
-                self.strategies.append((k, chosen, Stacked(own, n, m, device)))
+                self.strategies.append((k, chosen, Stacked(members, n, m, device)))
                 continue
-            own = own.where(own.block.argsort(kind="stable"))
-            ends = own.block.searchsorted(group, "right")
+            members = members.where(members.block.argsort(kind="stable"))
+            ends = members.block.searchsorted(group, "right")
             for block, start, end in zip(group, [0, *ends], ends, strict=False):
-                self._plan_block(k, int(block), own.where(np.arange(start, end)), n)
+                self._plan_block(k, int(block), members.where(np.arange(start, end)), n)
 
     def _plan_block(self, k: int, block: int, entries: Entries, n: int) -> None:
         factors, device = low_rank(entries, n), self._device
-        found = _strategies(entries, factors, n, self._size, device)
-        self.strategies += [(k, block, strategy) for strategy in found]
+        strategies = _strategies(entries, factors, n, self._size, device)
+        self.strategies += [(k, block, strategy) for strategy in strategies]
         here = np.bincount(entries.owner, minlength=self._size)
         whole = ((here == self._counts) & (here > 2 * n))[factors.owner]
         if whole.any():
-            own = factors.owner[whole], factors.weight[whole], factors.vectors[whole].toarray()
-            self._outer.append((k, block, *(torch.from_numpy(array).to(device) for array in own)))
+            products = factors.owner[whole], factors.weight[whole], factors.vectors[whole].toarray()
+            self._outer.append(
+                (k, block, *(torch.from_numpy(array).to(device) for array in products))
+            )
 
 
 def _strategies(
@@ -115,19 +117,22 @@ def _strategies(
         2 * _PAIR * counts[order] * (counts[order].cumsum() - counts[order] / 2) > multiplied
     ]
     dense = np.sort(dense[counts[dense] > 1])
-    found: list[Strategy] = [Dense(entries, dense, n, m, device)] if len(dense) else []
+    strategies: list[Strategy] = [Dense(entries, dense, n, m, device)] if len(dense) else []
     light = np.flatnonzero(~np.isin(owner, dense))
     if len(light):
-        light, own = light[owner[light].argsort(kind="stable")], n + np.arange(len(factors.owner))
-        u, v = np.r_[plain.i, own][light], np.r_[plain.j, own][light]
+        light, factor_rows = (
+            light[owner[light].argsort(kind="stable")],
+            n + np.arange(len(factors.owner)),
+        )
+        u, v = np.r_[plain.i, factor_rows][light], np.r_[plain.j, factor_rows][light]
         weight = np.r_[plain.value * np.where(plain.i == plain.j, 1, 2), factors.weight][light]
         vectors = scipy.sparse.vstack([scipy.sparse.eye_array(n), factors.vectors], "csr")
         if np.array_equal(owner[light], np.arange(m)) and np.array_equal(u, v):
             return [RankOne(vectors[u], weight, device)]
         used, places = np.unique(np.r_[u, v], return_inverse=True)
         terms = owner[light], *places.reshape(2, -1), weight
-        found.append(Terms(vectors[used], *terms, m=m, device=device))
-    return found
+        strategies.append(Terms(vectors[used], *terms, m=m, device=device))
+    return strategies
 
 
 def _sandwich(P: Tensor, V: Tensor) -> Tensor:
@@ -263,10 +268,10 @@ class Dense:
         values = entries.value * np.where(entries.i == entries.j, 1, 2) / (1 + mine)
         pattern, places = np.unique(entries.i * n + entries.j, return_inverse=True)
         A = csr_array((values, (entries.owner, places)), (m, len(pattern)))
-        own = entries.where(mine).mirrored()
-        rows = owners.searchsorted(own.owner) * n + own.i
+        sparse_entries = entries.where(mine).mirrored()
+        rows = owners.searchsorted(sparse_entries.owner) * n + sparse_entries.i
         stack, step = (
-            csr_array((own.value, (rows, own.j)), (len(owners) * n, n)),
+            csr_array((sparse_entries.value, (rows, sparse_entries.j)), (len(owners) * n, n)),
             1 + _CHUNK // n**2,
         )
         self._A, self._pattern = _matrix(A, device), torch.from_numpy(pattern).to(device)

@@ -37,10 +37,10 @@ class SchurNewton(ConicInteriorPoint):
             weights = [part.weights() for part in scaling.parts.values()]
             self._normal = Normal(self._schur.assemble(weights), self._equalities)
             return
-        pieces = self._columns.split([batch.count * batch.width for batch in scaling.parts], 1)
+        columns = self._columns.split([batch.count * batch.width for batch in scaling.parts], 1)
         B = [
-            part.invert_transpose(own.unflatten(1, (batch.count, -1))).flatten(1)
-            for (batch, part), own in zip(scaling.parts.items(), pieces, strict=True)
+            part.invert_transpose(rows.unflatten(1, (batch.count, -1))).flatten(1)
+            for (batch, part), rows in zip(scaling.parts.items(), columns, strict=True)
         ]
         self._Q, self._R = torch.linalg.qr(torch.cat(B, 1).T)
 
@@ -70,7 +70,7 @@ class SchurNewton(ConicInteriorPoint):
         y = W.invert(one)
         left = equalities.project(top - A.T @ self._padded(y))
         wanted = max(1e-3 * norm(top), self._wanted) * 1e-3
-        best, size, square, last, found = (x, y, one), torch.inf, 0.0, (x, one), 0
+        best, size, square, last, best_turn = (x, y, one), torch.inf, 0.0, (x, one), 0
         for turn in range(12):
             dx, done = self._correction(left)
             previous, square = square, float(left.dot(dx))
@@ -81,8 +81,8 @@ class SchurNewton(ConicInteriorPoint):
             x, y, one = x + length * dx, y + length * W.invert(done), one + length * done
             left = equalities.project(top - A.T @ self._padded(y))
             if norm(left) < size:
-                best, size, found = (x, y, one), norm(left), turn
-            if not size > wanted or size == torch.inf or turn >= found + 2:
+                best, size, best_turn = (x, y, one), norm(left), turn
+            if not size > wanted or size == torch.inf or turn >= best_turn + 2:
                 break
         if size > 1e4 * wanted and self._can_be_dense and self._wanted:
             self._go_dense()

@@ -22,11 +22,11 @@ class RelativeSpectrum(NamedTuple):
     """The eigenvalues of a change relative to S, or for a large block its Ritz values.
 
     Attributes:
-        shares: Each value's share of the sum of the squared eigenvalues.
+        fractions: Each value's fraction of the sum of the squared eigenvalues.
     """
 
     values: Array
-    shares: Array
+    fractions: Array
     lowest: float
     highest: float
 
@@ -34,7 +34,9 @@ class RelativeSpectrum(NamedTuple):
         """Return the multiple of a Newton step that minimizes the barrier, within a fraction of the
         way to the boundary."""
         steps = min(1e3, fraction / max(-self.lowest, 1e-300)) * 0.93 ** np.arange(120)
-        first = bisect(steps[:-1], 0, key=lambda t: self.shares @ (t / (1 + t * self.values)) <= 1)
+        first = bisect(
+            steps[:-1], 0, key=lambda t: self.fractions @ (t / (1 + t * self.values)) <= 1
+        )
         return float(steps[first])
 
 
@@ -64,12 +66,12 @@ class Slack:
                 parts += [_estimate(*pair) for pair in zip(L, V, strict=True)]
             else:
                 relative = _congruent(L, V)
-                own = host(
+                ritz = host(
                     relative if L.shape[-1] == 1 else torch.linalg.eigvalsh(relative)
                 ).ravel()
-                parts.append(RelativeSpectrum(own, own * own, own.min(), own.max()))
-        values, shares, lowest, highest = zip(*parts, strict=True)
-        weights = np.concatenate(shares)
+                parts.append(RelativeSpectrum(ritz, ritz * ritz, ritz.min(), ritz.max()))
+        values, fractions, lowest, highest = zip(*parts, strict=True)
+        weights = np.concatenate(fractions)
         return RelativeSpectrum(
             np.concatenate(values), weights / (weights.sum() or 1), min(lowest), max(highest)
         )

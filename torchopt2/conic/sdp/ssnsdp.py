@@ -65,7 +65,7 @@ class SSNSDP:
         self._gram = _gram_inverse(termination, direct)
         self._reach = math.sqrt(max(float(self._c.dot(self._gram(self._c))), 0)) or 1.0
         self._t = self._reach / (norm(self._C) or 1.0)
-        self._error_ratio, self._judged = 1.0, 0.0
+        self._error_ratio, self._checked_at = 1.0, 0.0
         self.work = 0.0
         """The work so far, counted in ADMM steps."""
 
@@ -105,7 +105,11 @@ class SSNSDP:
     def _at(self, Z: Tensor) -> SplittingPoint:
         self.work += 1
         spectra = [torch.linalg.eigh(part) for part in self._blocks.split(Z[self._zeros :])]
-        X = join([Z[: self._zeros], *(positive_part(*own) for own in spectra)][not self._zeros :])
+        X = join(
+            [Z[: self._zeros], *(positive_part(*spectrum) for spectrum in spectra)][
+                not self._zeros :
+            ]
+        )
         F = (Z - X).add_(self._C, alpha=self._t)
         w = self._gram(self._gather(X - F) + self._c)
         F.index_add_(0, self._pattern, self._A @ w)
@@ -160,7 +164,7 @@ class SSNSDP:
         def weight(slope: Any) -> Any:
             return (mu + slope) / (1 + mu - slope)
 
-        products = [function_of_jacobian(*own, weight) for own in point.spectra]
+        products = [function_of_jacobian(*spectrum, weight) for spectrum in point.spectra]
 
         def theta(V: Tensor) -> Tensor:
             self._termination.check_time()
@@ -169,15 +173,15 @@ class SSNSDP:
             return join(whole[not self._zeros :])
 
         F = point.F
-        found = conjugate_gradient(
+        solution = conjugate_gradient(
             lambda w: self._gather(theta(self._spread(w))),
             self._gather(F - theta(F)),
             rtol=0.5 * min(1.0, mu),
             max_iter=300,
             precondition=self._gram,
         )
-        self.work += found.iterations * 0.2
-        moved = self._spread(found.x).add_(F)
+        self.work += solution.iterations * 0.2
+        moved = self._spread(solution.x).add_(F)
         d = (theta(moved) + moved) / -(1 + 2 * mu)
         end = self._at(point.Z + d)
         # The eigenvectors' turning leaves an error of second order, which a few plain steps damp.
@@ -191,11 +195,11 @@ class SSNSDP:
         termination = self._termination
         termination.iterations += not now
         estimate = point.residual / max(norm(point.Z), 1e-300)
-        near = estimate * self._error_ratio <= termination.tol and self.work >= self._judged + 5
-        due = self.work >= self._judged + max(2 * _ROUND, self._judged / 5)
+        near = estimate * self._error_ratio <= termination.tol and self.work >= self._checked_at + 5
+        due = self.work >= self._checked_at + max(2 * _ROUND, self._checked_at / 5)
         if now or near or due or termination.remaining() <= 0:
             error = termination.observe(point.x, self._rows(point.X), 1.0, 0.0)
-            self._error_ratio, self._judged = error / (estimate or 1.0), self.work
+            self._error_ratio, self._checked_at = error / (estimate or 1.0), self.work
         termination.check_time()
 
     def _offer(self, F: Tensor) -> None:

@@ -81,7 +81,7 @@ class Termination:
         """Whether another attempt can follow, in which case a report may raise `Abandoned`."""
         return self._speculative or self._is_uneven()
 
-    def _is_in_vain(self) -> bool:
+    def _should_abandon(self) -> bool:
         """Whether this attempt's side is known to be feasible, or its time is up."""
         if self._side in self._holds:
             return True
@@ -95,16 +95,16 @@ class Termination:
 
     def _pose(self, shrink: bool, side: str | None = None) -> None:
         """Set `data`. With a `side`, it asks only for a feasible point of that one."""
-        own = self._balance.data
-        own = replace(own, b=own.b * (side != "dual"), c=own.c * (side != "primal"))
-        own = replace(own, P=None) if side == "primal" else own
-        plain = ScaleFactors(np.ones(len(own.b)), np.ones(len(own.c)))
-        found = factors(own, shrink) if self._rescale else plain
-        self._rows, self._columns, self._primal, self._dual, shrunk = found
-        b, c = self._rows * own.b / self._primal, self._columns * own.c / self._dual
+        data = self._balance.data
+        data = replace(data, b=data.b * (side != "dual"), c=data.c * (side != "primal"))
+        data = replace(data, P=None) if side == "primal" else data
+        plain = ScaleFactors(np.ones(len(data.b)), np.ones(len(data.c)))
+        scale_factors = factors(data, shrink) if self._rescale else plain
+        self._rows, self._columns, self._primal, self._dual, shrunk = scale_factors
+        b, c = self._rows * data.b / self._primal, self._columns * data.c / self._dual
         weight = self._primal / self._dual
-        P = None if own.P is None else scaled(own.P, weight * self._columns, self._columns)
-        self.data = StandardForm(c, scaled(own.A, self._rows, self._columns), b, own.cone, P)
+        P = None if data.P is None else scaled(data.P, weight * self._columns, self._columns)
+        self.data = StandardForm(c, scaled(data.A, self._rows, self._columns), b, data.cone, P)
         self._speculative, self._side = shrunk or side is not None, side
         self._refusals, self._posed_at = 0, self.iterations
 
@@ -133,23 +133,23 @@ class Termination:
         if tau < kappa:
             self.offer(x, y, margin)
         self.monitor.check_limits(self.iterations)
-        if not self.certificate and self._is_in_vain():
+        if not self.certificate and self._should_abandon():
             raise Abandoned
         return error
 
     def consider(self, x: Tensor, y: Tensor, last: bool = False) -> float:
         """Check a point that `report` has logged, and return its error. `last` raises nothing."""
-        self._keep(found := self._assess(x, y, 1.0))
-        if found.error <= self.tol and not last:
+        self._keep(candidate := self._assess(x, y, 1.0))
+        if candidate.error <= self.tol and not last:
             raise Stop(Status.converged, "")
-        return found.error
+        return candidate.error
 
     def report(self, x: Tensor, estimate: float) -> None:
         """Log a point whose multipliers are expensive to form, with an estimate of its error."""
         form = self.form
         value = self._primal * self._dual * float(self.data.c @ host(x)) + form.offset
-        own = form.variables(self._columns * host(x) * self._primal)
-        self._log(own, form.sense * (-value if form.dualized else value), estimate, 0.0)
+        variables = form.variables(self._columns * host(x) * self._primal)
+        self._log(variables, form.sense * (-value if form.dualized else value), estimate, 0.0)
         self.monitor.check_limits(self.iterations)
 
     def gap_unit(self, x: Tensor) -> float:
@@ -165,17 +165,20 @@ class Termination:
             self.best is not None and self.best.error <= self.tol
         )
 
-    def record(self, found: Candidate, margin: float = 1.0) -> float:
-        self._keep(found)
-        self._log(found.x, found.value, found.error, found.violation)
-        if self._squares and found.error <= self.tol:
+    def record(self, candidate: Candidate, margin: float = 1.0) -> float:
+        self._keep(candidate)
+        self._log(candidate.x, candidate.value, candidate.error, candidate.violation)
+        if self._squares and candidate.error <= self.tol:
             # The square of a tiny number can lie below the objective's floor, and yet not be zero.
-            size = abs(found.value - self.form.problem.constant) / self.form.measure.least_objective
+            size = (
+                abs(candidate.value - self.form.problem.constant)
+                / self.form.measure.least_objective
+            )
             margin *= min(1.0, max(size, 1e-8))
             self._patience = min(self._patience, 2 * self.iterations + 20)
-        if found.error <= (1.0 if self.iterations > self._patience else margin) * self.tol:
+        if candidate.error <= (1.0 if self.iterations > self._patience else margin) * self.tol:
             raise Stop(Status.converged, "")
-        return found.error
+        return candidate.error
 
     def offer(self, x: Tensor | None, y: Tensor | None, margin: float = 1.0) -> None:
         """Check whether x or y is a certificate, and stop the solve once one is good enough."""
@@ -188,11 +191,11 @@ class Termination:
 
         rays = []
         with np.errstate(all="ignore"):
-            found = hosts(*(own for own in (x, y) if own is not None))
-            if y is not None and _is_promising(found[-1], self.data.b, A.T.dot):
-                rays.append(form.infeasibility(self._balance.outward(self._rows * found[-1])))
-            if x is not None and _is_promising(found[0], self.data.c, outside):
-                rays.append(form.unboundedness(self._columns * found[0]))
+            vectors = hosts(*(vector for vector in (x, y) if vector is not None))
+            if y is not None and _is_promising(vectors[-1], self.data.b, A.T.dot):
+                rays.append(form.infeasibility(self._balance.outward(self._rows * vectors[-1])))
+            if x is not None and _is_promising(vectors[0], self.data.c, outside):
+                rays.append(form.unboundedness(self._columns * vectors[0]))
         for ray in filter(None, rays):
             if self.certificate is None or ray.error <= self.certificate.error:
                 self.certificate = ray
@@ -215,22 +218,24 @@ class Termination:
         with np.errstate(all="ignore"):
             primal, dual = hosts(x, y)
             self._latest = self._columns * primal * (self._primal / tau)
-            theirs = self._balance.outward(self._rows * dual)
-            return self.form.assess(self._latest, theirs * (self._dual / tau))
+            multipliers = self._balance.outward(self._rows * dual)
+            return self.form.assess(self._latest, multipliers * (self._dual / tau))
 
-    def _keep(self, found: Candidate) -> None:
-        self._holds.update(side for side in ("primal", "dual") if found.errors[side] <= self.tol)
-        if self.best is None or found.error <= self.best.error:
-            self.best = found
+    def _keep(self, candidate: Candidate) -> None:
+        self._holds.update(
+            side for side in ("primal", "dual") if candidate.errors[side] <= self.tol
+        )
+        if self.best is None or candidate.error <= self.best.error:
+            self.best = candidate
 
     def _log(self, x: Array, value: float, error: float, violation: float) -> None:
         seen = self.monitor.calls_back  # otherwise the point need not travel
-        own = from_host(x, self.form.problem.c.device) if seen else torch.from_numpy(x)
-        self.monitor.log(own, value, error, violation, self.iterations)
+        point = from_host(x, self.form.problem.c.device) if seen else torch.from_numpy(x)
+        self.monitor.log(point, value, error, violation, self.iterations)
 
     def result(self, status: Status, message: str, method: str) -> ConicResult:
-        own, like, certificate = self.form.standard, self.form.problem.c, None
-        best = self.best or self.form.assess(0 * own.c, 0 * own.b)
+        standard, like, certificate = self.form.standard, self.form.problem.c, None
+        best = self.best or self.form.assess(0 * standard.c, 0 * standard.b)
         if self.certificate and status is not Status.converged:
             status, ray = self.certificate.status, self.certificate
             what = (
@@ -267,5 +272,7 @@ class Termination:
 
 def _is_promising(ray: Array, costs: Array, residual: Callable[[Array], Array]) -> bool:
     """Whether a ray of the rescaled problem is near enough a certificate to be worth the check."""
-    gain = -float(costs @ ray)
-    return gain > 0 and largest(residual(ray)) <= 100 * CERTAIN * max(gain, largest(ray))
+    improvement = -float(costs @ ray)
+    return improvement > 0 and largest(residual(ray)) <= 100 * CERTAIN * max(
+        improvement, largest(ray)
+    )

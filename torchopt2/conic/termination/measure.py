@@ -29,7 +29,7 @@ ROUNDING_WEIGHT = 1e-5
 SLACKNESS_WEIGHT = 1e-2
 """The weight of complementary slackness, which needs far fewer digits than the residuals."""
 VANISHING = 1e-4
-"""A gradient Px counts as zero below this share of what it would be at the size of the rows."""
+"""A gradient Px counts as zero below this fraction of what it would be at the size of the rows."""
 
 
 class Errors(NamedTuple):

@@ -68,8 +68,8 @@ class SparseMeasure(Measure):
         if not np.isfinite(s).all():
             return s
         both = (torch.from_numpy(v[zeros:]).to(self._device) for v in (self.rotated(s), scales))
-        own = cone.each(lambda batch, part, sizes: batch.excess(part, sizes, dual), *both)
-        return self.rotated(np.concatenate([s[:zeros], host(own)]))
+        conic = cone.each(lambda batch, part, sizes: batch.excess(part, sizes, dual), *both)
+        return self.rotated(np.concatenate([s[:zeros], host(conic)]))
 
     def ray_excess(self, s: Array, scales: Array) -> Array:
         relative, bounded = s / scales, self._is_diagonal() & ~self._signed

@@ -52,7 +52,7 @@ class Descent(Driver[Point]):
 
     def advance(self) -> None:
         point, stalled, self._stalled = self.point, self._stalled, False
-        if (finding := self._ending.attend(stalled)) is not Finding.UNFINISHED:
+        if (finding := self._ending.test_if_due(stalled)) is not Finding.UNFINISHED:
             raise finding.stop(self._why_stalled() if finding.status is Status.stalled else "")
         following = None
         if self.point is point:
@@ -69,13 +69,13 @@ class Descent(Driver[Point]):
         if problem.noise_floor:
             return False
         # Cancellation can make values noisier than their size suggests. Start afresh once, and
-        # judge small steps by the gradient alone.
+        # test small steps by the gradient alone.
         scale = max(abs(self.point.value), min(1.0, abs(self.monitor.history[0].fun)), 1e-300)
         problem.noise_floor, self._state = problem.eps ** (2 / 3) * scale, {}
         self._ending.schedule.unproductive = 0
         return True
 
-    def coarsen(self) -> None:
+    def lower_precision(self) -> None:
         self._ending.schedule.tolerances, self._stalled = tolerances_for(self.problem.eps), True
 
     def result(self, status: Status, message: str) -> Result:
@@ -83,8 +83,8 @@ class Descent(Driver[Point]):
         if not self.monitor.history:
             self._log(point)
         problem, multipliers = self.problem, None
-        if point.held is not None:
-            bounds = problem.layout.unflatten(0.0 - problem.inward(point.held))
+        if point.bound_multipliers is not None:
+            bounds = problem.layout.unflatten(0.0 - problem.inward(point.bound_multipliers))
             multipliers = Multipliers(bounds=bounds)
         result = self.monitor.result(
             point.x, point.value, point.optimality, status, message, multipliers=multipliers
@@ -124,5 +124,11 @@ class Descent(Driver[Point]):
 def _bare(point: Point) -> Point:
     """Return a point without its graph, which would hold on to much memory."""
     return Point(
-        point.x, point.value, point.gradient, point.optimality, None, point.held, point.residual
+        point.x,
+        point.value,
+        point.gradient,
+        point.optimality,
+        None,
+        point.bound_multipliers,
+        point.residual,
     )

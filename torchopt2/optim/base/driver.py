@@ -94,10 +94,10 @@ class Driver(ABC, Generic[P]):
         if not self.problem.tf32 or self.problem.eps >= TF32_EPS or self.limits.tol is not None:
             return False
         self.problem.eps = TF32_EPS
-        self.coarsen()
+        self.lower_precision()
         return True
 
-    def coarsen(self) -> None:
+    def lower_precision(self) -> None:
         """Go on with the problem's new, larger rounding unit."""
         self.restart(self.evaluate(self.point.x))
 

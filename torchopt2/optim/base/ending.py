@@ -24,7 +24,7 @@ from torchopt2.termination.check import Evidence, Finding
 from torchopt2.termination.progress import Schedule
 from torchopt2.termination.tolerances import tolerances_for
 
-_MOST_RESCUES = 300  # at a kink, Newton's steps could go on making tiny gains
+_MOST_RESCUES = 300  # at a kink, Newton's steps could go on making tiny reductions
 _ACCURATE = 1e-2  # a model whose step cuts the gradient to this fraction serves at its end too
 
 
@@ -71,11 +71,11 @@ class DescentEnding:
         self._point, self._iterates = point, self._iterates + 1
         self.lowest_iterate = min(self.lowest_iterate, point.value)
         self._problem.lowest.offer(point)
-        # Along a gradient with an error, searches go on finding tiny gains.
+        # Along a gradient with an error, searches go on finding tiny reductions.
         tiny = self.schedule.tolerances.reduced_stationarity * self._problem.has_differences
         self.schedule.see(point.x, point.value, point.optimality, tiny * abs(point.value))
 
-    def attend(self, stalled: bool) -> Finding:
+    def test_if_due(self, stalled: bool) -> Finding:
         """Test the latest iterate if that is due, and take the steps that the test asks for."""
         point, schedule, tol = self._point, self.schedule, self._tol
         due = point.optimality <= (schedule.target if tol is None else tol)
@@ -140,11 +140,12 @@ class DescentEnding:
         return 20 + self._iterates // 5
 
     def _is_unbounded(self, around: Neighbourhood) -> bool:
-        """Return whether the fall has no limit, if the value or x has gone far enough to ask."""
+        """Return whether the objective has no lower bound, if it or x has gone far enough to
+        ask."""
         point, start = self._point, self._start
-        way = probes.Trajectory(start.x, start.value, point.x, point.value, around.bounds)
+        trajectory = probes.Trajectory(start.x, start.value, point.x, point.value, around.bounds)
         if not probes.is_suspect(
-            way, self._followed, float(start.x.abs().max()), around.tolerances
+            trajectory, self._followed, float(start.x.abs().max()), around.tolerances
         ):
             return False
         self._followed = min(self._followed, point.value)
@@ -215,30 +216,34 @@ class DescentEnding:
         around, evidence, newton = examined
         if evidence.faded:
             return []
-        found = self._doubtful(around)
+        directions = self._nonpositive_directions(around)
         if self._tol is not None:  # a plateau with a slope is within it
-            return [own for own in found if own.curvature or not self._point.optimality]
+            return [
+                direction
+                for direction in directions
+                if direction.curvature or not self._point.optimality
+            ]
         _, effect, excused = around.stationarity
         if newton is not None and check.is_flat(evidence, float(effect), around.tolerances):
-            found.append(Direction(newton.step))
+            directions.append(Direction(newton.step))
         if bool(excused.any()):
-            found.append(
+            directions.append(
                 Direction(-around.point.gradient.sign() * around.sizes * excused, far=True)
             )
-        return found
+        return directions
 
-    def _doubtful(self, around: Neighbourhood) -> list[Direction]:
+    def _nonpositive_directions(self, around: Neighbourhood) -> list[Direction]:
         """Return directions that do not curve up, if looking for them is affordable.
 
         On a large problem it is so only with a reason to suspect a saddle point. A method reaches
         one through a symmetry of its start, and then often further ones.
         """
         if self._second_order is not None:
-            return around.doubtful() if self._second_order else []
+            return around.nonpositive_directions() if self._second_order else []
         if self._rule.second_order or self._problem.size <= DENSE_BY_DEFAULT:
-            return around.doubtful()
+            return around.nonpositive_directions()
         suspect = self._jumps or self._iterates == 1 or (self._tol is None and around.has_ties())
-        return around.doubtful(self._effort) if suspect else []
+        return around.nonpositive_directions(self._effort) if suspect else []
 
     def _jump_to(self, point: Point) -> Finding:
         """Go on from a point that is not the method's, with a fresh count of progress."""

@@ -42,8 +42,8 @@ class RuleOptimizer(ClosureOptimizer):
         values = {} if rule is None else {f.name: getattr(rule, f.name) for f in fields(rule)}
         # No state dict can hold a function.
         self._functions = {k: v for k, v in values.items() if callable(v)}
-        own = {k: None if callable(v) else _plain(v) for k, v in values.items()}
-        super().__init__(params, {"lr": lr, **own, **defaults}, process_group)
+        plain = {k: None if callable(v) else _plain(v) for k, v in values.items()}
+        super().__init__(params, {"lr": lr, **plain, **defaults}, process_group)
         self.options["step"] = 0
         if rule is not None:
             rule.check_size(real_size(p for p in self._all_params() if p.requires_grad))
@@ -56,7 +56,7 @@ class RuleOptimizer(ClosureOptimizer):
             self._iterate(objective, lr_factors(groups, 1.0))
 
     def _iterate(self, objective: Objective, factors: Sequence[float]) -> State | None:
-        """Take one iteration, of which each parameter moves its factor's share.
+        """Take one iteration, of which each parameter moves its factor's fraction.
 
         Returns the method's new memory, or None if nothing was written.
         """
@@ -162,7 +162,11 @@ def _next_point(
         point = start if start.finite else None
     elif rule.second_order and stationary:
         around = rule.neighbourhood(problem, start, start.x.abs())
-        curving_down = [own for own in around.doubtful() if own.curvature or not start.optimality]
+        curving_down = [
+            direction
+            for direction in around.nonpositive_directions()
+            if direction.curvature or not start.optimality
+        ]
         point = around.lowest_along(curving_down, around.tolerances.noise(start.value))
     if point is not None:
         state.clear()

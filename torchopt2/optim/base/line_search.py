@@ -59,15 +59,15 @@ def search_path(
     eps: float,
     *,
     decrease: float = 1e-4,
-    flatness: float = 0.9,
+    wolfe_curvature: float = 0.9,
     reference: float | None = None,
 ) -> Trial | None:
     """Find a step along a descent direction, starting with `step`.
 
     Every kind asks for f(x + t·d) <= reference + decrease·t·slope, where `reference` is f(x)
     unless given. Once rounding hides the change in f, Hager and Zhang's test on the slopes stands
-    in for this. The Wolfe searches also ask that the slope rise to `flatness` times the first,
-    and the strong one that it not overshoot by more. The weak one bisects, so it also serves
+    in for this. The Wolfe searches also ask that the slope rise to `wolfe_curvature` times the
+    first, and the strong one that it not overshoot by more. The weak one bisects, so it also serves
     nonsmooth functions.
 
     Returns the best sufficient trial if no step meets everything, and None if there was none.
@@ -91,9 +91,9 @@ def search_path(
             break
 
         if enough:
-            flat = trial.slope >= flatness * slope
+            flat = trial.slope >= wolfe_curvature * slope
             if kind == "strong-wolfe":
-                flat = flat and trial.slope <= -flatness * slope
+                flat = flat and trial.slope <= -wolfe_curvature * slope
             if flat or kind == "armijo":
                 return trial
             if best is None or trial.value <= best.value:

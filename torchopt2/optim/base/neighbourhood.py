@@ -90,13 +90,13 @@ class Neighbourhood:
             x = x.abs().maximum(x.abs().median())
         return torch.cat(measures.step_lengths(step, x, self.sizes, self.tolerances)).tolist()
 
-    def way_from(self, start: Point) -> probes.Trajectory:
+    def trajectory_from(self, start: Point) -> probes.Trajectory:
         return probes.Trajectory(start.x, start.value, self.point.x, self.point.value, self.bounds)
 
     def look_ahead(self, start: Point) -> probes.Outlook:
         """Follow the way from the start to this point further on."""
         return probes.look_ahead(
-            lambda step: self.visit(step).value, self.way_from(start), self.tolerances
+            lambda step: self.visit(step).value, self.trajectory_from(start), self.tolerances
         )
 
     def lowest_along(
@@ -108,10 +108,10 @@ class Neighbourhood:
             return None
         sizes = probes.positive_sizes(self.sizes)
         slopes = None if tol is None else self.problem.outward(torch.full_like(sizes, tol))
-        step, found = probes.lowest_along(
+        step, lowered = probes.lowest_along(
             self._value, self.point.value, directions, sizes, margin, slopes
         )
-        return lower if found and (lower := self.visit(step)).finite else None
+        return lower if lowered and (lower := self.visit(step)).finite else None
 
     def has_ties(self) -> bool:
         """Return whether free variables are zero or equal, as a symmetry would hold them."""
@@ -119,7 +119,7 @@ class Neighbourhood:
         ordered = (x if free is None else x[free]).sort().values
         return bool((ordered.diff(prepend=ordered[:1] * 0) == 0).any())
 
-    def doubtful(self, effort: int = 100) -> list[Direction]:
+    def nonpositive_directions(self, effort: int = 100) -> list[Direction]:
         """Return directions in which the function curves down, or not at all. Lanczos gets `effort`
         products."""
         fraction, gradient = self.tolerances.curvature, self.point.gradient
@@ -130,14 +130,18 @@ class Neighbourhood:
         if self._has_matrix:
             if self._spectrum.is_definite(fraction):
                 return []
-            found = self._spectrum.doubtful(fraction, [_on_host(own) for own in mixed()])
-            return [own._replace(vector=own.vector.to(gradient)) for own in found]
+            directions = self._spectrum.nonpositive_directions(
+                fraction, [_on_host(vector) for vector in mixed()]
+            )
+            return [
+                direction._replace(vector=direction.vector.to(gradient)) for direction in directions
+            ]
         lowest = smallest_eigenpair(
             self.problem.hessian(self.point), gradient, rtol=1e-3, max_size=effort
         )
         if lowest.value < -fraction * lowest.spread:
             return [Direction(lowest.vector, lowest.value)]
-        return [] if lowest.spread else [Direction(own) for own in mixed()]
+        return [] if lowest.spread else [Direction(vector) for vector in mixed()]
 
     def _value(self, step: Tensor) -> float:
         """Return the value that `visit` would, if that is to be had without a gradient."""
@@ -173,15 +177,15 @@ class Neighbourhood:
 
     def _truncated(self, hessian: Operator, effort: int) -> NewtonStep:
         gradient = self.point.gradient
-        found = conjugate_gradient(hessian, -gradient, rtol=1e-3, max_iter=effort)
-        if found.downhill is None:
-            return NewtonStep(found.x, found.decrease)
-        direction, curvature = found.downhill
+        solution = conjugate_gradient(hessian, -gradient, rtol=1e-3, max_iter=effort)
+        if solution.downhill is None:
+            return NewtonStep(solution.x, solution.decrease)
+        direction, curvature = solution.downhill
         slope = float(gradient.dot(direction))
         if curvature == 0:
-            return NewtonStep(found.x, math.inf)
-        step = found.x.add(direction, alpha=slope / curvature)
-        return NewtonStep(step, found.decrease - slope * slope / curvature / 2)
+            return NewtonStep(solution.x, math.inf)
+        step = solution.x.add(direction, alpha=slope / curvature)
+        return NewtonStep(step, solution.decrease - slope * slope / curvature / 2)
 
 
 def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps: float) -> Tensor:
@@ -190,17 +194,17 @@ def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps:
     `change` gives the difference that a random step makes to the vector, or None where the function
     is not finite. The steps are long enough for a jump at a kink to count for little.
     """
-    found, length = [], _sample_length(eps)
+    directions, length = [], _sample_length(eps)
     for seed in range(8):
         draws = noise_like(sizes, seed)
         difference = change(length * sizes * (draws.sign() + draws.clamp(-1, 1)) / 2)
         if difference is not None and math.isfinite(difference.sum()):
-            found.append(difference.abs() / length)
+            directions.append(difference.abs() / length)
         else:
             length /= 10
-        if len(found) == 2:
-            return torch.maximum(*found)
-    return found[0] if found else torch.zeros_like(sizes)
+        if len(directions) == 2:
+            return torch.maximum(*directions)
+    return directions[0] if directions else torch.zeros_like(sizes)
 
 
 def _sample_length(eps: float) -> float:

@@ -167,7 +167,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
                 )
 
         self._context.takes_gradients = self._takes_gradients and (
-            closure is None or self._ignores_idle_closure
+            closure is None or self._ignores_empty_closure
         )
         kind = self._objective_class()
         with kind(closure, list(groups), self._context, self._will_probe()) as objective:
@@ -176,7 +176,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
                 raise ValueError(NO_GRAD_SCALER.format(name=type(self).__name__))
             if objective.params:
                 self._step(objective, [groups[p] for p in objective.params])
-                if not objective.is_unread:
+                if not objective.is_deferred:
                     self._note_skips(0 if objective.finite else self._context.skipped + 1)
             elif objective.returned is not None:
                 raise ValueError("the closure's loss does not depend on any tensor in params")
@@ -217,7 +217,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         return False
 
     @property
-    def _ignores_idle_closure(self) -> bool:
+    def _ignores_empty_closure(self) -> bool:
         """Whether a closure that does nothing stands for none, and does not skip the batch."""
         return False
 
@@ -302,16 +302,16 @@ class ClosureOptimizer(torch.optim.Optimizer):
         version = groups[0].get("format_version")
         if groups[0].get("optimizer") != self._format_name() or version is None:
             raise ValueError(f"{name} was not saved by {self._format_name()}")
-        state = {key: dict(own) for key, own in saved["state"].items()}
+        state = {key: dict(entries) for key, entries in saved["state"].items()}
         saved = {**saved, "state": defaultdict(dict, state), "param_groups": groups}
         saved = migrated(saved, version, self.format_version, self.migrations, name)
         groups, present = saved["param_groups"], getattr(self, "param_groups", [])
         variant = {key: groups[0][key] for key in self.variant_options if key in groups[0]}
         fresh = self._library_class()([torch.zeros(1, device="cpu")], **variant)
         for i, group in enumerate(groups):
-            own = present[i] if i < len(present) else {}
+            current = present[i] if i < len(present) else {}
             for key, default in fresh.defaults.items():
-                group.setdefault(key, own.get(key, default))
+                group.setdefault(key, current.get(key, default))
         groups[0] = fresh.options | groups[0] | {"format_version": self.format_version}
         if "defaults" in saved:
             saved["defaults"] = {key: groups[0][key] for key in fresh.defaults} | saved["defaults"]
@@ -319,9 +319,11 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def _check_state(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
         groups = state_dict["param_groups"]
-        sizes, ours = ([len(g["params"]) for g in gs] for gs in (groups, self.param_groups))
-        if sizes != ours:
-            raise ValueError(f"state_dict has groups of {sizes} parameters, the optimizer {ours}")
+        sizes, present = ([len(g["params"]) for g in gs] for gs in (groups, self.param_groups))
+        if sizes != present:
+            raise ValueError(
+                f"state_dict has groups of {sizes} parameters, the optimizer {present}"
+            )
         matched = {}
         for saved_group, group in zip(groups, self.param_groups, strict=True):
             for key, p in zip(saved_group["params"], group["params"], strict=True):

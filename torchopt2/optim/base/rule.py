@@ -69,7 +69,7 @@ class Rule(Method):
     def partway(
         self, problem: Problem, start: Point, end: Point, factors: Sequence[float]
     ) -> Tensor:
-        """Return the point at which each tensor has gone its factor's share of the way."""
+        """Return the point at which each tensor has gone its factor's fraction of the way."""
         return problem.layout.between(start.x, end.x, factors)
 
 
@@ -130,5 +130,7 @@ def forcing(length: float, state: State) -> float:
     largest = state["largest_gradient"] = max(state.get("largest_gradient", 0.0), length)
     previous, state["last_gradient"] = state.get("last_gradient", length), length
     # While the gradient falls slowly the model is poor, and solving it well would be wasted.
-    fall = length / largest
-    return max(1e-10, min(0.1, math.sqrt(fall), max(fall, 0.5 * squared(length / previous))))
+    fraction = length / largest
+    return max(
+        1e-10, min(0.1, math.sqrt(fraction), max(fraction, 0.5 * squared(length / previous)))
+    )

@@ -25,5 +25,5 @@ def decay(step: int, total_steps: int | None, averaged: bool = False) -> float:
 
 
 def noise_allowance(total_steps: int | None) -> float:
-    """Return the share of gradient noise to allow, which is less for a long, unhurried run."""
+    """Return the fraction of gradient noise to allow, which is less for a long, unhurried run."""
     return min(1.0, (1000 / (total_steps or 2000)) ** (1 / 3))

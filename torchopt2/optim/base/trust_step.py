@@ -46,7 +46,7 @@ def trust_step(
     *,
     soft: bool = False,
 ) -> Point | None:
-    """Shrink the radius until a proposal earns a fair share of the decrease that it predicts.
+    """Shrink the radius until a proposal earns a fair fraction of the decrease that it predicts.
 
     Leaves the next radius and the ratio in `state`. A `soft` radius stands for a penalty on the
     step, which holds the step back however short it is.
@@ -95,9 +95,9 @@ def steihaug(curvature: Operator, point: Point, rtol: float) -> Callable[[float]
 
     def propose(radius: float) -> Proposal:
         max_iter = 20 + 2 * len(point.x)
-        found = conjugate_gradient(
+        solution = conjugate_gradient(
             curvature, -point.gradient, rtol=rtol, max_iter=max_iter, radius=radius
         )
-        return Proposal(found.x, norm(found.x), found.decrease)
+        return Proposal(solution.x, norm(solution.x), solution.decrease)
 
     return propose

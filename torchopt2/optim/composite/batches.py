@@ -51,7 +51,7 @@ class GrowingBatches:
             raise ValueError(f"growth must be at least 1, got {growth!r}")
         largest = max(first, samples // 10) if largest is None else checks.count("largest", largest)
         self._growth, self._largest = growth, min(largest, samples)
-        self._share = checks.number("hessian_share", hessian_share, positive=True)
+        self._fraction = checks.number("hessian_share", hessian_share, positive=True)
         self._refresh = None if refresh is None else checks.number("refresh", refresh)
         self._generator = torch.Generator().manual_seed(checks.count("seed", seed, minimum=0))
         self._size, self._since = float(min(first, self._largest)), 0
@@ -61,7 +61,7 @@ class GrowingBatches:
 
     def __next__(self) -> Batch:
         size = round(self._size)
-        hessian_rows = self._draw(max(self._first, round(self._share * size)))
+        hessian_rows = self._draw(max(self._first, round(self._fraction * size)))
         due = self._refresh is not None and self._since >= self._refresh * self._samples
         if due or size == self._samples:
             self._since = 0

@@ -98,9 +98,9 @@ class DouglasRachford:
 def _first_step(f: Composite, h: Composite, x0: Tensor) -> float:
     """Return 1, unless a prox of that step moves the start by next to nothing, or all the way."""
     x, step = f.enter(h.enter(x0)), 1.0
-    own = [c for c in (f, h) if c.value(x) != 0]
-    for _ in range(20 if own else 0):
-        moves = [max(norm(c.prox(x, t) - x) for c in own) for t in (step, step / 100)]
+    nonzero = [c for c in (f, h) if c.value(x) != 0]
+    for _ in range(20 if nonzero else 0):
+        moves = [max(norm(c.prox(x, t) - x) for c in nonzero) for t in (step, step / 100)]
         if (moves[0] < 1e-3 * norm(x) and moves[1] < moves[0] / 2) or moves[0] == 0:
             step *= 16
         elif moves[1] > moves[0] / 2:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.core.flat import Operator, length, noise_like
-from torchopt2.core.scalars import Scalar, is_finite, minimum, quotient, read, unread, where
+from torchopt2.core.scalars import Scalar, deferred, is_finite, minimum, quotient, read, where
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.problems.smooth import Curvature
 from torchopt2.prox.composite import Composite
@@ -61,7 +61,7 @@ class ProximalModel:
     ) -> ProximalPoint:
         """Take up to `rounds` Newton steps, of up to `solves` linear systems each, until the
         model's residual has fallen to `rtol` of its size."""
-        here, first = ProximalPoint(x, gradient, 0.0, self._h.unread_value(x)), None
+        here, first = ProximalPoint(x, gradient, 0.0, self._h.deferred_value(x)), None
         for _ in range(rounds):
             forward, backward, distance = self._gradient_step(here)
             residual = distance / self.step
@@ -76,9 +76,9 @@ class ProximalModel:
         return self._curvature.product(v).add(v, alpha=self.shift)
 
     def _visit(self, start: ProximalPoint, x: Tensor) -> ProximalPoint:
-        move, penalty = x - start.x, self._h.unread_value(x)
+        move, penalty = x - start.x, self._h.deferred_value(x)
         product = self._product(move)
-        change = unread(move.dot(start.gradient + product / 2)) + (penalty - start.penalty)
+        change = deferred(move.dot(start.gradient + product / 2)) + (penalty - start.penalty)
         return ProximalPoint(x, start.gradient + product, start.value + change, penalty)
 
     def _gradient_step(self, here: ProximalPoint) -> tuple[Tensor, ProximalPoint, float]:
@@ -116,7 +116,7 @@ class ProximalModel:
             y = y + self._solve(D, diagonal, free, pending, tol)
             first = y if first is None else first
             x, stopped = h.land(base.x, torch.where(free, base.x + D(y), end.x), forward + y, t)
-            finite = is_finite(unread(x.sum()))
+            finite = is_finite(deferred(x.sum()))
             if finite is False:
                 break
             end = self._visit(base, where(finite, x, base.x))

@@ -129,8 +129,10 @@ class SemismoothNewton(RuleOptimizer):
     def _rule(self, params: Sequence[Tensor] = ()) -> SemismoothRule:
         rule = super()._rule()
         assert isinstance(rule, SemismoothRule)
-        own = {p: group["regularizer"] for group in self.param_groups for p in group["params"]}
-        return replace(rule, regularizer=[own[p] for p in params])
+        regularizers = {
+            p: group["regularizer"] for group in self.param_groups for p in group["params"]
+        }
+        return replace(rule, regularizer=[regularizers[p] for p in params])
 
     def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
         if self.options["full_batch"]:

@@ -161,15 +161,15 @@ class _Regularized(Neighbourhood):
         x, gradient = point.x / units, point.gradient * units
         index = working_set(h, x, h.residual(x, gradient, t)[0])
         chosen, step = slice(None) if index is None else index, torch.zeros_like(x)
-        if not len(own := units[chosen]):
+        if not len(chosen_units := units[chosen]):
             return NewtonStep(step, 0.0)
         given = self.problem.hessian_among(point, index, effort)
-        curvature = Curvature(lambda v: own * given.product(own * v))
+        curvature = Curvature(lambda v: chosen_units * given.product(chosen_units * v))
         if given.matrix is not None:
-            curvature = Curvature.of(given.matrix * own * own[:, None])
+            curvature = Curvature.of(given.matrix * chosen_units * chosen_units[:, None])
         model = ProximalModel(curvature, self.problem.eps / t, h.among(index), t, effort)
         end = model.minimize(x[chosen], gradient[chosen], 1e-3, 2, 8)
-        step[chosen] = own * (end.x - x[chosen])
+        step[chosen] = chosen_units * (end.x - x[chosen])
         return NewtonStep(step, max(0.0, -end.value))
 
 
@@ -239,13 +239,13 @@ class _ProximalIteration:
             reached = self.total.complete(problem.evaluate(x))
             if not reached.finite:
                 return NewtonTrial(reached, math.inf, 0.0, False)
-            fall, noise = point.value - reached.value, problem.noise(point.value)
-            ratio = (fall + noise) / (max(0.0, -end.value) + noise or 1.0)
+            reduction, noise = point.value - reached.value, problem.noise(point.value)
+            ratio = (reduction + noise) / (max(0.0, -end.value) + noise or 1.0)
             # The residual alone would as soon lead to a maximum.
-            verdict = None if reached.value <= max(values) + noise else False
-            if fall > noise and ratio > 1e-2:
-                verdict = True
+            accepted = None if reached.value <= max(values) + noise else False
+            if reduction > noise and ratio > 1e-2:
+                accepted = True
             left = float(h.residual(x, reached.gradient, state.step)[1])
-            return NewtonTrial(reached, left, ratio, verdict)
+            return NewtonTrial(reached, left, ratio, accepted)
 
         return semismooth_step(residual, trial, lambda: self.gradient_step(point), state.saved)

@@ -35,7 +35,9 @@ _NU = 500.0  # ν_k is this over k^1.1
 _BETA = 0.05  # times the step's length
 _RTOL = 0.3
 _MOMENTUM = 0.6
-_ADDED_VARIANCE = 0.3  # the variance that a step may add to ḡ, as a share of the residual's square
+_ADDED_VARIANCE = (
+    0.3  # the variance that a step may add to ḡ, as a fraction of the residual's square
+)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ class StochasticStep:
             [
                 state.gradient.dot(move),
                 (before if known else here).gradient.dot(move),
-                h.unread_value(here.x) - h.unread_value(before.x),
+                h.deferred_value(here.x) - h.deferred_value(before.x),
                 h.residual(here.x, gradient, state.step)[1],
                 length(move),
             ]

@@ -80,13 +80,17 @@ def _shortest(
     return -sizes * sizes * problem.combine(sample, weights * y), scales
 
 
-def needed(problem: ConstrainedProblem, sample: Sample, found: Optimality) -> Optimality:
+def needed(problem: ConstrainedProblem, sample: Sample, optimality: Optimality) -> Optimality:
     """Return the multipliers, or zeros if they only cancel each other and not the gradient."""
-    gradient, y = problem.gradient(sample), found.multipliers
-    left = found.slope if found.of_bounds is None else found.slope + found.of_bounds
+    gradient, y = problem.gradient(sample), optimality.multipliers
+    left = (
+        optimality.slope
+        if optimality.of_bounds is None
+        else optimality.slope + optimality.of_bounds
+    )
     cancel = len(y) and norm(gradient) <= problem.tol * norm(y * problem.row_lengths(sample))
     if not cancel or norm(left) < norm(gradient) / 2:
-        return found
+        return optimality
     return kkt.optimality(problem, sample, 0 * y, gradient)
 
 
@@ -95,18 +99,18 @@ class ActiveSet:
     that have a multiplier there."""
 
     def __init__(
-        self, problem: ConstrainedProblem, sample: Sample, found: Optimality, sizes: Tensor
+        self, problem: ConstrainedProblem, sample: Sample, optimality: Optimality, sizes: Tensor
     ) -> None:
-        self._problem, self._sample, self._found = problem, sample, found
+        self._problem, self._sample, self._found = problem, sample, optimality
         self._sizes, self._tolerances = probes.positive_sizes(sizes), tolerances_for(problem.eps)
-        x, y, bounds = sample.x, found.multipliers, problem.bounds
+        x, y, bounds = sample.x, optimality.multipliers, problem.bounds
         self._scales = row_scales(problem, sample, problem.row_lengths(sample))
         equal = torch.arange(len(y), device=y.device) >= problem.constraints.inequalities
         pulls = y / self._scales
         self.active = equal | (pulls > problem.tol * min(1.0, norm(pulls) if len(y) else 0.0))
         self._free = torch.ones_like(x, dtype=torch.bool)
-        if bounds is not None and found.of_bounds is not None:
-            self._free = (found.of_bounds == 0) & (bounds.lower < bounds.upper)
+        if bounds is not None and optimality.of_bounds is not None:
+            self._free = (optimality.of_bounds == 0) & (bounds.lower < bounds.upper)
 
     def lower_point(
         self, directions: list[Direction], margin: float, tol: float | None
@@ -114,7 +118,7 @@ class ActiveSet:
         """Return a feasible point along one of the directions that is lower by `margin`."""
         problem, sample = self._problem, self._sample
         slopes = None if tol is None else problem.outward(torch.full_like(sample.x, tol))
-        step, found = probes.lowest_along(
+        step, lowered = probes.lowest_along(
             self._value,
             self._lagrangian(sample),
             directions,
@@ -122,7 +126,7 @@ class ActiveSet:
             margin,
             slopes,
         )
-        return lower if found and problem.differentiable(lower := self._visit(step)) else None
+        return lower if lowered and problem.differentiable(lower := self._visit(step)) else None
 
     def follow(self, step: Tensor, margin: float) -> Sample | None:
         """Return a feasible point that is lower by `margin`, at a step's end or short of it."""
@@ -146,10 +150,12 @@ class ActiveSet:
         slope = problem.gradient(sample) + problem.combine(sample, self._found.multipliers)
         step, predicted = spectrum.newton(slope.cpu().double() @ basis, problem.eps)
         inward = probes.inward(sample.x, problem.bounds)
-        mixed = [(own / self._sizes).cpu().double() @ basis for own in mixtures(sample.x, inward)]
+        mixed = [
+            (vector / self._sizes).cpu().double() @ basis for vector in mixtures(sample.x, inward)
+        ]
         directions = [
-            own._replace(vector=(basis @ own.vector).to(sample.x))
-            for own in spectrum.doubtful(self._tolerances.curvature, mixed)
+            direction._replace(vector=(basis @ direction.vector).to(sample.x))
+            for direction in spectrum.nonpositive_directions(self._tolerances.curvature, mixed)
         ]
         return (basis @ step).to(sample.x), float(predicted), directions
 
@@ -172,13 +178,15 @@ class ActiveSet:
         if not (size := norm(hessian(probe) * free) / norm(probe)):
             inward = probes.inward(sample.x, problem.bounds)
             flat = not bool(problem.gradient(sample).any())
-            return [Direction(own * free) for own in mixtures(sample.x, inward) if flat]
+            return [Direction(vector * free) for vector in mixtures(sample.x, inward) if flat]
         stiffness = 100 * size * self.active * self._scales**2  # a penalty keeps the constraints
 
         def product(v: Tensor) -> Tensor:
             v = v * free
-            pull = problem.combine(sample, stiffness * image(v)) if bool(self.active.any()) else 0
-            return (hessian(v) + pull) * free
+            penalty = (
+                problem.combine(sample, stiffness * image(v)) if bool(self.active.any()) else 0
+            )
+            return (hessian(v) + penalty) * free
 
         lowest = smallest_eigenpair(product, sample.x, rtol=1e-3, below=-size / 10)
         least = max(self._tolerances.curvature * size, 10 * problem.eps * lowest.spread)

@@ -33,46 +33,46 @@ class ConstrainedEnding:
             schedule.next_test = problem.tol
         problem.goal = schedule.target if self._tol is None else self._tol
 
-    def of_iterate(self, found: Optimality) -> Evidence | None:
+    def of_iterate(self, optimality: Optimality) -> Evidence | None:
         """Return the evidence about a new iterate, if its test is due and the method is done."""
         problem, schedule, tolerances = self._problem, self._schedule, self._tolerances
-        schedule.see(self._sample.x, self._sample.value, found.residual)
-        if self._shared.returns and schedule.stalled and not found.restoring:
-            return self.evidence(found, stalled=True)  # it would only go round again
-        due = found.residual <= problem.goal
-        if found.restoring or not (due or (self._tol is None and schedule.has_waited)):
+        schedule.see(self._sample.x, self._sample.value, optimality.residual)
+        if self._shared.returns and schedule.stalled and not optimality.restoring:
+            return self.evidence(optimality, stalled=True)  # it would only go round again
+        due = optimality.residual <= problem.goal
+        if optimality.restoring or not (due or (self._tol is None and schedule.has_waited)):
             return None
-        if self._check(evidence := self.evidence(found, schedule.has_waited)).claims:
+        if self._check(evidence := self.evidence(optimality, schedule.has_waited)).claims:
             return evidence
         errors = (
             evidence.error / tolerances.stationarity,
             evidence.infeasibility / tolerances.feasibility,
         )
-        schedule.postpone(found.residual, max(errors))
+        schedule.postpone(optimality.residual, max(errors))
         problem.goal = schedule.next_test = schedule.target if due else problem.goal
         return None
 
-    def accepts(self, found: Optimality) -> bool:
+    def accepts(self, optimality: Optimality) -> bool:
         """Return whether the sample would be a solution with these multipliers, after a stall."""
-        return self._check(self.evidence(found, stalled=True)).claims
+        return self._check(self.evidence(optimality, stalled=True)).claims
 
-    def evidence(self, found: Optimality, stalled: bool) -> Evidence:
+    def evidence(self, optimality: Optimality, stalled: bool) -> Evidence:
         """Measure the sample's errors."""
         value, tolerances = self._sample.value, self._tolerances
         self._errors = errors = self._measure(self._sample)
         evidence = Evidence(value=value, noise=tolerances.noise(value), stalled=stalled)
         evidence.reduction = abs(self._shared.first_value - value)
         evidence.infeasibility = errors.infeasibility
-        if not found.restoring:
-            evidence.optimality = found.residual
-        if not found.restoring and self._tol is None:
+        if not optimality.restoring:
+            evidence.optimality = optimality.residual
+        if not optimality.restoring and self._tol is None:
             enough = tolerances.reduced_stationarity if stalled else tolerances.stationarity
-            evidence.error = errors.optimality(found, enough, evidence.reduction)
+            evidence.error = errors.optimality(optimality, enough, evidence.reduction)
         return evidence
 
     def conclude(self, iteration: Iteration, evidence: Evidence, second_order: bool) -> Sample:
         """End the solve, or return the point to go on from if the evidence leaves one."""
-        problem, sample, shared, found = (
+        problem, sample, shared, optimality = (
             self._problem,
             self._sample,
             self._shared,
@@ -80,8 +80,8 @@ class ConstrainedEnding:
         )
         if (nearer := self._projected(evidence)) is not None:
             return nearer
-        found = found if found.restoring else needed(problem, sample, found)
-        better = self._lower_seen(found, evidence)
+        optimality = optimality if optimality.restoring else needed(problem, sample, optimality)
+        better = self._lower_seen(optimality, evidence)
         if better is None and evidence.least_violation:
             better = infeasibility.less_violated_before(problem, sample, iteration.order, shared)
         evidence.better_seen = better is not None
@@ -91,7 +91,7 @@ class ConstrainedEnding:
                 probe = infeasibility.less_violated_nearby(problem, sample, iteration.order, shared)
             else:
                 probe = iteration.onward() or self._lower_nearby(
-                    iteration, found, evidence, second_order
+                    iteration, optimality, evidence, second_order
                 )
             if probe is not None:
                 return probe
@@ -99,11 +99,12 @@ class ConstrainedEnding:
         finding = self._check(evidence)
         if finding is Finding.REFUTED and better is not None:
             # Restoration ends with a lower weight of the objective each time, so it may try again.
-            new = found.restoring or better.value < shared.returned_to - self._tolerances.noise(
-                better.value
+            new = (
+                optimality.restoring
+                or better.value < shared.returned_to - self._tolerances.noise(better.value)
             )
             if new and self._may_return():
-                return better if found.restoring else self._retreat_to(iteration, better)
+                return better if optimality.restoring else self._retreat_to(iteration, better)
         raise finding.stop(self._detail(finding, iteration))
 
     def look_ahead(self, iteration: Iteration) -> Sample | None:
@@ -141,11 +142,11 @@ class ConstrainedEnding:
         most = max(float(x0.abs().max()) or 1.0, float(sample.x.abs().max()))
         return BackwardErrors(self._problem, sample, self._schedule.sizes.clamp(max=most))
 
-    def _margin(self, found: Optimality, evidence: Evidence) -> float:
+    def _margin(self, optimality: Optimality, evidence: Evidence) -> float:
         """Return how much lower a point must be to refute the sample."""
         measured = self._errors.stationarity
         terms = math.inf if measured is None else float(measured.effect)
-        worth = float((found.multipliers * self._sample.constraints).abs().sum())
+        worth = float((optimality.multipliers * self._sample.constraints).abs().sum())
         return check.clear_reduction(evidence, terms, self._tolerances) + worth
 
     def _projected(self, evidence: Evidence) -> Sample | None:
@@ -165,12 +166,12 @@ class ConstrainedEnding:
             return None
         return nearer if problem.differentiable(nearer) else None
 
-    def _lower_seen(self, found: Optimality, evidence: Evidence) -> Sample | None:
+    def _lower_seen(self, optimality: Optimality, evidence: Evidence) -> Sample | None:
         """Return a feasible point that the run has evaluated, if that refutes the sample."""
         problem, shared, wanted = self._problem, self._shared, math.inf
         shared.remember_feasible(problem)
         if self._errors.is_feasible:
-            wanted = self._sample.value - self._margin(found, evidence)
+            wanted = self._sample.value - self._margin(optimality, evidence)
         if shared.feasible_x is None or not shared.feasible_value < wanted:
             return None
         # It may owe its value to the violation that a method tolerates.
@@ -178,20 +179,20 @@ class ConstrainedEnding:
         if not (seen.finite and (errors := self._measure(seen)).is_feasible):
             return None
         excess = problem.constraints.excess(seen.constraints)
-        worth = 2 * float((found.multipliers * excess).abs().sum())
+        worth = 2 * float((optimality.multipliers * excess).abs().sum())
         if errors.infeasibility > self._errors.infeasibility and self._errors.is_feasible:
             # Where constraints are degenerate, a violation gains as much as its root.
             worth += errors.infeasibility ** (1 / 3) * max(evidence.reduction, abs(evidence.value))
         return seen if seen.value < wanted - worth else None
 
     def _lower_nearby(
-        self, iteration: Iteration, found: Optimality, evidence: Evidence, second_order: bool
+        self, iteration: Iteration, optimality: Optimality, evidence: Evidence, second_order: bool
     ) -> Sample | None:
         """Return a lower point by Newton's step, along negative curvature, or across a plateau."""
-        sample, errors, margin = self._sample, self._errors, self._margin(found, evidence)
+        sample, errors, margin = self._sample, self._errors, self._margin(optimality, evidence)
         if not sample.value < self._shared.escaped_at - margin:  # the last such step led back here
             return None
-        around = ActiveSet(self._problem, sample, found, errors.sizes)
+        around = ActiveSet(self._problem, sample, optimality, errors.sizes)
         lower, directions = None, list[Direction]()
         if second_order and iteration.affords_curvature:
             step, predicted, directions = around.model()
@@ -205,10 +206,12 @@ class ConstrainedEnding:
                     model, float(errors.stationarity.effect), self._tolerances
                 ):
                     directions.append(Direction(step))
-                if worth and not found.sampled:  # at a kink the model says nothing
+                if worth and not optimality.sampled:  # at a kink the model says nothing
                     evidence.predicted, evidence.stalled, evidence.step = predicted, True, math.inf
         if errors.stationarity is not None and bool((excused := errors.stationarity.excused).any()):
-            directions.append(Direction(-found.slope.sign() * errors.sizes * excused, far=True))
+            directions.append(
+                Direction(-optimality.slope.sign() * errors.sizes * excused, far=True)
+            )
         if (lower := lower or around.lower_point(directions, margin, self._tol)) is not None:
             self._shared.escaped_at = sample.value
             self._jump_to(iteration, lower)
@@ -231,10 +234,10 @@ class ConstrainedEnding:
         return self._shared.returns <= self._tolerances.returns
 
     def _detail(self, finding: Finding, iteration: Iteration) -> str:
-        found = iteration.optimality
+        optimality = iteration.optimality
         if finding is Finding.STALLED:
-            return f"Its KKT residual is {found.residual:.3g}. {iteration.stall_advice}"
+            return f"Its KKT residual is {optimality.residual:.3g}. {iteration.stall_advice}"
         if finding is Finding.INFEASIBLE:
             return f"The violation is {self._problem.as_given(self._sample).violation:.3g}."
-        sampled = found.sampled and finding is not Finding.REFUTED
+        sampled = optimality.sampled and finding is not Finding.REFUTED
         return "The gradient is a convex combination of some sampled nearby." if sampled else ""

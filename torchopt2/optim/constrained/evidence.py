@@ -51,14 +51,14 @@ class BackwardErrors:
         excess = self._problem.constraints.excess(other.constraints)
         return float(measures.infeasibility(excess, self._changes(self._moves(other.x))))
 
-    def optimality(self, found: Optimality, enough: float, reduction: float) -> float:
+    def optimality(self, kkt: Optimality, enough: float, reduction: float) -> float:
         """Return the error of stationarity and of complementary slackness.
 
         The rates of the gradient cost two evaluations and can only lower it, so they are left out
         if it is small `enough` without them.
         """
         problem, sample = self._problem, self._sample
-        gradient, y, slope = problem.gradient(sample), found.multipliers, found.slope
+        gradient, y, slope = problem.gradient(sample), kkt.multipliers, kkt.slope
         if not bool(gradient.any()):  # then zero multipliers serve, whatever the method has
             y, slope = 0 * y, gradient
         terms = gradient.abs()
@@ -94,7 +94,7 @@ class BackwardErrors:
             return moves @ problem.rows(sample).abs().T
         image, draws = self._image, [noise_like(sample.x, k) for k in range(_ESTIMATES)]
         return torch.stack(
-            [torch.stack([image(move * own) for own in draws]).abs().amax(0) for move in moves]
+            [torch.stack([image(move * draw) for draw in draws]).abs().amax(0) for move in moves]
         )
 
     @cached_property

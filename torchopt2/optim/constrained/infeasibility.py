@@ -51,11 +51,14 @@ def less_violated_nearby(
             if (nearby := problem.sample(x + size * shift)).finite:
                 return nearby
     sizes = 1 + x.abs()
-    step, found = probes.lowest_along(
+    step, lowered = probes.lowest_along(
         lambda step: violation(problem, problem.sample(x + step), order),
         here,
-        [Direction(own * sizes, far=True) for own in mixtures(x, probes.inward(x, problem.bounds))],
+        [
+            Direction(vector * sizes, far=True)
+            for vector in mixtures(x, probes.inward(x, problem.bounds))
+        ],
         sizes,
         Tolerances.level_violation * here,
     )
-    return problem.sample(x + step) if found else None
+    return problem.sample(x + step) if lowered else None

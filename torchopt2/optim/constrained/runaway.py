@@ -19,18 +19,18 @@ def is_suspect(problem: ConstrainedProblem, sample: Sample, shared: CommonState)
     """Return whether the objective has fallen, or x has gone, far since that was last so."""
     if not sample.value < shared.first_value:
         return False
-    way = _trajectory(problem, sample, shared)
+    trajectory = _trajectory(problem, sample, shared)
     if suspect := probes.is_suspect(
-        way, shared.followed, shared.reached, tolerances_for(problem.eps)
+        trajectory, shared.followed, shared.reached, tolerances_for(problem.eps)
     ):
-        shared.followed, shared.reached = sample.value, max(shared.reached, way.distance)
+        shared.followed, shared.reached = sample.value, max(shared.reached, trajectory.distance)
     return suspect
 
 
 def has_no_limit(
     problem: ConstrainedProblem, sample: Sample, errors: BackwardErrors, shared: CommonState
 ) -> bool:
-    """Return whether the fall to a feasible sample goes on for ever, along feasible points."""
+    """Return whether the descent to a feasible sample goes on for ever, along feasible points."""
     tolerances = tolerances_for(problem.eps)
 
     def is_feasible(end: Sample) -> bool:

@@ -94,7 +94,7 @@ class CommonState(PersistentState):
         for key in self.iterate(name):
             del self.saved[f"{KEPT}{name}.{key}"]
 
-    def record(self, problem: ConstrainedProblem, sample: Sample, found: Optimality) -> None:
+    def record(self, problem: ConstrainedProblem, sample: Sample, optimality: Optimality) -> None:
         """Keep a sample as the final iterate, and as the others if it beats them.
 
         All of them are in the user's units.
@@ -107,14 +107,14 @@ class CommonState(PersistentState):
         least = (saved.get(f"{KEPT}most_feasible.{key}", math.inf) for key in ("violation", "fun"))
         if (given.violation, given.value) <= tuple(least):
             names.append("most_feasible")
-        multipliers, of_bounds = kkt.given_multipliers(problem, found)
+        multipliers, of_bounds = kkt.given_multipliers(problem, optimality)
         for name in names:
             self.keep(
                 name,
                 x=given.x,
                 fun=given.value,
                 violation=given.violation,
-                optimality=found.shown,
+                optimality=optimality.shown,
                 multipliers=multipliers,
                 of_bounds=of_bounds,
                 nit=self.iteration,

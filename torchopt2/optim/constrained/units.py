@@ -98,9 +98,13 @@ def _choose_units(
     if not small and len(lengths):  # estimates serve only for a whole tensor
         blocks = lengths.split(problem.constraints.blocks)
         lengths = torch.cat([block.mean().expand_as(block) for block in blocks])
-    own = ordinary_or_unit(1 / row_scales(problem, replace(sample, x=x), lengths))
+    row_units = ordinary_or_unit(1 / row_scales(problem, replace(sample, x=x), lengths))
     # The median, so that one penalty price does not make the rest of the objective look flat.
     slopes = gradient[gradient != 0].abs()
     size = slopes.median() if len(slopes) else gradient.new_tensor(abs(sample.value) or 1.0)
     objective = float(ordinary_or_unit(size))
-    return units, None if objective == 1 else objective, own if bool((own != 1).any()) else None
+    return (
+        units,
+        None if objective == 1 else objective,
+        row_units if bool((row_units != 1).any()) else None,
+    )

@@ -1,10 +1,10 @@
 """DRSOM for minibatches: a model averaged over batches sets the step sizes.
 
-The directions are u, the gradient in the metric, and d, the momentum. Now and then the model on
-span{u, d} is measured, put to the ratio test, and averaged with the earlier ones. Its trust-region
-minimizer (a₁, a₂) is the best step for one batch. A negative a₂ lowers the inertia, and the rate is
-the running peak of κ·a₁. It does not follow a₁ down, because a network sharpens until it resists
-the step size it is given, and a step size that yields to that ends near zero.
+The directions are u, the gradient after preconditioning, and d, the momentum. Now and then the
+model on span{u, d} is measured, put to the ratio test, and averaged with the earlier ones. Its
+trust-region minimizer (a₁, a₂) is the best step for one batch. A negative a₂ lowers the inertia,
+and the rate is the running peak of κ·a₁. It does not follow a₁ down, because a network sharpens
+until it resists the step size it is given, and a step size that yields to that ends near zero.
 
 Along its own gradient a small batch curves far more than the data does. So the `SlopeHistory` of
 the slopes on later batches corrects the model's rate, by a bounded factor. docs/drsom.md gives the
@@ -36,17 +36,22 @@ from torchopt2.optim.drsom.rate import SlopeHistory, are_telling
 from torchopt2.optim.drsom.subspace import StepInfo, SubspaceModel
 from torchopt2.optim.drsom.update import Update
 
-BOOSTS = (0.25, 16.0)  # the least and the most that the trend may multiply the rate by
+BOOSTS = (0.25, 16.0)  # the least and the most that the slope history may multiply the rate by
 BOOST_RELEASE = 0.97
 KEPT_ENTRIES = 1 << 22  # a model of up to this size keeps its last step, to retreat along
 OVERRELAXATION = 2.0  # κ: a one-batch optimum is short-sighted
-NOISE_SHARE = 0.9  # θ: of the loss's scale, which bounds rate·|g·u|
-FALL_SHARE = 0.5  # of the fall so far, which stands in for a loss that has become small
+NOISE_FRACTION = 0.9  # θ: of the loss's scale, which bounds rate·|g·u|
+REDUCTION_FRACTION = (
+    0.5  # of the reduction so far, which stands in for a loss that has become small
+)
 MOMENTUM_GAIN = 0.2  # γ
 MODEL_WEIGHT = 0.2  # of a new measurement in the average
 FIRST_RADIUS = 1e-3  # per coordinate
-STEP_SHARES = (0.17, 0.3)  # of `reach`, in the warmup and later. On pure noise steps settle at 0.23
-PROBE_SHARE = 0.25  # of the model's step
+STEP_FRACTIONS = (
+    0.17,
+    0.3,
+)  # of `reach`, in the warmup and later. On pure noise steps settle at 0.23
+PROBE_FRACTION = 0.25  # of the model's step
 SETTLING_STEPS = 400  # later measurements count for less in the peaks, which bounds them
 OVERSHOOT = 4.0  # a step this many times the model's best along it lowers the peaks
 RELEASE = 0.8
@@ -59,38 +64,38 @@ RATIO_TOLERANCE = 0.25
 class AveragedStep:
     """One step. Nothing is written until `Update.commit`."""
 
-    def __init__(self, update: Update, options: dict[str, Any], pieces: Buckets) -> None:
+    def __init__(self, update: Update, options: dict[str, Any], buckets: Buckets) -> None:
         self.objective, self.options, self.update = update.objective, options, update
-        self.earlier = pieces.last_of(update.states) if update.on_device else []
-        self.pieces, self.momentum = pieces, Momentum(update, options, pieces)
+        self.earlier = buckets.last_of(update.states) if update.on_device else []
+        self.buckets, self.momentum = buckets, Momentum(update, options, buckets)
         self.memory, self.size = self.momentum.memory, self.momentum.size
         if update.on_device:
             self.memory.boost = to_device(self.memory.boost, self.objective.space.device)
 
     def take(self) -> StepInfo:
         objective, memory, update = self.objective, self.memory, self.update
-        method, share = None, 1.0
+        method, fraction = None, 1.0
         if memory.is_due(update.step, self.options) and objective.gradient_norm > 0:
             outcome = self._measure()
             objective.release()
             if outcome is None:
                 return StepInfo()
-            method, share = outcome
+            method, fraction = outcome
 
-        trend = SlopeHistory.of(memory, objective)
+        history = SlopeHistory.of(memory, objective)
         rate, weights = memory.boost * memory.rate, self._weights(memory.boost)
-        if share != 1:
-            weights = weights.scaled(share)
+        if fraction != 1:
+            weights = weights.scaled(fraction)
         with update.commit(memory):
             steps = list(self.momentum.advance(weights))
             *slopes, length = self.momentum.read()
-            cut = self._cut(length / share)
+            cut = self._cut(length / fraction)
             self._move(steps, cut, rate)
             if memory.rate and (telling := are_telling(slopes, update)) is not False:
-                wanted = trend.follow(slopes, rate, weights, update, self.options)
-                boost = self._boost(self._settled(trend, wanted))
+                wanted = history.follow(slopes, rate, weights, update, self.options)
+                boost = self._boost(self._settled(history, wanted))
                 memory.boost = where(telling, boost, memory.boost)
-                memory.slopes = trend.saved_if(telling, memory.slopes)
+                memory.slopes = history.saved_if(telling, memory.slopes)
         tested = objective.has_closure and memory.measurements > 0
         return StepInfo(
             accepted=update.valid,
@@ -106,15 +111,15 @@ class AveragedStep:
     def _previous(self) -> Vector:
         return state_vector(self.objective.space, self.update.states, "direction")
 
-    def _settled(self, trend: SlopeHistory, wanted: Scalar) -> Scalar:
-        """Return a rate between the model's and the one that the trend has `wanted`."""
+    def _settled(self, history: SlopeHistory, wanted: Scalar) -> Scalar:
+        """Return a rate between the model's and the one that the slope history has `wanted`."""
         rate, boost = self.memory.rate, self.memory.boost
         # After an overshoot the curvature that the model sees is real.
-        most = rate * maximum(1.0, where(trend.overshoots, BOOST_RELEASE * boost, boost))
-        wanted = where(trend.has_overshot, minimum(wanted, most), wanted)
+        most = rate * maximum(1.0, where(history.overshoots, BOOST_RELEASE * boost, boost))
+        wanted = where(history.has_overshot, minimum(wanted, most), wanted)
         # While later batches bear the model out, it stands, however little the loss has fallen.
-        least = where(trend.overshoots, 0.0, minimum(rate, 2 * trend.noise_limit))
-        return maximum(wanted, where(trend.descends, rate, least))
+        least = where(history.overshoots, 0.0, minimum(rate, 2 * history.noise_limit))
+        return maximum(wanted, where(history.descends, rate, least))
 
     def _boost(self, rate: Scalar) -> Scalar:
         """Return the boost that comes as near to `rate` as the model allows."""
@@ -122,17 +127,17 @@ class AveragedStep:
 
     def _move(self, steps: list[tuple[Bucket, Tensor]], cut: Scalar, rate: Scalar) -> None:
         if self.update.on_device or cut < 1:
-            for piece, step in steps:
-                piece.direction.mul_(cut)
+            for bucket, step in steps:
+                bucket.direction.mul_(cut)
                 step.mul_(cut)
         with self.update.moving(rate) as target:
-            for piece, step in steps:
-                piece.add_to(target, step, self.update.factors[piece.members[0]])
+            for bucket, step in steps:
+                bucket.add_to(target, step, self.update.factors[bucket.members[0]])
         if self.size <= KEPT_ENTRIES:
-            for (piece, step), (same, earlier) in zip(steps, self.earlier, strict=False):
-                if piece is same:  # a skipped step leaves the one before it as the last
+            for (bucket, step), (same, earlier) in zip(steps, self.earlier, strict=False):
+                if bucket is same:  # a skipped step leaves the one before it as the last
                     torch.where(self.update.valid, step, earlier, out=step)
-            self.pieces.last = steps
+            self.buckets.last = steps
 
     def _weights(self, boost: Scalar = 1.0) -> Weights:
         rate = self.memory.rate
@@ -151,13 +156,13 @@ class AveragedStep:
         # The length at which momentum settles on noise goes as √((1 - β)/(1 + β)).
         beta = self.options["momentum"]
         warmup = max(1, self.options["warmup"])
-        share = float(np.interp(self.update.step, (warmup, 2 * warmup), STEP_SHARES))
-        limit = share * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
+        fraction = float(np.interp(self.update.step, (warmup, 2 * warmup), STEP_FRACTIONS))
+        limit = fraction * math.sqrt(19 * (1 - beta) / (1 + beta)) * self.memory.reach
         limit = limit * self.memory.boost
         return where(length > limit, quotient(limit, length), 1.0)
 
     def _measure(self) -> tuple[str, float] | None:
-        """Measure and test the model. Returns the method, and the share of the step to take."""
+        """Measure and test the model. Returns the method, and the fraction of the step to take."""
         objective, memory = self.objective, self.memory
         directions = [self.momentum.descent(), self._previous()]
 
@@ -165,14 +170,14 @@ class AveragedStep:
         size = subspace.point_norm(objective)
         eps = subspace.precision(objective)
         least = eps ** (2 / 3) * size  # closer probes would drown in rounding
-        distance = max(PROBE_SHARE * min(radius, memory.model_length or radius), least)
+        distance = max(PROBE_FRACTION * min(radius, memory.model_length or radius), least)
         method = self._method(directions[0], distance)
-        found = subspace.measure(objective, directions, method, distance, 4 * eps * size)
-        if found is None:
+        measurement = subspace.measure(objective, directions, method, distance, 4 * eps * size)
+        if measurement is None:
             return None
 
-        model = found.model.convex()
-        radius = min(radius, found.edge)
+        model = measurement.model.convex()
+        radius = min(radius, measurement.edge)
         trial = model.subproblem().solve(radius)
         if objective.has_closure:
             by_values = memory.slope_error < RATIO_TOLERANCE
@@ -182,14 +187,14 @@ class AveragedStep:
             radius = next_radius(radius, trial.length, memory.ratio, limiting=limiting)
         else:
             radius = subspace.untested_radius(radius, trial.length, size)
-        if found.edge < math.inf or memory.ratio == -math.inf:
+        if measurement.edge < math.inf or memory.ratio == -math.inf:
             memory.cautious_until = self.update.step + CAUTIOUS_STEPS
         self._absorb(model, radius)
 
-        share = 1.0
+        fraction = 1.0
         if objective.has_closure and self.update.step <= memory.cautious_until:
-            share = self._finite_share(model, directions)
-        return (found.method, share) if share else None
+            fraction = self._finite_fraction(model, directions)
+        return (measurement.method, fraction) if fraction else None
 
     def _method(self, descent: Vector, distance: float) -> str:
         """Return how to measure curvature, checking at times that values follow the gradient."""
@@ -226,7 +231,7 @@ class AveragedStep:
         factor = trust * self._overrelaxation()
         in_force = memory.boost * memory.rate
         memory.rate = max(memory.rate, factor * memory.model_step[0])
-        if in_force:  # the trend has its say before a higher rate is used
+        if in_force:  # the slope history has its say before a higher rate is used
             least = memory.rate if SlopeHistory(**memory.slopes).descends else 0.0
             memory.boost = self._boost(max(in_force, least))
         memory.reach = max(memory.reach, factor * best.length)
@@ -234,42 +239,45 @@ class AveragedStep:
     def _overrelaxation(self) -> float:
         """Return κ, or less where gradient noise sets the limit, which curvature does not show.
 
-        Noise lifts the loss by about rate·|g·u|/4. That is held to a share of the loss, or of
-        its fall so far if that is more, as it is when the loss passes through zero.
+        Noise lifts the loss by about rate·|g·u|/4. That is held to a fraction of the loss, or of
+        its reduction so far if that is more, as it is when the loss passes through zero.
         """
         memory = self.memory
-        share = NOISE_SHARE * schedules.noise_allowance(self.options["total_steps"])
-        allowed = share * max(abs(memory.loss), FALL_SHARE * (memory.first_loss - memory.loss))
+        fraction = NOISE_FRACTION * schedules.noise_allowance(self.options["total_steps"])
+        allowed = fraction * max(
+            abs(memory.loss), REDUCTION_FRACTION * (memory.first_loss - memory.loss)
+        )
         wanted = abs(memory.model_step[0] * memory.c[0])
         return allowed / wanted if 0 < allowed < OVERRELAXATION * wanted else OVERRELAXATION
 
-    def _finite_share(self, model: SubspaceModel, directions: Sequence[Vector]) -> float:
-        """Return the largest share of the coming step, by halving, at which the loss is finite."""
+    def _finite_fraction(self, model: SubspaceModel, directions: Sequence[Vector]) -> float:
+        """Return the largest fraction of the coming step, by halving, at which the loss is
+        finite."""
         sizes = np.array(self._weights(self.memory.boost).step_sizes)
         sizes *= self._cut(model.length(sizes))
         for halvings in range(30):
-            share = 0.5**halvings
-            pairs = zip((share * sizes).tolist(), directions, strict=True)
+            fraction = 0.5**halvings
+            pairs = zip((fraction * sizes).tolist(), directions, strict=True)
             move = [([a * f for f in self.update.factors], d) for a, d in pairs]
             if math.isfinite(self.objective.value_at(move)):
                 if halvings:
                     self.memory.cautious_until = self.update.step + CAUTIOUS_STEPS
-                return share
+                return fraction
         return 0.0
 
 
-def retreat(update: Update, options: dict[str, Any], pieces: Buckets) -> bool:
+def retreat(update: Update, options: dict[str, Any], buckets: Buckets) -> bool:
     """Shorten the previous step if it, and not the batch, is why the loss is not finite.
 
     Ordinary steps are taken untried, so this is the first sight of such a step's trial point.
     `update` is as that step had it. If the step itself was not kept, d stands in for it.
     """
-    objective, taken = update.objective, pieces.last_of(update.states)
+    objective, taken = update.objective, buckets.last_of(update.states)
     previous = last = state_vector(objective.space, update.states, "direction")
     if taken:
         last = previous.scaled(0.0)
-        for piece, step in taken:
-            piece.add_to(last, step, 1.0)
+        for bucket, step in taken:
+            bucket.add_to(last, step, 1.0)
 
     def finite(back: float) -> bool:
         return math.isfinite(objective.value_at([([-back * f for f in update.factors], last)]))

@@ -1,8 +1,8 @@
-"""The parameters' state, regrouped into pieces that a step can work through quickly.
+"""The parameters' state, regrouped into buckets that a step can work through quickly.
 
 A step makes a dozen passes over each tensor. Small tensors would spend their time in the calls, so
 they are packed together. Large ones would spend it waiting for a CPU's memory, so they are cut into
-pieces that stay in the cache, which also bounds what a step allocates.
+buckets that stay in the cache, which also bounds what a step allocates.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class Bucket:
         members: The positions of its tensors among the parameters.
         rows: The rows of a single tensor, or None for packed ones.
         direction, squares: Its part of the state, sharing its memory.
-        sides: The sides of its matrices that the metric rotates.
+        sides: The sides of its matrices that the preconditioner rotates.
     """
 
     members: list[int]
@@ -45,13 +45,13 @@ class Bucket:
     sides: list[kronecker.Side] = field(default_factory=list)
 
     def gather(self, vector: Vector) -> Tensor:
-        """Return this piece of a vector, which must not be written to."""
+        """Return this bucket of a vector, which must not be written to."""
         if self.rows is not None:
             return vector.tensors[self.members[0]][self.rows]
         return torch._utils._flatten_dense_tensors([vector.tensors[i] for i in self.members])
 
     def add_to(self, vector: Vector, values: Tensor, factor: float) -> None:
-        """Add `factor` times the values to this piece of a vector."""
+        """Add `factor` times the values to this bucket of a vector."""
         if self.rows is not None:
             self.gather(vector).add_(values, alpha=factor)
             return
@@ -67,7 +67,8 @@ class Bucket:
         learn: bool = True,
         valid: Scalar = True,
     ) -> Tensor:
-        """Return the gradient of step `count` in the metric, which keeps it unless told not to.
+        """Return the gradient of step `count` after preconditioning, which keeps it unless told not
+        to.
 
         The gradient of a step that is not `valid` must be zero.
         """
@@ -85,39 +86,39 @@ class Bucket:
 
 
 class Buckets:
-    """Keeps the pieces from step to step. They are made anew when the state is another.
+    """Keeps the buckets from step to step. They are made anew when the state is another.
 
     Attributes:
-        last: Each piece with its part of the last step, if that may have to be taken back.
+        last: Each bucket with its part of the last step, if that may have to be taken back.
     """
 
     def __init__(self) -> None:
         self.last: list[tuple[Bucket, Tensor]] = []
-        self._pieces: list[Bucket] = []
+        self._buckets: list[Bucket] = []
         self._made_for: Any = [], []
-        self._held: list[Tensor] = []  # so that their ids stay theirs
+        self._kept_alive: list[Tensor] = []  # so that their ids stay theirs
 
     def of(
         self,
         params: Sequence[Tensor],
         states: Sequence[State],
         kinds: Sequence[Hashable],
-        metric: str,
+        preconditioner: str,
     ) -> list[Bucket]:
-        """Return pieces that cover the parameters. Packing makes a state's tensors views.
+        """Return buckets that cover the parameters. Packing makes a state's tensors views.
 
         Tensors are packed together only if their `kinds` are equal. One that has taken no step
-        gets what the `metric` needs, and keeps that.
+        gets what the `preconditioner` needs, and keeps that.
         """
         self.last = []
         if self._made_for != (_identity(states), kinds):
             for p, state in zip(params, states, strict=True):
                 if not state["step"]:
-                    state.update(kronecker.new_state(p, metric, state["direction"]))
-            self._pieces = _make(params, states, kinds)
+                    state.update(kronecker.new_state(p, preconditioner, state["direction"]))
+            self._buckets = _make(params, states, kinds)
             self._made_for = _identity(states), kinds
-            self._held = [state[key] for state in states for key in _KEYS]
-        return self._pieces
+            self._kept_alive = [state[key] for state in states for key in _KEYS]
+        return self._buckets
 
     def last_of(self, states: Sequence[State]) -> list[tuple[Bucket, Tensor]]:
         """Return the last step if it was taken with these states, and otherwise nothing."""
@@ -137,7 +138,7 @@ def _form(state: State) -> tuple[Any, ...]:
 def _make(
     params: Sequence[Tensor], states: Sequence[State], kinds: Sequence[Hashable]
 ) -> list[Bucket]:
-    pieces: list[Bucket] = []
+    buckets: list[Bucket] = []
     packs: dict[Hashable, list[list[int]]] = defaultdict(lambda: [[]])
     filled: dict[Hashable, int] = defaultdict(int)  # the entries in each kind's last pack
     forms = [_form(state) for state in states]
@@ -157,12 +158,12 @@ def _make(
         if direction.numel() > most:
             count = max(1, most // direction[0].numel())
             cuts = [slice(first, first + count) for first in range(0, len(direction), count)]
-        pieces += [Bucket([i], rows, direction[rows], squares[rows]) for rows in cuts]
-    for members in (members for own in packs.values() for members in own):
+        buckets += [Bucket([i], rows, direction[rows], squares[rows]) for rows in cuts]
+    for members in (members for kind_packs in packs.values() for members in kind_packs):
         packed = [states[i] for i in members]
         direction, squares = (_pack(packed, key) for key in _KEYS)
-        pieces.append(Bucket(members, None, direction, squares, _sides(packed)))
-    return pieces
+        buckets.append(Bucket(members, None, direction, squares, _sides(packed)))
+    return buckets
 
 
 def _sides(states: Sequence[State]) -> list[kronecker.Side]:

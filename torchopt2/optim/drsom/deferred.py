@@ -2,7 +2,7 @@
 
 In an ordinary step every decision is made on the device, that to skip a non-finite batch included.
 The host counts each such step as taken, and corrects its counts when it next has to read: before a
-measurement, before the state is saved, and every `MOST_UNREAD` steps.
+measurement, before the state is saved, and every `MOST_DEFERRED` steps.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import torch
 from torchopt2.core import scalars
 from torchopt2.core.scalars import Scalar
 
-MOST_UNREAD = 100
+MOST_DEFERRED = 100
 
 
 @dataclass
@@ -52,8 +52,8 @@ class DeferredSteps:
 
 def read_memory(memory: dict[str, Any]) -> dict[str, Any]:
     """Return a copy of the fields of a `Memory` with none of them on a device."""
-    trend = memory["slopes"]
-    values = scalars.read([*memory.values(), *trend.values()])
-    trend = dict(zip(trend, values[len(memory) :], strict=True))
-    trend |= {key: int(trend[key]) for key in ("steps", "level_steps") if key in trend}
-    return dict(zip(memory, values, strict=False)) | {"slopes": trend}
+    history = memory["slopes"]
+    values = scalars.read([*memory.values(), *history.values()])
+    history = dict(zip(history, values[len(memory) :], strict=True))
+    history |= {key: int(history[key]) for key in ("steps", "level_steps") if key in history}
+    return dict(zip(memory, values, strict=False)) | {"slopes": history}

@@ -1,4 +1,4 @@
-"""Adam's diagonal metric, in which minibatch DRSOM takes its descent direction."""
+"""Adam's diagonal preconditioner, in which minibatch DRSOM takes its descent direction."""
 
 import torch
 from torch import Tensor

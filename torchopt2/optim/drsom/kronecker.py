@@ -1,8 +1,8 @@
-"""The Kronecker metric: Adam's metric, in the eigenbases of a weight matrix's gradient statistics.
+"""The Kronecker preconditioner: Adam's, in the eigenbases of a weight matrix's gradient statistics.
 
 For a gradient G these are running means of GᵀG, on the side of the inputs, and of GGᵀ, on that of
-the outputs. The idea is SOAP's (Vyas et al. 2024). Here momentum is taken after the metric, and the
-bases follow the statistics by orthogonal iteration alone. That makes them continuous in the
+the outputs. The idea is SOAP's (Vyas et al. 2024). Here momentum is taken after the preconditioner,
+and the bases follow the statistics by orthogonal iteration alone. That makes them continuous in the
 gradients, where an eigendecomposition would be arbitrary on repeated eigenvalues.
 """
 
@@ -27,33 +27,36 @@ AUTO_SIDE, AUTO_ENTRIES = 320, 1 << 17  # beyond these a rotation costs more tha
 AUTO_TALLNESS = 16  # a taller matrix is a table, whose rows are seen too rarely to gain
 DECAY = 0.99  # of the statistics, in one step
 SHIFT = 1e-4  # of the mean eigenvalue: directions with less keep the basis that they have
-REFRESH_SHARE, REFRESH_MOST = 6, 64  # steps between new bases: a part of those so far, and at most
+REFRESH_DIVISOR, REFRESH_MOST = (
+    6,
+    64,
+)  # steps between new bases: a part of those so far, and at most
 SAMPLE_MOST = 4  # steps between the gradients that enter the statistics
 
 
-def sides(param: Tensor, metric: str) -> dict[str, int]:
-    """Return the size of each side of a parameter that the metric rotates.
+def sides(param: Tensor, preconditioner: str) -> dict[str, int]:
+    """Return the size of each side of a parameter that the preconditioner rotates.
 
     A convolution's inputs are its channels by its kernel. If those are too many, all channels
     share one basis of the kernel.
     """
-    if metric == "diagonal" or param.dim() < 2 or param.is_complex() or is_sharded(param):
+    if preconditioner == "diagonal" or param.dim() < 2 or param.is_complex() or is_sharded(param):
         return {}
     outputs, inputs, kernel = len(param), math.prod(param.shape[1:]), math.prod(param.shape[2:])
-    largest = AUTO_SIDE if metric == "auto" else LARGEST_SIDE
-    found = {"input": inputs if inputs <= largest else kernel, "output": outputs}
-    if metric == "auto":
+    largest = AUTO_SIDE if preconditioner == "auto" else LARGEST_SIDE
+    sizes = {"input": inputs if inputs <= largest else kernel, "output": outputs}
+    if preconditioner == "auto":
         table = outputs > AUTO_TALLNESS * inputs and outputs > AUTO_SIDE
         if table or param.numel() > AUTO_ENTRIES or is_curved(param):
             return {}
-        del found["output"]  # it would double the cost, and gains little
-    return {side: size for side, size in found.items() if 1 < size <= largest and param.numel()}
+        del sizes["output"]  # it would double the cost, and gains little
+    return {side: size for side, size in sizes.items() if 1 < size <= largest and param.numel()}
 
 
-def new_state(param: Tensor, metric: str, like: Tensor) -> dict[str, Tensor]:
+def new_state(param: Tensor, preconditioner: str, like: Tensor) -> dict[str, Tensor]:
     """Return empty statistics and unrotated bases, with the dtype and device of `like`."""
     state = {}
-    for side, size in sides(param, metric).items():
+    for side, size in sides(param, preconditioner).items():
         statistics, basis = KEYS[side]
         state[statistics] = like.new_zeros(size, size)
         state[basis] = torch.eye(size, dtype=like.dtype, device=like.device)
@@ -95,7 +98,7 @@ class Side:
         A step that is not `valid` has a gradient of zero, and changes nothing.
         """
         # Statistics settle as they grow older, so both things are done ever more rarely.
-        interval = min(REFRESH_MOST, 1 << (count // REFRESH_SHARE).bit_length())
+        interval = min(REFRESH_MOST, 1 << (count // REFRESH_DIVISOR).bit_length())
         gap = max(1, min(SAMPLE_MOST, interval // 2))
         if count % gap == 0:
             g, weight = self._matrices(gradient), 1 - DECAY**gap
@@ -106,9 +109,9 @@ class Side:
         if count % interval == 0:
             basis = self._next_basis()
             change = torch.empty_like(basis).baddbmm_(self._inverse, basis, beta=0)
-            own = self._matrices(squares)
-            moved = torch.empty_like(own).baddbmm_(own, change.square_(), beta=0)
-            own.copy_(where(valid, moved, own))
+            matrices = self._matrices(squares)
+            moved = torch.empty_like(matrices).baddbmm_(matrices, change.square_(), beta=0)
+            matrices.copy_(where(valid, moved, matrices))
             self.basis.copy_(where(valid, basis, self.basis))
 
     def _next_basis(self) -> Tensor:
@@ -128,12 +131,15 @@ class Side:
         return flat.as_strided(*self._layout, flat.storage_offset() + self.span.start)
 
     def _multiply_(self, flat: Tensor, factor: Tensor) -> None:
-        own = self._matrices(flat)
-        own.baddbmm_(own.clone(), factor, beta=0)  # autocast leaves in-place products alone
+        matrices = self._matrices(flat)
+        matrices.baddbmm_(
+            matrices.clone(), factor, beta=0
+        )  # autocast leaves in-place products alone
 
 
 def split_factors(param: Tensor, state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a parameter's saved state without the Kronecker metric's matrices, and those."""
+    """Return a parameter's saved state without the Kronecker preconditioner's matrices, and
+    those."""
     names = [key for keys in KEYS.values() for key in keys]
     rest = {key: value for key, value in state.items() if key not in names}
     factors = {key: state[key] for key in names if isinstance(state.get(key), Tensor)}

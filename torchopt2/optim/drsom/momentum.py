@@ -1,4 +1,5 @@
-"""What steps with and without a closure share: the direction u in the metric, and the momentum.
+"""What steps with and without a closure share: the direction u after preconditioning, and the
+momentum.
 
     d ← (1 - c)·d + c·rate·u,        x ← x + lr·decay·(β·d + (1 - β)·rate·u)
 
@@ -48,7 +49,7 @@ class Weights(NamedTuple):
 class Momentum:
     """The passes over the parameters that one step makes."""
 
-    def __init__(self, update: Update, options: dict[str, Any], pieces: Buckets) -> None:
+    def __init__(self, update: Update, options: dict[str, Any], buckets: Buckets) -> None:
         self._update, self._options, objective = update, options, update.objective
         self.memory = memory = Memory(**options["memory"])
         self.size = real_size(objective.params)
@@ -62,45 +63,48 @@ class Momentum:
         # A parameter that has missed steps averages its squares with a weight of its own.
         pairs = zip(update.states, update.groups, strict=True)
         kinds = [(id(group), update.step - state["step"]) for state, group in pairs]
-        self._pieces = pieces.of(objective.params, update.states, kinds, options["metric"])
+        self._buckets = buckets.of(objective.params, update.states, kinds, options["metric"])
         self._sums: list[Tensor] = []
 
     def weights(self, rate: Scalar) -> Weights:
         """Return the weights of this step at a rate."""
         beta = self._options["momentum"]
-        share = 1 - beta
+        fraction = 1 - beta
         if averages(self._options):
-            share = minimum(share, AVERAGING / maximum(1, self.memory.slopes.get("level_steps", 0)))
-        return Weights(share * rate, 1 - share, (1 - beta) * rate, beta)
+            fraction = minimum(
+                fraction, AVERAGING / maximum(1, self.memory.slopes.get("level_steps", 0))
+            )
+        return Weights(fraction * rate, 1 - fraction, (1 - beta) * rate, beta)
 
     def descent(self) -> Vector:
         """Return the direction u, and change nothing."""
         gradient = self._update.objective.gradient
         descent = Vector([torch.zeros_like(t) for t in gradient.tensors], gradient.space)
-        for piece in self._pieces:
-            ascent = self._ascent(piece, piece.gather(gradient), learn=False)
-            piece.add_to(descent, ascent, -self._update.shares[piece.members[0]])
+        for bucket in self._buckets:
+            ascent = self._ascent(bucket, bucket.gather(gradient), learn=False)
+            bucket.add_to(descent, ascent, -self._update.fractions[bucket.members[0]])
         return descent
 
     def advance(self, weights: Weights) -> Iterator[tuple[Bucket, Tensor]]:
-        """Update the metric and d, piece by piece, and yield each piece with its step."""
+        """Update the preconditioner and d, bucket by bucket, and yield each bucket with its
+        step."""
         objective, valid = self._update.objective, self._update.valid
         if valid is not True:  # the gradient is zeroed, so the other weights do not matter
             inertia, carry = where(valid, weights.inertia, 1.0), where(valid, weights.carry, 0.0)
             weights = weights._replace(inertia=inertia, carry=carry)
-        for piece in self._pieces:
-            i, d = piece.members[0], piece.direction
-            g = where(valid, piece.gather(objective.gradient), 0.0)
-            ascent, share = self._ascent(piece, g), self._update.shares[i]
+        for bucket in self._buckets:
+            i, d = bucket.members[0], bucket.direction
+            g = where(valid, bucket.gather(objective.gradient), 0.0)
+            ascent, fraction = self._ascent(bucket, g), self._update.fractions[i]
             slopes = dot(g, ascent), dot(g, d)
-            add_scaled_(d.mul_(weights.inertia), ascent, weights.descent * -share)
-            step = add_scaled_(ascent.mul_(weights.instant * -share), d, weights.carry)
+            add_scaled_(d.mul_(weights.inertia), ascent, weights.descent * -fraction)
+            step = add_scaled_(ascent.mul_(weights.instant * -fraction), d, weights.carry)
             sums = torch.stack([*slopes, dot(step, step)])
-            if share != 1:
-                sums[0] *= share
+            if fraction != 1:
+                sums[0] *= fraction
             shards = objective.space.shards[i]
             self._sums.append((sums if shards == 1 else sums * shards).to(objective.space.device))
-            yield piece, step
+            yield bucket, step
 
     def read(self) -> tuple[Scalar, Scalar, Scalar]:
         """Return |g·u|, the slope along the previous d, and the length of the step."""
@@ -108,10 +112,10 @@ class Momentum:
         descent_slope, inertia_slope, square = self._update.read(sums)
         return descent_slope, inertia_slope, square**0.5
 
-    def _ascent(self, piece: Bucket, gradient: Tensor, learn: bool = True) -> Tensor:
-        count = self._update.states[piece.members[0]]["step"] + 1
+    def _ascent(self, bucket: Bucket, gradient: Tensor, learn: bool = True) -> Tensor:
+        count = self._update.states[bucket.members[0]]["step"] + 1
         valid = self._update.valid
-        return piece.ascent(gradient, count, self._epsilon, learn, valid)
+        return bucket.ascent(gradient, count, self._epsilon, learn, valid)
 
 
 def averages(options: dict[str, Any]) -> bool:

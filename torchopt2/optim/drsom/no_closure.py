@@ -16,26 +16,26 @@ from torchopt2.optim.drsom.subspace import StepInfo
 from torchopt2.optim.drsom.update import Update
 
 
-def gradient_step(update: Update, options: dict[str, Any], pieces: Buckets) -> StepInfo:
+def gradient_step(update: Update, options: dict[str, Any], buckets: Buckets) -> StepInfo:
     """Take one step along the gradients that the parameters hold."""
-    objective, momentum = update.objective, Momentum(update, options, pieces)
+    objective, momentum = update.objective, Momentum(update, options, buckets)
     memory = momentum.memory
-    trend = SlopeHistory.of(memory, objective)
+    history = SlopeHistory.of(memory, objective)
     # A closure, should one come, starts a new model from this rate.
     rate = memory.rate * memory.boost
-    memory.rate = rate = where(rate != 0, rate, trend.first_rate)
+    memory.rate = rate = where(rate != 0, rate, history.first_rate)
     memory.measurements, memory.boost = 0, 1.0
     if update.on_device:
         rate = to_device(rate, objective.space.device)
     weights = momentum.weights(rate)
 
     with update.commit(memory), update.moving(rate) as target:
-        for piece, step in momentum.advance(weights):
-            piece.add_to(target, step, update.factors[piece.members[0]])
+        for bucket, step in momentum.advance(weights):
+            bucket.add_to(target, step, update.factors[bucket.members[0]])
         *slopes, length = momentum.read()
-        memory.slopes = vars(trend).copy()
+        memory.slopes = vars(history).copy()
         if (telling := are_telling(slopes, update)) is not False:
-            wanted = trend.follow(slopes, rate, weights, update, options)
+            wanted = history.follow(slopes, rate, weights, update, options)
             memory.rate = where(telling, wanted, rate)
-            memory.slopes = trend.saved_if(telling, memory.slopes)
+            memory.slopes = history.saved_if(telling, memory.slopes)
     return StepInfo(update.valid, weights.step_sizes, update.multiplier, length, rate=rate)

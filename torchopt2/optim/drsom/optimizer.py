@@ -22,7 +22,7 @@ from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.optimizer import lr_factors, new_buffer
 from torchopt2.optim.drsom import averaged, kronecker
 from torchopt2.optim.drsom.buckets import Buckets
-from torchopt2.optim.drsom.deferred import MOST_UNREAD, DeferredSteps, read_memory
+from torchopt2.optim.drsom.deferred import MOST_DEFERRED, DeferredSteps, read_memory
 from torchopt2.optim.drsom.memory import Memory
 from torchopt2.optim.drsom.momentum import averages
 from torchopt2.optim.drsom.no_closure import gradient_step
@@ -87,7 +87,7 @@ class DRSOM(RuleOptimizer):
     group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
     _last_step = StepInfo()
-    _unread: DeferredSteps | None = None
+    _deferred: DeferredSteps | None = None
     _rate_checked = False
 
     def __init__(
@@ -119,7 +119,7 @@ class DRSOM(RuleOptimizer):
         if variant is None:
             variant = "plain" if full_batch else "averaged"
         checks.choice("variant", variant, ("averaged", "plain"))
-        own: dict[str, dict[str, Any]] = {
+        by_variant: dict[str, dict[str, Any]] = {
             "averaged": {
                 "metric": metric,
                 "momentum": momentum,
@@ -136,8 +136,10 @@ class DRSOM(RuleOptimizer):
                 "preconditioner": preconditioner,
             },
         }
-        given = {name: value for name, value in own.pop(variant).items() if value is not None}
-        for other, options in own.items():
+        given = {
+            name: value for name, value in by_variant.pop(variant).items() if value is not None
+        }
+        for other, options in by_variant.items():
             for name, value in options.items():
                 if value is not None:
                     raise ValueError(f"{name} needs variant={other!r}")
@@ -177,7 +179,7 @@ class DRSOM(RuleOptimizer):
         if group.get("metric") == "kronecker" and any(map(is_sharded, group["params"])):
             warnings.warn(
                 "metric='kronecker' needs whole matrices, so parameters that are sharded, as by "
-                "FSDP2, get the diagonal metric.",
+                "FSDP2, get the diagonal preconditioner.",
                 UserWarning,
                 stacklevel=2,
             )
@@ -199,7 +201,7 @@ class DRSOM(RuleOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # `load_state_dict` ends here too
-        self._unread = None
+        self._deferred = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         checkpoints.show_metric(self.param_groups, self.defaults)
@@ -225,7 +227,7 @@ class DRSOM(RuleOptimizer):
         return rest | {key: t.to(rest["direction"], copy=True) for key, t in factors.items()}
 
     @cached_property
-    def _pieces(self) -> Buckets:
+    def _buckets(self) -> Buckets:
         return Buckets()
 
     @property
@@ -238,7 +240,7 @@ class DRSOM(RuleOptimizer):
         return self._averaged and options["curvature"] == "auto" and options["radius"] is None
 
     @property
-    def _ignores_idle_closure(self) -> bool:
+    def _ignores_empty_closure(self) -> bool:
         return not self.options["memory"]["measurements"]
 
     def _new_state(self, param: Tensor) -> dict[str, Any]:
@@ -249,32 +251,32 @@ class DRSOM(RuleOptimizer):
     def _begin(self, closure: Closure | None) -> Closure | None:
         self.last_step = DRSOM._last_step
         checkpoints.show_metric(self.param_groups, self.defaults)
-        if self._unread is not None:
+        if self._deferred is not None:
             measures = self.options["memory"]["measurements"] and self._will_probe()
-            if measures or self.options["step"] % MOST_UNREAD == 0:
+            if measures or self.options["step"] % MOST_DEFERRED == 0:
                 self._settle(in_step=True)
         return closure
 
     def _settle(self, in_step: bool = False) -> None:
         """Read what the device has decided since the last read."""
-        if self._unread is None:
+        if self._deferred is None:
             return
         # Ranks must count alike, and may not save alike. So there a skipped step stays counted.
         if in_step or not distributed():
-            self._note_skips(self._unread.settle(self.options, recount=not distributed()))
-            self._unread = None
+            self._note_skips(self._deferred.settle(self.options, recount=not distributed()))
+            self._deferred = None
         else:
             self.options["memory"] = read_memory(self.options["memory"])
 
     def _stays_on_device(self, objective: Objective, states: list[dict[str, Any]]) -> bool:
         """Return whether this is an ordinary step, which the device can take on its own."""
-        if not objective.is_unread or type(objective) is not Objective or self._context.skipped:
+        if not objective.is_deferred or type(objective) is not Objective or self._context.skipped:
             return False
         memory, has_model = self.options["memory"], objective.has_closure or objective.has_graph
         if has_model != bool(memory["measurements"]) or (has_model and self._will_probe()):
             return False
-        if self._unread is not None:
-            return self._unread.covers(states)
+        if self._deferred is not None:
+            return self._deferred.covers(states)
         together = all(p.device == objective.space.device for p in objective.params)
         begun = memory["slopes"].get("weight_size") and all(state["step"] for state in states)
         return bool(together and begun)
@@ -316,16 +318,16 @@ class DRSOM(RuleOptimizer):
         if on_device or objective.finite:
             update = Update(self, objective, groups, states, self._multiplier(taken + 1), on_device)
             if on_device:
-                self._unread = self._unread or DeferredSteps(states)
-                self._unread.add(update.valid)
+                self._deferred = self._deferred or DeferredSteps(states)
+                self._deferred.add(update.valid)
             if objective.has_closure or objective.has_graph:
-                self.last_step = averaged.AveragedStep(update, options, self._pieces).take()
+                self.last_step = averaged.AveragedStep(update, options, self._buckets).take()
             else:
-                self.last_step = gradient_step(update, options, self._pieces)
+                self.last_step = gradient_step(update, options, self._buckets)
             return
         if taken and not math.isfinite(objective.value):
             last = Update(self, objective, groups, states, self._multiplier(taken))
-            averaged.retreat(last, options, self._pieces)
+            averaged.retreat(last, options, self._buckets)
 
     def _check_rate(self) -> None:
         """Warn if `lr` looks like Adam's. A scheduler's warmup does not count."""

@@ -75,9 +75,11 @@ class DRSOMRule(CurvatureRule):
         solutions: list[ModelMinimizer] = []
 
         def propose(radius: float) -> Proposal:
-            found = self._solve(model, point, radius)
-            solutions.append(found)
-            return Proposal(basis.new_tensor(found.step) @ basis, found.length, found.decrease)
+            proposal = self._solve(model, point, radius)
+            solutions.append(proposal)
+            return Proposal(
+                basis.new_tensor(proposal.step) @ basis, proposal.length, proposal.decrease
+            )
 
         if radius == math.inf and not model.curvatures[0] > 0:  # no minimizer without a radius
             radius = first_radius(point)
@@ -120,7 +122,7 @@ class DRSOMRule(CurvatureRule):
         with torch.enable_grad():
             given = self.extra_directions(problem.unflatten(point.x))
         try:
-            return [problem.inward(problem.layout.flatten(own).detach()) for own in given]
+            return [problem.inward(problem.layout.flatten(vector).detach()) for vector in given]
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             raise ValueError(
                 "extra_directions must return a list of values shaped like x"

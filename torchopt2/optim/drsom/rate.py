@@ -4,7 +4,7 @@ With one gradient for each batch nothing can be probed, so of the model only the
 are known. This batch had no part in the previous step d, so g·d is free of its noise on average.
 Its sum over the steps estimates how far the loss has fallen, and it turns uphill when the steps
 overshoot. The rate starts low, and rises until it meets one of three limits: overshooting, noise
-that is out of proportion to the fall, or steps that are long beside the weights.
+that is out of proportion to the reduction, or steps that are long beside the weights.
 """
 
 from __future__ import annotations
@@ -37,11 +37,11 @@ from torchopt2.optim.drsom.update import Update
 FIRST_RATE = 0.03  # of the weights' size over √fan-in, which pretrained transformers bear
 GROWTH, RELEASE = 1.25, 0.97  # of the rate, in one step
 WALK = 6.0  # the most that rate·√steps may be, in sizes of the weights
-DEPTH_SHARE = 1.5  # the most that rate·layers may be, in sizes of the weights
-NOISE_SHARE = 2.0  # the most that rate·|g·u| may be, in falls of the loss
-NORMALIZED_WALK, NORMALIZED_NOISE_SHARE = 0.3, 6.0  # the least and the most, under BatchNorm
-OVERSHOOT = 0.3  # of g·d, as a share of one update's slope. Pure oscillation gives 0.5
-DESCENT, STRAIGHT = -0.02, -0.5  # of g·d, as shares of the slope at full momentum
+DEPTH_FRACTION = 1.5  # the most that rate·layers may be, in sizes of the weights
+NOISE_FRACTION = 2.0  # the most that rate·|g·u| may be, in reductions of the loss
+NORMALIZED_WALK, NORMALIZED_NOISE_FRACTION = 0.3, 6.0  # the least and the most, under BatchNorm
+OVERSHOOT = 0.3  # of g·d, as a fraction of one update's slope. Pure oscillation gives 0.5
+DESCENT, STRAIGHT = -0.02, -0.5  # of g·d, as fractions of the slope at full momentum
 SLOPE_WEIGHT = 0.1  # of a batch in the running slopes
 USUAL_SIZE = 0.02  # of weights that all start at zero
 EASING = 2.0  # while it overshoots, a run of unknown length loses this/steps of its rate
@@ -78,11 +78,11 @@ class SlopeHistory:
 
     @classmethod
     def of(cls, memory: Memory, objective: Objective) -> SlopeHistory:
-        """Return a copy of the saved trend. A new one begins at a nonzero gradient."""
-        trend = cls(**memory.slopes)
-        if trend.is_new and objective.gradient_norm > 0:
-            trend._begin(objective)
-        return trend
+        """Return a copy of the saved history. A new one begins at a nonzero gradient."""
+        history = cls(**memory.slopes)
+        if history.is_new and objective.gradient_norm > 0:
+            history._begin(objective)
+        return history
 
     @property
     def is_new(self) -> bool:
@@ -121,9 +121,9 @@ class SlopeHistory:
 
     @property
     def noise_limit(self) -> Scalar:
-        """The rate at which noise would be out of proportion to the fall."""
-        share = where(self.normalized, NORMALIZED_NOISE_SHARE, NOISE_SHARE)
-        return quotient(share * self.largest_reduction, self.descent_slope)
+        """The rate at which noise would be out of proportion to the reduction."""
+        fraction = where(self.normalized, NORMALIZED_NOISE_FRACTION, NOISE_FRACTION)
+        return quotient(fraction * self.largest_reduction, self.descent_slope)
 
     def follow(
         self,
@@ -134,7 +134,7 @@ class SlopeHistory:
         options: dict[str, Any],
     ) -> Scalar:
         """Add the slopes |g·u| and g·d of a step that was taken, and return the next rate."""
-        # No field changes in place: the tensors are shared with the saved trend.
+        # No field changes in place: the tensors are shared with the saved history.
         self.steps = self.steps + 1
         factor, weight = max(update.factors), maximum(SLOPE_WEIGHT, 1 / self.steps)
         self.descent_slope = self.descent_slope + weight * (slopes[0] - self.descent_slope)
@@ -144,11 +144,11 @@ class SlopeHistory:
         return self._next_rate(rate, quotient(weights.descent, rate), factor, update, options)
 
     def _next_rate(
-        self, rate: Scalar, share: Scalar, factor: float, update: Update, options: dict[str, Any]
+        self, rate: Scalar, fraction: Scalar, factor: float, update: Update, options: dict[str, Any]
     ) -> Scalar:
         """Return the rate, raised or lowered by a bounded factor towards what the limits allow."""
         full = rate * self.descent_slope  # the slope along d, if all gradients were alike
-        self.overshoots = overshoots = self.inertia_slope > OVERSHOOT * share * factor * full
+        self.overshoots = overshoots = self.inertia_slope > OVERSHOOT * fraction * factor * full
         self.has_overshot = self.has_overshot | (overshoots & (self.steps > 1 / SLOPE_WEIGHT))
         # Weights that grew by noise must not raise the limit on noise, so only descent counts.
         self.downhill = self.inertia_slope < DESCENT * factor * full
@@ -164,7 +164,7 @@ class SlopeHistory:
         walk = warm / math.sqrt(options["total_steps"] or UNKNOWN_STEPS)
         # The changes that one step makes to the layers add up, which bounds it in a short run.
         layers = max(1, sum(p.dim() > 1 for p in update.objective.params))
-        ceiling = min(WALK * walk, DEPTH_SHARE * warm / layers) * self.weight_size
+        ceiling = min(WALK * walk, DEPTH_FRACTION * warm / layers) * self.weight_size
         allowed = minimum(ceiling, self.noise_limit)
         # Noise cannot blow a normalized network up.
         allowed = maximum(allowed, NORMALIZED_WALK * walk * self.weight_size * self.normalized)
@@ -173,10 +173,10 @@ class SlopeHistory:
             far = descends & (self.inertia_slope < STRAIGHT * full) & (rate > 0.9 * ceiling)
             self.weight_size = where(far, 1.05 * self.weight_size, self.weight_size)
 
-        held = rate
+        unchanged = rate
         if averages(options):  # no final decay will end the oscillation
-            held = rate * (1 - EASING / maximum(100, self.steps))
-        usual = where(overshoots, held, maximum(rate, minimum(allowed, GROWTH * rate)))
+            unchanged = rate * (1 - EASING / maximum(100, self.steps))
+        usual = where(overshoots, unchanged, maximum(rate, minimum(allowed, GROWTH * rate)))
         lowered = where(overshoots | (rate > self.first_rate), rate * RELEASE, rate)
         return where(rate > 2 * allowed, lowered, usual)
 

@@ -60,7 +60,7 @@ class SubspaceModel:
     Q: Array
     G: Array
     rtol: float
-    """The share of G's largest eigenvalue below which directions count as dependent."""
+    """The fraction of G's largest eigenvalue below which directions count as dependent."""
 
     def subproblem(self) -> Subproblem:
         return Subproblem(self.c, self.Q, self.G, rtol=self.rtol)

@@ -23,7 +23,7 @@ class Update:
     Attributes:
         step: The number of this step, from 1.
         multiplier: The built-in decay.
-        shares: For each parameter, the part of its group's `lr` that goes into the directions.
+        fractions: For each parameter, the part of its group's `lr` that goes into the directions.
             A group that is slowed down must count for less in the model too, or its curvature
             would hold back the other groups.
         factors: For each parameter, the rest of `lr`, times the multiplier.
@@ -46,9 +46,9 @@ class Update:
         self.step: int = optimizer.options["step"] + 1
         self.multiplier = multiplier
         self._full_factors = lr_factors(groups, multiplier)
-        self.shares = _shares(groups, self._full_factors)
-        pairs = zip(self._full_factors, self.shares, strict=True)
-        self.factors = [factor / share if share else 0.0 for factor, share in pairs]
+        self.fractions = _fractions(groups, self._full_factors)
+        pairs = zip(self._full_factors, self.fractions, strict=True)
+        self.factors = [factor / fraction if fraction else 0.0 for factor, fraction in pairs]
         self.on_device = on_device
         value, self.gradient_norm = objective.scalars(read=not on_device)
         self.valid: Scalar = is_finite(value + self.gradient_norm) if on_device else True
@@ -98,7 +98,7 @@ class Update:
                 torch._foreach_mul_(tensors, [kept] * len(tensors))
 
 
-def _shares(groups: Sequence[dict[str, Any]], factors: Sequence[float]) -> list[float]:
+def _fractions(groups: Sequence[dict[str, Any]], factors: Sequence[float]) -> list[float]:
     """Return each group's `lr`, before any scheduler, relative to the fastest group's or to 1."""
     if not any(factors) or all(group is groups[0] for group in groups):
         return [1.0] * len(groups)

@@ -183,8 +183,8 @@ class LagrangianIteration(Iteration):
         self._assess()
 
     def _restored(self) -> bool:
-        share = 1e-2**self.state.restorations
-        return self.sample.violation <= max(self.problem.tol, share * self.state.entry_violation)
+        fraction = 1e-2**self.state.restorations
+        return self.sample.violation <= max(self.problem.tol, fraction * self.state.entry_violation)
 
     def _certified(self, tol: float, *, failed: bool = False) -> bool:
         """Return whether, to first order, no point for a long way around has a lower violation."""
@@ -226,8 +226,8 @@ class LagrangianIteration(Iteration):
         on_bound = ((x <= bounds.lower) | (x >= bounds.upper)) & (bounds.lower < bounds.upper)
         if not bool(on_bound.any()):
             return None
-        share = max(self.state.barrier, 4 * self.problem.eps)
-        margin = (share * (1 + x.abs())).minimum((bounds.upper - bounds.lower) / 4)
+        fraction = max(self.state.barrier, 4 * self.problem.eps)
+        margin = (fraction * (1 + x.abs())).minimum((bounds.upper - bounds.lower) / 4)
         inside = x.clamp(bounds.lower + margin, bounds.upper - margin)
         moved = self.problem.sample(torch.where(on_bound, inside, x))
         return moved if moved.finite else None

@@ -100,8 +100,8 @@ class LagrangianModel:
         back the multipliers that the step was meant to have.
         """
         derivatives, room = self.derivatives, (self.room[0] + step.p, self.room[1] - step.p)
-        share = (torch.minimum(*room) > 0) * (0.9 if self.barrier.weight else 1.0)
-        below, above = (torch.where(share > 0, side * share, 0.0) for side in room)
+        fraction = (torch.minimum(*room) > 0) * (0.9 if self.barrier.weight else 1.0)
+        below, above = (torch.where(fraction > 0, side * fraction, 0.0) for side in room)
         flat = derivatives._replace(
             curvature=torch.zeros_like, H=None if derivatives.H is None else 0 * derivatives.H
         )
@@ -131,14 +131,14 @@ class LagrangianModel:
 
         origin = torch.zeros_like(low)
         now = best = _ModelPoint(origin, self.gradient, a, 0.0, self._nonquadratic(origin, a))
-        held, settled, exact, boxed = low == high, True, 0, 0
+        at_bound, settled, exact, boxed = low == high, True, 0, 0
         for count in range(min(300, 30 + 2 * (len(low) + len(a))) if self.dense else 15):
             multipliers, slack = penalty.split(now.u)
             barrier_slope, barrier_curvature = self.barrier.derivatives(now.p)
             gradient = now.slope + derivatives.combine(multipliers) + barrier_slope
             if settled:  # only at the minimum of a face are bounds let go
-                held = (low == high) | torch.where(gradient > 0, now.p <= low, now.p >= high)
-            gradient = gradient * ~held
+                at_bound = (low == high) | torch.where(gradient > 0, now.p <= low, now.p >= high)
+            gradient = gradient * ~at_bound
             if not float(gradient.abs().max()) > tol or exact > 1:
                 if settled:
                     break
@@ -150,7 +150,7 @@ class LagrangianModel:
                     derivatives,
                     self.units,
                     gradient,
-                    ~held,
+                    ~at_bound,
                     active,
                     weights + barrier_curvature,
                     radius,
@@ -164,7 +164,7 @@ class LagrangianModel:
                     derivatives,
                     diagonal,
                     gradient,
-                    ~held,
+                    ~at_bound,
                     active,
                     weights + barrier_curvature,
                     radius,
@@ -187,9 +187,9 @@ class LagrangianModel:
                 return damping + shift - stretch * float(gradient.dot(d / length)) / length
             same = torch.equal(penalty.curvature(*penalty.split(moved.u)) > 0.5, active > 0.5)
             newton = self.dense and same and not shift and not penalty.barrier
-            idle = now.value - moved.value <= 1e-14 * (abs(now.value) + abs(now.quadratic))
-            exact = exact + 1 if not hit and (newton or idle) else 0
-            now, held, settled = moved, held | blocked, not hit and (same or not self.dense)
+            negligible = now.value - moved.value <= 1e-14 * (abs(now.value) + abs(now.quadratic))
+            exact = exact + 1 if not hit and (newton or negligible) else 0
+            now, at_bound, settled = moved, at_bound | blocked, not hit and (same or not self.dense)
             if not self.dense and count and not hit and norm(now.p) > 0.9 * radius:
                 break
         if not (self.dense or settled) and now.value > best.value and damping < 1:

@@ -50,10 +50,10 @@ def factorized_direction(
         H.diagonal().add_(shift)
     corner = torch.diag(J.new_full((len(J),), -1.0))
     system = torch.cat([torch.cat([H, J.T], 1), torch.cat([J, corner], 1)])
-    found = torch.linalg.solve_ex(system, torch.cat([rhs, J.new_zeros(len(J))])).result[: len(H)]
-    if not 0 < float(found.dot(rhs)) < math.inf:
-        found, shift = rhs * (radius / norm(rhs)), least
-    return torch.zeros_like(gradient).masked_scatter_(free, found * units), shift
+    newton = torch.linalg.solve_ex(system, torch.cat([rhs, J.new_zeros(len(J))])).result[: len(H)]
+    if not 0 < float(newton.dot(rhs)) < math.inf:
+        newton, shift = rhs * (radius / norm(rhs)), least
+    return torch.zeros_like(gradient).masked_scatter_(free, newton * units), shift
 
 
 def iterative_direction(
@@ -96,10 +96,10 @@ def iterative_direction(
     size = float(gradient.abs().max())
     rtol = min(0.3, 0.3 * tol / size)
     limit = min(20 + 2 * len(gradient), 250)
-    found = conjugate_gradient(
+    solution = conjugate_gradient(
         apply, -gradient, rtol=rtol, max_iter=limit, radius=radius, precondition=precondition
     )
-    return found.x
+    return solution.x
 
 
 def _constraint_preconditioner(inverse: Tensor, rows: Tensor | None) -> Operator:

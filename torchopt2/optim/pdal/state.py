@@ -26,7 +26,7 @@ class LagrangianState(Progress):
             to a better point. Each lowers the first ν.
         ceiling: The infeasibility above which a step lowers ν instead of being taken.
         entry_violation: The violation at which restoration began.
-        relative_decrease: The share of the merit function that its last step removed.
+        relative_decrease: The fraction of the merit function that its last step removed.
     """
 
     weight = Entry[float]()

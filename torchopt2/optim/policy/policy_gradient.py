@@ -58,10 +58,12 @@ def policy_gradient_loss(
                 f"{tuple(log_probs.shape)}: got shape {tuple(value.shape)}"
             )
     # Wide, since one running sum serves all the episodes of a column.
-    own = (log_probs - old_log_probs.detach()).to(widest_float(log_probs.device))
-    earlier = own.cumsum(0) - own
+    log_ratios = (log_probs - old_log_probs.detach()).to(widest_float(log_probs.device))
+    earlier = log_ratios.cumsum(0) - log_ratios
     if ends is not None:
-        steps = torch.arange(len(own), device=own.device).reshape(-1, *[1] * (own.dim() - 1))
+        steps = torch.arange(len(log_ratios), device=log_ratios.device).reshape(
+            -1, *[1] * (log_ratios.dim() - 1)
+        )
         earlier = earlier - earlier.gather(0, (steps * ends.bool().roll(1, 0)).cummax(0).values)
-    gains = earlier.exp() * own.expm1() * (returns - baseline).detach()
-    return -(gains.mean() if reduction == "mean" else gains.sum()).to(log_probs.dtype)
+    improvements = earlier.exp() * log_ratios.expm1() * (returns - baseline).detach()
+    return -(improvements.mean() if reduction == "mean" else improvements.sum()).to(log_probs.dtype)

@@ -170,15 +170,15 @@ class TRPO(ClosureOptimizer):
         return problem.product(KL, vector).add_(vector, alpha=self.options["damping"])
 
     def _natural_gradient(self, problem: PolicyProblem, unit: Tensor) -> tuple[Tensor, Array]:
-        found = conjugate_gradient(
+        solution = conjugate_gradient(
             lambda v: self._fisher(problem, v),
             -unit,
             rtol=1e-5,
             max_iter=self.options["cg_iterations"],
         )
-        if not found.decrease > 0:  # a sampled KL need not be convex
+        if not solution.decrease > 0:  # a sampled KL need not be convex
             return -unit[None], host(self._fisher(problem, unit) @ unit).reshape(1, 1)
-        return found.x[None], np.array([[2 * found.decrease]])
+        return solution.x[None], np.array([[2 * solution.decrease]])
 
     def _subspace(
         self, problem: PolicyProblem, unit: Tensor, previous: Tensor
@@ -190,9 +190,9 @@ class TRPO(ClosureOptimizer):
             # The last step's KL stands in for its product, unless the two directions are so
             # alike that an error in it would count for much.
             basis = torch.stack([unit, previous / norm(previous)])
-            own, across = host(basis @ products[0])
-            if across**2 < 0.7 * own * last_curvature and own > 0:
-                return basis, np.array([[own, across], [across, last_curvature]])
+            along, across = host(basis @ products[0])
+            if across**2 < 0.7 * along * last_curvature and along > 0:
+                return basis, np.array([[along, across], [across, last_curvature]])
         krylov = products[0]
         for index in range(1, count):
             row = given = previous if index == 1 else krylov

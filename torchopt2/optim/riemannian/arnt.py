@@ -27,7 +27,7 @@ from torchopt2.problems.function import FunctionProblem
 from torchopt2.problems.smooth import Point, Problem
 from torchopt2.problems.sums import QuadraticProblem, SplitPoint, SplitProblem
 
-_WARM_FALL = 1e-4
+_WARM_REDUCTION = 1e-4
 _PATIENCE = 40  # steps in which the warm start must halve the gradient
 
 
@@ -92,7 +92,9 @@ class ARNTRule(ManifoldRule, CurvatureRule):
         state["steepest"] = max(state.get("steepest", 0.0), length)
         if length < state.get("halved", math.inf) / 2:
             state.update(halved=length, halved_at=count)
-        return length > _WARM_FALL * state["steepest"] and count - state["halved_at"] < _PATIENCE
+        return (
+            length > _WARM_REDUCTION * state["steepest"] and count - state["halved_at"] < _PATIENCE
+        )
 
     def _euclidean_hessian(self, space: ManifoldSpace, site: Site, state: State) -> Operator:
         """Return the model's Hessian. Its secant pairs are Euclidean, and need no transport."""
@@ -110,7 +112,7 @@ def _newton_step(
 ) -> tuple[Site | None, float]:
     """Search along the step of modified CG. Return the point found and the full step's ratio."""
     product, shift = space.hessian(site, euclidean), state["damping"] * site.optimality
-    found = newton_cg(
+    solution = newton_cg(
         lambda v: product(v).add_(v, alpha=shift),
         site.gradient,
         space.preconditioner(site),
@@ -118,23 +120,23 @@ def _newton_step(
         state["reach"],
         thorough=rule.expensive is not None,
     )
-    step, slope = found.x, float(site.gradient.dot(found.x))
-    quadratic = -2 * (found.decrease + slope) - shift * squared(norm(step))
-    if found.downhill is not None:  # conjugate to the step, so their terms of the model add up
-        direction, curvature = found.downhill
-        own = float(site.gradient.dot(direction))
-        length = -own / max(abs(curvature), shift)
-        step, slope = step + length * direction, slope + length * own
+    step, slope = solution.x, float(site.gradient.dot(solution.x))
+    quadratic = -2 * (solution.decrease + slope) - shift * squared(norm(step))
+    if solution.downhill is not None:  # conjugate to the step, so their terms of the model add up
+        direction, curvature = solution.downhill
+        downhill_slope = float(site.gradient.dot(direction))
+        length = -downhill_slope / max(abs(curvature), shift)
+        step, slope = step + length * direction, slope + length * downhill_slope
         quadratic += squared(length) * (curvature - shift)
-    share, ratios, size = 1.0, [], norm(step)
+    fraction, ratios, size = 1.0, [], norm(step)
     for _ in range(4):
-        trial = space.visit(site, share * step)
-        ratios.append(_ratio(space, site, trial, -share * (slope + share * quadratic / 2)))
+        trial = space.visit(site, fraction * step)
+        ratios.append(_ratio(space, site, trial, -fraction * (slope + fraction * quadratic / 2)))
         if ratios[-1] > 0.01:
             break
-        share /= 3
+        fraction /= 3
     if size:
-        state["reach"] = _next_reach(state["reach"], share * size, ratios)
+        state["reach"] = _next_reach(state["reach"], fraction * size, ratios)
     return trial if ratios[-1] > 0.01 else None, ratios[0]
 
 

@@ -73,10 +73,10 @@ class RiemannianDRSOMRule(ManifoldRule, DRSOMRule):
             return super()._subspace(problem, point, rows, radius, rtol, state)
         hessian = problem.hessian(point)
         if rtol is not None:
-            found = newton_cg(hessian, point.gradient, problem.preconditioner, rtol, radius)
-            if length := norm(found.x):
-                curvature = -2 * (found.decrease + float(found.x.dot(point.gradient)))
-                return found.x[None] / -length, np.array([[curvature / length / length]])
+            solution = newton_cg(hessian, point.gradient, problem.preconditioner, rtol, radius)
+            if length := norm(solution.x):
+                curvature = -2 * (solution.decrease + float(solution.x.dot(point.gradient)))
+                return solution.x[None] / -length, np.array([[curvature / length / length]])
         basis = torch.stack([self._descent(problem, point), *rows])
         known = rows and "change" in state and self._takes_secants
         # Between nearly parallel directions, the secant's error would pass for curvature.

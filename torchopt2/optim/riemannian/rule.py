@@ -129,7 +129,7 @@ class _Tangent(Neighbourhood):
 
     def look_ahead(self, start: Point) -> Outlook:
         """Go by the iterates alone, since a manifold has no straight rays."""
-        return Outlook(has_run_away(self.way_from(start), self.tolerances), False)
+        return Outlook(has_run_away(self.trajectory_from(start), self.tolerances), False)
 
     def visit(self, step: Tensor) -> Point:
         return self._space.visit(self._site, self._site.chart.project(step))

@@ -54,7 +54,9 @@ class BlockCoordinateRule(Rule):
             direction = torch.zeros_like(point.x)
             direction[block] = -point.gradient[block]
             step = rates[i] or 1 / (norm(direction) or 1.0)
-            if trial := search(problem, point, direction, step, "strong-wolfe", flatness=0.5):
+            if trial := search(
+                problem, point, direction, step, "strong-wolfe", wolfe_curvature=0.5
+            ):
                 point, rates[i] = trial.point, trial.step
         return None if torch.equal(point.x, start.x) else point
 

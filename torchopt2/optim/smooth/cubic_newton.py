@@ -40,10 +40,10 @@ class CubicNewtonRule(SolverRule):
             def propose(radius: float) -> Proposal:
                 for space in lanczos(hessian, point.gradient, 200):
                     slopes = slope * np.eye(len(space.T))[0]
-                    found = Subproblem(slopes, space.T).solve_cubic(_weight(slope, radius))
-                    if space.residual * abs(found.step[-1]) <= target:
+                    solution = Subproblem(slopes, space.T).solve_cubic(_weight(slope, radius))
+                    if space.residual * abs(solution.step[-1]) <= target:
                         break
-                return Proposal(space.vector(found.step), found.length, found.decrease)
+                return Proposal(space.vector(solution.step), solution.length, solution.decrease)
 
         following = trust_step(problem, point, state, propose, radius, soft=True)
         if following is not None:

@@ -48,19 +48,19 @@ class LevenbergMarquardtRule(Rule):
         propose: Callable[[float], Proposal]
         if self._is_dense(problem, len(problem.residual_graph(point).output)):
             model = SVDModel(problem, point, state)
-            if "radius" not in state and (near := _brought_near(problem, point, model)):
+            if "radius" not in state and (near := _fit_linear_variables(problem, point, model)):
                 return near
             propose, radius = model.propose, model.radius
         else:
             product, radius = _gauss_newton(problem, point), first_radius(point)
             propose = steihaug(product, point, forcing(norm(point.gradient), state))
-            if point.held is not None:
+            if point.bound_multipliers is not None:
                 propose = partial(projected, propose, product, problem.bounds, point)
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 
     def neighbourhood(self, problem: Any, point: Point, sizes: Tensor) -> Neighbourhood:
         dense = self._is_dense(problem, len(problem.residual_graph(point).output))
-        return (_GaussNewton if point.held is None else _BoundedGaussNewton)(
+        return (_GaussNewton if point.bound_multipliers is None else _BoundedGaussNewton)(
             problem, point, sizes, dense
         )
 
@@ -104,10 +104,10 @@ class _GaussNewton(Neighbourhood):
     def newton(self, effort: int) -> NewtonStep:
         if not self._dense:
             return self._truncated(_gauss_newton(self.problem, self.point), effort)
-        found = SVDModel(self.problem, self.point, {}).within(math.inf)
-        return NewtonStep(found.step, found.decrease)
+        proposal = SVDModel(self.problem, self.point, {}).within(math.inf)
+        return NewtonStep(proposal.step, proposal.decrease)
 
-    def doubtful(self, effort: int = 100) -> list[Direction]:
+    def nonpositive_directions(self, effort: int = 100) -> list[Direction]:
         """These come from the true Hessian, since the linearized residual cannot curve down.
 
         By differences it costs more than the fit, so it is then taken only where J loses rank.
@@ -122,7 +122,7 @@ class _GaussNewton(Neighbourhood):
             )
             if is_definite(self._gram[None], free[None], self.tolerances.curvature):  # type: ignore[index]
                 return []
-        return super().doubtful(effort)
+        return super().nonpositive_directions(effort)
 
 
 class _BoundedGaussNewton(_GaussNewton, BoundedNeighbourhood):
@@ -134,15 +134,15 @@ class BoundedLevenbergMarquardtRule(LevenbergMarquardtRule, BoundedRule):
     """The same for a `BoundedResidualProblem`."""
 
 
-def _brought_near(problem: Any, point: Point, model: SVDModel) -> Point | None:
+def _fit_linear_variables(problem: Any, point: Point, model: SVDModel) -> Point | None:
     """Return the fit of the linear variables. A robust loss hides them, so it is left out."""
     if problem.size > _FEW:
         return None
     if (shrink := getattr(problem, "shrink", None)) is None:
-        return model.brought_near()
+        return model.fit_linear_variables()
     try:
         problem.shrink = None
-        near = SVDModel(problem, problem.evaluate(point.x), {}).brought_near()
+        near = SVDModel(problem, problem.evaluate(point.x), {}).fit_linear_variables()
     finally:
         problem.shrink = shrink
     near = near and problem.evaluate(near.x)
@@ -151,7 +151,7 @@ def _brought_near(problem: Any, point: Point, model: SVDModel) -> Point | None:
 
 def _gauss_newton(problem: Any, point: Point) -> Operator:
     """Return the function that multiplies a vector by JᵀJ, on the variables that are free."""
-    free = None if point.held is None else problem.free(point)
+    free = None if point.bound_multipliers is None else problem.free(point)
     graphs: list[Graph] = []
 
     def product(vector: Tensor) -> Tensor:

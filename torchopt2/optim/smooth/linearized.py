@@ -30,14 +30,16 @@ def projected(
 ) -> Proposal:
     """Return the projection of a step on the bounds, shortened until the model falls along it."""
     for _ in range(30):
-        found = propose(radius)
-        if (step := _clipped(found.step, point, bounds)) is found.step:
+        proposal = propose(radius)
+        if (step := _clipped(proposal.step, point, bounds)) is proposal.step:
             break
-        found = Proposal(step, found.length, -float(step.dot(point.gradient + product(step) / 2)))
-        if found.decrease > 0:
+        proposal = Proposal(
+            step, proposal.length, -float(step.dot(point.gradient + product(step) / 2))
+        )
+        if proposal.decrease > 0:
             break
-        radius = found.length / 4
-    return found
+        radius = proposal.length / 4
+    return proposal
 
 
 def _clipped(step: Tensor, point: Point, bounds: Bounds) -> Tensor:
@@ -68,7 +70,9 @@ class SVDModel:
         lengths = np.hypot.reduce(self._J, initial=0.0)  # the squares themselves may underflow
         lengths = np.maximum(lengths, host(state["lengths"])) if "lengths" in state else lengths
         state["lengths"], self._scale = x.new_tensor(lengths), np.where(lengths > 0, lengths, 1.0)
-        self._free: Any = None if point.held is None else problem.free(point).cpu().numpy()
+        self._free: Any = (
+            None if point.bound_multipliers is None else problem.free(point).cpu().numpy()
+        )
         self.within = self._solver(self._residual, self._free)
         self.radius = math.hypot(*self._scale * host(x)) or math.hypot(*self._residual)
 
@@ -79,13 +83,13 @@ class SVDModel:
         model = Diagonal((residual @ left * values)[kept], values[kept] ** 2)
 
         def within(radius: float) -> Proposal:
-            found = model.solve(radius)
-            step = self._point.x.new_tensor(found.step @ right[kept] / scale)
-            return Proposal(step, found.length, found.decrease)
+            solution = model.solve(radius)
+            step = self._point.x.new_tensor(solution.step @ right[kept] / scale)
+            return Proposal(step, solution.length, solution.decrease)
 
         return within
 
-    def brought_near(self) -> Point | None:
+    def fit_linear_variables(self) -> Point | None:
         """Return the best fit of the linear variables, if the residual dwarfs every effect.
 
         From a start of ones on data in thousands, short steps would bend the curve out of shape.
@@ -112,9 +116,13 @@ class SVDModel:
             return False
         x[i] -= math.copysign(float(x[i].abs() or x.abs().max()) / 2, slope)
         trial = self._problem.evaluate(x)
-        found = trial.gradient if trial.held is None else trial.gradient + trial.held
+        gradient = (
+            trial.gradient
+            if trial.bound_multipliers is None
+            else trial.gradient + trial.bound_multipliers
+        )
         expected = slope + float(trial.x[i] - point.x[i]) * length * length
-        return trial.finite and abs(float(found[i]) - expected) <= 1e-3 * abs(slope)
+        return trial.finite and abs(float(gradient[i]) - expected) <= 1e-3 * abs(slope)
 
     def propose(self, radius: float) -> Proposal:
         if self._free is None:

@@ -33,7 +33,7 @@ class NonlinearCGRule(Rule):
                 direction = conjugate
             # Expect the same first-order decrease as last time.
             step = state["decrease"] / (float(g.dot(direction)) or -1.0)
-        trial = search(problem, point, direction, step, "strong-wolfe", flatness=0.1)
+        trial = search(problem, point, direction, step, "strong-wolfe", wolfe_curvature=0.1)
         if trial is None:
             return None
         state.update(gradient=g, direction=direction, decrease=trial.step * float(g.dot(direction)))

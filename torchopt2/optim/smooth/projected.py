@@ -66,8 +66,8 @@ class BoundedRule(Rule):
         return problem.evaluate(point.x + step)
 
     def units(self, problem: Any, start: Point) -> Tensor | None:
-        assert start.held is not None
-        return variable_units(start.x, (start.gradient + start.held)[None])
+        assert start.bound_multipliers is not None
+        return variable_units(start.x, (start.gradient + start.bound_multipliers)[None])
 
     def neighbourhood(self, problem: Any, point: Point, sizes: Tensor) -> Neighbourhood:
         return BoundedNeighbourhood(problem, point, sizes)
@@ -82,35 +82,39 @@ class ProjectedLBFGSRule(BoundedRule):
             checks.count("history", self.history)
 
     def iterate(self, problem: Any, point: Point, state: State) -> Point | None:
-        length, found = 1.0, None
+        length, trial = 1.0, None
         if (pair := self._pair(point, state)) is None:
             length = 4 * state.get("rate", 1.0)  # nothing was learned, so it must probe further
         else:
             Limited(state, point.x, self.history).learn(pair)
         if "pairs" in state:
-            found = _search(problem, point, self._direction(problem, point, state), length)
-        if found is None:
+            trial = _search(problem, point, self._direction(problem, point, state), length)
+        if trial is None:
             length = length if "rate" in state and "pairs" not in state else first_step(point)
             state.clear()
-            found = _search(problem, point, -point.gradient, length)
-        if found is None:
+            trial = _search(problem, point, -point.gradient, length)
+        if trial is None:
             return None
-        state.update(before=point, step=found.step, rate=found.length)
-        return found.point
+        state.update(before=point, step=trial.step, rate=trial.length)
+        return trial.point
 
     def _pair(self, point: Any, state: State) -> Pair | None:
         """Return the pair of the function on the face along which the last step went."""
         if "before" not in state:
             return None
         before, step = state["before"], state["step"]
-        change = (point.gradient - before.gradient).add_(point.held).sub_(before.held)
+        change = (
+            (point.gradient - before.gradient)
+            .add_(point.bound_multipliers)
+            .sub_(before.bound_multipliers)
+        )
         return Pair.of(step, change.mul_(step.bool()))
 
     def _direction(self, problem: BoundedProblem, point: Point, state: State) -> Tensor:
         x, gradient = point.x, point.gradient
         plain = x.add(gradient, alpha=-min(state["pair_scale"], torch.finfo(x.dtype).max))
         stopped = plain.clamp(*problem.bounds)
-        leaves = (plain != stopped).logical_or_(point.held)  # type: ignore[arg-type]
+        leaves = (plain != stopped).logical_or_(point.bound_multipliers)  # type: ignore[arg-type]
         turned = Limited(state, x, self.history).multiply(gradient.masked_fill(leaves, 0))
         return torch.where(leaves, stopped.sub_(x), turned.neg_())
 
@@ -132,8 +136,8 @@ def _search(
     first = problem.evaluate(start.x.add(direction, alpha=length))
     step = first.x - start.x
     slope = float(start.gradient.dot(step))
-    falls = first.finite and first.value <= start.value + 1e-4 * slope < start.value
-    if falls and abs(float(first.gradient.dot(step))) <= -0.9 * slope:
+    decreases = first.finite and first.value <= start.value + 1e-4 * slope < start.value
+    if decreases and abs(float(first.gradient.dot(step))) <= -0.9 * slope:
         return _Move(first, step, length)
     trial = _along_path(problem, start, direction, length, first)
     return trial and _Move(trial.point, trial.point.x - start.x, trial.step)

@@ -71,20 +71,22 @@ class PenaltyQP:
         after = self.rows.violation(torch.addmv(values, self.matrix, step))
         return SQPDirection(weights, step, self.violation - after)
 
-    def steer(self, share: float, factor: float) -> tuple[float, SQPDirection, SQPDirection | None]:
-        """Lower μ until the direction earns a share of the reduction that μ = 0 would.
+    def steer(
+        self, fraction: float, factor: float
+    ) -> tuple[float, SQPDirection, SQPDirection | None]:
+        """Lower μ until the direction earns a fraction of the reduction that μ = 0 would.
 
         Returns μ, its direction, and that of μ = 0 if it was needed.
         """
         mu, reference = self.state.mu, None
         direction = self.solve(mu, self.state.previous_weights)
-        shortfall = share * self.violation - direction.reduction
+        shortfall = fraction * self.violation - direction.reduction
         if not self.state.restoring and shortfall > 0:
             slack = self.noise(0.0) + 1e-3 * self.problem.tol * float(self.rows.scales.min())
             if shortfall > slack:
                 reference = self.solve(0.0, direction.weights)
                 for _ in range(10):
-                    if direction.reduction >= share * reference.reduction - slack:
+                    if direction.reduction >= fraction * reference.reduction - slack:
                         break
                     mu *= factor
                     direction = self.solve(mu, direction.weights)

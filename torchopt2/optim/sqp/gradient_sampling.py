@@ -47,15 +47,15 @@ def sample_gradients(
     near = values.abs() <= problem.tol * rows.scales + radius * first.norm(dim=1)
     # Rows that are clearly violated or clearly satisfied have fixed multipliers.
     fixed = torch.where(near, 0.0, torch.where(values > 0, rows.upper, rows.lower))
-    held = torch.zeros_like(center.x)
+    active = torch.zeros_like(center.x)
     if rows.masks_bounds and problem.bounds is not None:
-        held = (center.x + radius >= problem.bounds.upper).to(held)
-        held -= (center.x - radius <= problem.bounds.lower).to(held)
+        active = (center.x + radius >= problem.bounds.upper).to(active)
+        active -= (center.x - radius <= problem.bounds.lower).to(active)
         pinned = problem.bounds.upper - problem.bounds.lower <= 2 * radius
     columns: list[Tensor] = []
     lower, upper, is_mean = [], [], []
     sources: list[tuple[Sample, Tensor]] = []
-    shares, sample, shortest = center.x.new_zeros(0), center, math.inf
+    combination, sample, shortest = center.x.new_zeros(0), center, math.inf
     free = torch.ones_like(center.x, dtype=torch.bool)
     for count in range(min(2 * len(center.x) + 20, _MOST_SAMPLES)):
         matrix = rows.matrix(sample)
@@ -72,24 +72,28 @@ def sample_gradients(
         is_mean.append((torch.arange(len(new) + 1, device=new.device) == 0).to(mean))
         sources.append((Sample(sample.x, sample.value, sample.constraints, 0.0, None), new))
         stacked, ones = torch.cat(columns), torch.cat(is_mean)
-        shares = torch.cat([shares, is_mean[-1] * (count == 0)])
-        shares = _shortest(stacked * free, ones, torch.cat(lower), torch.cat(upper), shares)
-        slope = shares @ stacked
+        combination = torch.cat([combination, is_mean[-1] * (count == 0)])
+        combination = _shortest(
+            stacked * free, ones, torch.cat(lower), torch.cat(upper), combination
+        )
+        slope = combination @ stacked
         if rows.masks_bounds:
-            free = ~(pinned | (held * slope < 0))
+            free = ~(pinned | (active * slope < 0))
         length = norm(slope * free)
-        idle = not length < (1 - 1e-3) * shortest and not rows.masks_bounds
-        if idle or problem.layout.largest(slope * free) <= wanted:
+        unproductive = not length < (1 - 1e-3) * shortest and not rows.masks_bounds
+        if unproductive or problem.layout.largest(slope * free) <= wanted:
             break
         shortest = length
         sample = problem.sample(center.x.add(slope * free, alpha=-radius / length))
         if not sample.finite:
             break
-    return SampledSubgradient(*_multipliers(rows, sources, shares, fixed, mu, slope), slope * free)
+    return SampledSubgradient(
+        *_multipliers(rows, sources, combination, fixed, mu, slope), slope * free
+    )
 
 
 def _shortest(columns: Tensor, ones: Tensor, lower: Tensor, upper: Tensor, start: Tensor) -> Tensor:
-    """Return the shares of the shortest combination, where those marked in `ones` add up to 1.
+    """Return the weights of the shortest combination, where those marked in `ones` add up to 1.
 
     A penalty on that sum changes only the scale of the solution, which is then divided out.
     """
@@ -97,21 +101,23 @@ def _shortest(columns: Tensor, ones: Tensor, lower: Tensor, upper: Tensor, start
     gram = torch.addr(columns @ columns.T, ones, ones, alpha=penalty)
     # Solved for the change, whose linear term has the digits that the Gram matrix has lost.
     slope = columns @ (start @ columns) + penalty * (float(ones.dot(start)) - 1) * ones
-    shares = (start + BoxQP(gram, lower - start, upper - start).solve(slope)).clamp(lower, upper)
-    return shares / ones.dot(shares)
+    combination = (start + BoxQP(gram, lower - start, upper - start).solve(slope)).clamp(
+        lower, upper
+    )
+    return combination / ones.dot(combination)
 
 
 def _multipliers(
     rows: Rows,
     sources: list[tuple[Sample, Tensor]],
-    shares: Tensor,
+    combination: Tensor,
     fixed: Tensor,
     mu: float,
     slope: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return the constraints' multipliers in a combination, and its slope without the bounds."""
     total, of_bounds = torch.zeros_like(sources[0][0].constraints), torch.zeros_like(fixed)
-    parts = shares.split([len(new) + 1 for _, new in sources])
+    parts = combination.split([len(new) + 1 for _, new in sources])
     for (sample, new), part in zip(sources, parts, strict=True):
         weights = (part[0] * fixed).index_add_(0, new, part[1:])
         total += rows.unfold(sample, weights, mu * float(part[0]))

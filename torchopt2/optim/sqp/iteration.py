@@ -159,15 +159,15 @@ class SQPIteration(Iteration):
         search = PenaltySearch(self.model, self.direction, self.slope)
         if (trial := search.run()) is None:
             return None
-        weights, gain = self.direction.weights, search.merit - trial.value
+        weights, reduction = self.direction.weights, search.merit - trial.value
         state.previous_x, state.previous_weights = sample.x, weights
         state.previous_gradient = self.model.lagrangian(weights)
         state.expected_change, state.met_wolfe = -trial.step * self.slope, not search.limited
         short = norm(trial.point.x - sample.x) <= self._radius()
         state.short_steps = state.short_steps + 1 if short else min(0, state.short_steps)
-        state.relative_decrease = gain / (self.model.violation or 1.0)
+        state.relative_decrease = reduction / (self.model.violation or 1.0)
         least = 1e-3 * self.problem.goal * state.mu * state.objective_scale
-        if gain > max(1e3 * search.noise, least):
+        if reduction > max(1e3 * search.noise, least):
             state.failures = 0
         if trial.value < state.lowest_merit - search.noise:
             state.lowest_merit, state.unproductive = trial.value, 0
@@ -240,11 +240,13 @@ class SQPIteration(Iteration):
         wanted = problem.goal * factor
         if self.state.restoring:
             wanted = problem.tol * self.model.violation / (1 + norm(sample.x))
-        found = sample_gradients(problem, self.rows, sample, mu, self._radius(), wanted)
+        sampled = sample_gradients(problem, self.rows, sample, mu, self._radius(), wanted)
         if self.state.restoring:
-            return problem.layout.largest(found.shortest) <= wanted
-        self.sampled, multipliers = found.shortest, found.multipliers / factor
-        shown = kkt.optimality(problem, sample, torch.zeros_like(multipliers), found.slope / factor)
+            return problem.layout.largest(sampled.shortest) <= wanted
+        self.sampled, multipliers = sampled.shortest, sampled.multipliers / factor
+        shown = kkt.optimality(
+            problem, sample, torch.zeros_like(multipliers), sampled.slope / factor
+        )
         if shown.residual < self.optimality.residual:
             self.optimality = replace(shown, multipliers=multipliers, sampled=True)
         if not (self.optimality.sampled and self.optimality.residual <= problem.tol):

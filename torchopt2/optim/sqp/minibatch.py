@@ -5,7 +5,7 @@ estimate ŷ of the multipliers, which stands in for the objective's noisy pull o
 
     y minimizes (y - ŷ)ᵀ J H Jᵀ (y - ŷ)/2 - κ·c·(y - ŷ),    with y >= 0 for inequalities.
 
-So y is what would make one step remove a share κ of the violation, and the step is Adam's on the
+So y is what would make one step remove a fraction κ of the violation, and the step is Adam's on the
 Lagrangian with y. Meanwhile ŷ adds up the violations, so it rests only where their mean is zero.
 Its rate has no units: a violation counts against its own root mean square, and ŷ against its
 own size or the ratio of the objective's gradient to the constraint's.
@@ -27,9 +27,9 @@ MOST_CONSTRAINTS = 256
 _MOMENTUM = 0.9
 _SQUARE_DECAY = 0.99
 _SPREAD_DECAY = 0.999
-_SHARE = 0.1  # κ. The means lag by ten steps, so a much larger one would oscillate
+_FRACTION = 0.1  # κ. The means lag by ten steps, so a much larger one would oscillate
 _FOLLOW = 0.02  # the rate of ŷ
-_LARGEST_PULL = 100.0  # of a constraint, beside the objective's, which keeps y bounded
+_LARGEST_FORCE = 100.0  # of a constraint, beside the objective's, which keeps y bounded
 
 
 class MinibatchState(Record):
@@ -87,17 +87,17 @@ def minibatch_step(
         Q = (J * (rate / roots)) @ J.T
         # No step can do more than one of the usual size, aimed at a single constraint.
         most = (Q.diagonal() * (rate * float(roots.sum()))).sqrt()
-        upper = _LARGEST_PULL * (float(sizes[0]) or 1.0) / sizes[1:].clamp(min=1e-30)
+        upper = _LARGEST_FORCE * (float(sizes[0]) or 1.0) / sizes[1:].clamp(min=1e-30)
         lower = -upper
         lower[:inequalities] = 0
         Q = Q + (1e-2 * Q.diagonal()).diag()  # constraints may contradict each other
         change = BoxQP(Q, lower - estimates, upper - estimates).solve(
-            -(_SHARE * c).clamp(-most, most)
+            -(_FRACTION * c).clamp(-most, most)
         )
         multipliers = (estimates + change).clamp(lower, upper)
         state.value_squares = mean(state.value_squares, values.square(), _SPREAD_DECAY)
         spread = state.value_squares.sqrt().clamp(min=1e-30)
-        unit = torch.maximum(estimates.abs(), upper / _LARGEST_PULL)
+        unit = torch.maximum(estimates.abs(), upper / _LARGEST_FORCE)
         estimates = (estimates + _FOLLOW * decay * unit * values / spread).clamp(lower, upper)
     state.estimates = estimates
     slope = gradient + multipliers @ jacobian

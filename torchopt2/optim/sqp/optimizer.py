@@ -46,8 +46,8 @@ class PenaltySQP(ConstrainedOptimizer):
         history: Use L-BFGS with this many pairs. By default dense BFGS up to 1,000 variables.
         fold: Fold each tensor of constraints into one number. By default only when they are many.
         mu: The first weight of the objective against the violation.
-        steering, mu_factor: `mu` is multiplied by `mu_factor` until the direction earns the share
-            `steering` of the possible reduction in violation.
+        steering, mu_factor: `mu` is multiplied by `mu_factor` until the direction earns the
+            fraction `steering` of the possible reduction in violation.
         sampling_radius: How near gradients are sampled at a kink, relative to the largest
             variable or 1. By default `tol`, or else 1e-6, and 1e-4 in float32.
         rescale: Scale the objective and each constraint by its gradient.

@@ -111,8 +111,8 @@ class Rows:
 
     def violation(self, values: Tensor) -> float:
         """Return the sum of the violations, which is the penalty."""
-        own = values[: self.penalized]
-        return float(torch.maximum(own, own * self.lower[: self.penalized]).sum())
+        penalized = values[: self.penalized]
+        return float(torch.maximum(penalized, penalized * self.lower[: self.penalized]).sum())
 
     def unfold(self, sample: Sample, weights: Tensor, mu: float) -> Tensor:
         """Return the multipliers of the user's constraints, from the rows' and the objective's."""

@@ -49,14 +49,14 @@ class PenaltySearch:
     def run(self) -> Trial | None:
         """Return the accepted trial, or None if there is none."""
         origin, eps = Trial(0.0, self.merit, self._slope, None), self._model.problem.eps
-        options = {"decrease": _DECREASE, "flatness": 0.5}
+        options = {"decrease": _DECREASE, "wolfe_curvature": 0.5}
         return search_path(self._visit, origin, 1.0, "weak-wolfe", self.noise, eps, **options)
 
     def _functions(self, point: Sample, values: Tensor) -> tuple[float, float, float]:
         """Return the penalty function, the Lagrangian and the violation at a point."""
-        rows, own = self._model.rows, slice(self._model.rows.penalized)
+        rows, penalized = self._model.rows, slice(self._model.rows.penalized)
         objective, violation = self._mu * rows.objective(point), rows.violation(values)
-        weighted = float(self._direction.weights[own].dot(values[own]))
+        weighted = float(self._direction.weights[penalized].dot(values[penalized]))
         return objective + violation, objective + weighted, violation
 
     def _visit(self, t: float) -> Trial:
@@ -73,8 +73,8 @@ class PenaltySearch:
         if value < self.merit and (violation > self._ceiling or self._strays(point)):
             value, self.limited, self.overshot = math.nan, True, True
         elif value > self.merit + _DECREASE * t * self._slope + self.noise:
-            fell = lagrangian <= self._lagrangian - _DECREASE * t * self._curvature
-            self.limited = fell or not self._curvature > 0
+            decreased = lagrangian <= self._lagrangian - _DECREASE * t * self._curvature
+            self.limited = decreased or not self._curvature > 0
             if may_correct and self._correct_path(values):
                 return self._visit(t)
             if not self.limited:  # a parabola through the Lagrangian suggests where to try next

@@ -22,7 +22,7 @@ class SQPState(Progress):
         relative_decrease: The last step's decrease of it, over the violation.
         short_steps: The steps in a row within the sampling radius. It is negative during a pause.
         sampled_norm: The norm of the last sampled subgradient that was followed.
-        failures: The failed searches since a step gained more than rounding.
+        failures: The failed searches since a step lowered the merit by more than rounding.
         previous_x, previous_weights, previous_gradient: The point that the last step left, with
             its rows' multipliers and the gradient of its Lagrangian.
         expected_change: What the BFGS matrix predicted for the change in that gradient.

@@ -99,7 +99,7 @@ _KEPT_ASIDE = [
     _tuning("lora", "LoRA on DistilGPT-2; loss", pretrained.LoRA, steps=80, batch=2, rate=1e-2),
 ]
 TASKS = {task.name: task for task in (*_TASKS, *_KEPT_ASIDE)}
-KEPT_ASIDE = [task.name for task in _KEPT_ASIDE]
+HELD_OUT = [task.name for task in _KEPT_ASIDE]
 """No default may be tuned on these."""
 LONG = Task("long", "Diffusion model; loss", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
 """The diffusion task, for ten times as long. It is run only when it is asked for."""
@@ -117,4 +117,4 @@ def chosen(names: list[str] | None) -> list[Task]:
 
 
 def titled(task: Task) -> str:
-    return task.name + " (kept aside)" * (task.name in KEPT_ASIDE)
+    return task.name + " (held out)" * (task.name in HELD_OUT)
