@@ -149,10 +149,8 @@ class _Batch:
             output = self._function(x.to(dtype), data)
             return output if self._fit is None else dots(output, output) / 2, x[:, :0]
 
-        problem, sizes = (
-            Functional(loss, dtype, self._eps, bounds=bounds),
-            self._x0[chosen][index].abs(),
-        )
+        problem = Functional(loss, dtype, self._eps, bounds=bounds)
+        sizes = self._x0[chosen][index].abs()
         x, regular = differentiable(problem, x, x[:, :0], solved, sizes.to(x), chosen.start)
         x = within(x, *bounds)
         return {

@@ -44,11 +44,9 @@ def cost(
 
 def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
     """Return the Jacobian of the residual at a user's point, and that of the shrunk residual."""
-    problem.units, problem.budget.max_evaluations, problem.budget.deadline = (
-        None,
-        math.inf,
-        math.inf,
-    )
+    problem.units = None
+    problem.budget.max_evaluations = math.inf
+    problem.budget.deadline = math.inf
     matrices = []
     for shrink in dict.fromkeys([problem.shrink, None]):
         problem.shrink = shrink

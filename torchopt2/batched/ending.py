@@ -136,10 +136,8 @@ class BatchEnding:
         tolerances, value = self._tolerances, s["fun"]
         if not len(index := due[:, 0].nonzero()[:, 0]):
             return
-        s["followed"], s["reached"] = (
-            value.where(due, s["followed"]),
-            _trajectory(s).distance.where(due, s["reached"]),
-        )
+        s["followed"] = value.where(due, s["followed"])
+        s["reached"] = _trajectory(s).distance.where(due, s["reached"])
         chosen, e.unbounded, e.faded = among(s, index), torch.zeros_like(due), torch.zeros_like(due)
 
         def follow() -> None:

@@ -62,10 +62,8 @@ def precondition(
     """Find each kind of diagonal preconditioner, and report the condition numbers."""
     M = read_matrix(file, preconditioner.MOST_ORDER)
     gram = not (two_sided or (M.shape[0] == M.shape[1] and np.allclose(M, M.T, 1e-10, 0)))
-    M, scale = (
-        M.T @ M if gram else M,
-        partial(to2.optimal_preconditioner, time_limit=time_limit),
-    )
+    M = M.T @ M if gram else M
+    scale = partial(to2.optimal_preconditioner, time_limit=time_limit)
     conditions = {}
     for method in preconditioner.METHODS[::-1]:
         diagonals: Any = scale(M, method, two_sided=two_sided)  # type: ignore[call-overload]

@@ -109,10 +109,8 @@ def solve(
         )
     checks.choice("method", method, METHODS)
     checks.known_options("solve", options, [field.name for field in fields(SolveOptions)])
-    settings, limits = (
-        SolveOptions(**options),
-        Limits(tol, max_iter, None, time_limit, callback, progress),
-    )
+    settings = SolveOptions(**options)
+    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
     place = checks.device(problem.c.device if device is None else device)
     if not has_float64(place):
         if device is not None:

@@ -67,10 +67,8 @@ class Estimator:
         weights, of_bounds = np.r_[1, y], np.zeros(len(point.x))
         left = weights @ slopes.values / scale
         room = np.where(left > 0, (point.x - box.lower)[free], (box.upper - point.x)[free])
-        error, slack = (
-            slopes.error(weights, model.hessian.diagonal()),
-            abs(y * c)[: box.inequalities],
-        )
+        error = slopes.error(weights, model.hessian.diagonal())
+        slack = abs(y * c)[: box.inequalities]
 
         def residuals(lengths: Any, unit: float) -> tuple[float, float]:
             """Return the KKT residual and its error, in units of `lengths` and of `unit`."""

@@ -84,10 +84,8 @@ class Bundle:
                 stiffness *= 10
                 continue
             before, after = (prices @ abs(self._box.excess(s.values[1:])) for s in (point, trial))
-            expected, actual = (
-                predicted + before,
-                point.values[0] - trial.values[0] + before - after,
-            )
+            expected = predicted + before
+            actual = point.values[0] - trial.values[0] + before - after
             recent = (c for c in cuts if count - c.used < 2 * size + 5 and c not in latest)
             cuts, new = self._one_sided(recent), self._cuts(trial)
             if actual > max(0.1 * expected, 0):

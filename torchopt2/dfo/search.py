@@ -44,10 +44,8 @@ class MeritSearch:
         c, d, size = point.values[1:], step.d, float(abs(step.d).max())
         closer = rows.distance(c) - rows.distance(c + rows.J @ d)
         self._update_penalty(model, closer)
-        slope, tight = (
-            float(g @ d) - self.penalty * closer,
-            rows.excess(c + 3 * deviations[1:]) != 0,
-        )
+        slope = float(g @ d) - self.penalty * closer
+        tight = rows.excess(c + 3 * deviations[1:]) != 0
         noise = deviations[0] + self.penalty * math.hypot(*(rows.weights * deviations[1:])[tight])
 
         length = 1.0

@@ -100,11 +100,9 @@ def _result(
         ]
         best = same[-1].sample if same else best
     estimate = next((e for e in reversed(estimates) if e.sample is best), None)
-    optimality, multipliers, best = (
-        estimate.optimality if estimate else math.nan,
-        None,
-        box.as_given(best),
-    )
+    optimality = estimate.optimality if estimate else math.nan
+    multipliers = None
+    best = box.as_given(best)
     if estimates and box.parts is not None:
         estimate, layout = estimate or estimates[-1], box.layout
         convert = (lambda v: v.copy()) if layout.arrays else lambda v: box.tensor(v.copy())

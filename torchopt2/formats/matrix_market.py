@@ -73,11 +73,9 @@ class _MatrixReader:
             matrix += sign * np.tril(matrix, -1).T if sign else 0
         for _ in range(sum(count)):
             row, column, *rest = self._next(2 + valued, "an entry")
-            i, j, value = (
-                _whole(row, 1, m) - 1,
-                _whole(column, 1, n) - 1,
-                number((rest or ["1"])[0]),
-            )
+            i = _whole(row, 1, m) - 1
+            j = _whole(column, 1, n) - 1
+            value = number((rest or ["1"])[0])
             if sign:
                 triangle.add(i, j, value, self.line)
             else:

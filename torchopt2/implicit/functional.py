@@ -85,10 +85,8 @@ class Functional:
         leaf = x.to(self._dtype).detach().requires_grad_()
         loss, values = self._function(leaf)
         rows, values = _jacobian(values, leaf).to(x), values.to(x)
-        slope, signs = (
-            _gradient(loss, leaf, torch.ones_like(loss)).to(x),
-            noise_like(x[0], 0).sign(),
-        )
+        slope = _gradient(loss, leaf, torch.ones_like(loss)).to(x)
+        signs = noise_like(x[0], 0).sign()
         stiffness = _product(slope, leaf, signs.expand_as(x)).abs()
         terms = slope.detach().abs() + _product(slope, leaf, x * signs).abs()
         # A variable near zero is measured by how far the other terms could move it.

@@ -154,8 +154,6 @@ def limited_sr1(
     for s, y in zip(steps, changes, strict=True):
         error = y - scale * s - (weights * (rows @ s)) @ rows
         if abs(product := float(error.dot(s))) > 1e-2 * norm(error) * norm(s):
-            rows, weights = (
-                torch.cat([rows, error[None]]),
-                torch.cat([weights, x.new_tensor([1 / product])]),
-            )
+            rows = torch.cat([rows, error[None]])
+            weights = torch.cat([weights, x.new_tensor([1 / product])])
     return lambda v: scale * v + (weights * (rows @ v)) @ rows

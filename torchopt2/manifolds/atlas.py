@@ -49,10 +49,8 @@ def check(manifold: Any, x: Tensor, name: str) -> None:
     if not bool(x.isfinite().all()):
         raise ValueError(f"{name} must be finite")
     if isinstance(manifold, geoopt.Stereographic):  # geoopt's own test of it keeps a margin
-        inside, reason = (
-            bool((manifold.k * x.square().sum(-1) > -1).all()),
-            "it is outside the ball",
-        )
+        inside = bool((manifold.k * x.square().sum(-1) > -1).all())
+        reason = "it is outside the ball"
     elif isinstance(manifold, geoopt.Lorentz):  # and this one does not scale with x
         inside, reason = torch.allclose(manifold.projx(x).to(x), x, 1e-4), "x₀² is not k + |rest|²"
     else:

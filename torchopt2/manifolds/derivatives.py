@@ -24,10 +24,8 @@ def hessian(fun: Callable[[Tensor], Tensor], x: Tensor, manifold: Any) -> Operat
         manifold: One from geoopt or `to2.manifolds`, whose metric the Hessian is taken in.
     """
     layout = Layout(x, "x")
-    space, flat = (
-        ManifoldSpace(FunctionProblem(fun, layout), [manifold]),
-        layout.flatten(x).detach(),
-    )
+    space = ManifoldSpace(FunctionProblem(fun, layout), [manifold])
+    flat = layout.flatten(x).detach()
     space.check(flat, "x")
     site = space.site(space.problem.evaluate(flat))
     if not site.finite:

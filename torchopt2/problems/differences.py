@@ -84,10 +84,8 @@ class FiniteDifferences:
         self._lower: Array = host(bounds[0]) if bounds else -everywhere
         self._upper: Array = host(bounds[1]) if bounds else everywhere
         self._sizes, self._factors = np.where(start == 0, 1, abs(start)), np.ones(len(start))
-        self._least, self.steps = (
-            np.where(start == 0, 1, abs(start) / 100),
-            np.full(len(start), math.inf),
-        )
+        self._least = np.where(start == 0, 1, abs(start) / 100)
+        self.steps = np.full(len(start), math.inf)
         self._compared: dict[int, tuple[_Parabola, float]] = {}
 
     def jacobian(self, function: Callable[[Array], Any], x: Array, values: Any, eps: float) -> Any:

@@ -24,10 +24,8 @@ class LinearLoss:
     drops_gradient = False
 
     def __init__(self, features: Any, targets: Any) -> None:
-        self.features, self.drops_gradient = (
-            _matrix(features),
-            getattr(features, "requires_grad", False),
-        )
+        self.features = _matrix(features)
+        self.drops_gradient = getattr(features, "requires_grad", False)
         targets = torch.as_tensor(
             targets if isinstance(targets, Tensor) else np.asarray(targets),
             device=self.features.device,

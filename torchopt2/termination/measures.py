@@ -65,10 +65,8 @@ def stationarity(
     if room is not None:
         # A large price that holds its variable at a bound must not set the scale for the others.
         free = most(effects * (room > tolerances.reduced_stationarity * sizes))
-        effect, componentwise = (
-            free.where(free > 0, effect),
-            componentwise.minimum(ratios(room, sizes)),
-        )
+        effect = free.where(free > 0, effect)
+        componentwise = componentwise.minimum(ratios(room, sizes))
     # A variable that symmetry holds at zero has only noise for its size and its gradient.
     floor = tolerances.effect_floor * effect / sizes.where(sizes > 0, math.inf)
     errors = componentwise.minimum(ratios(gradient, rates + floor))

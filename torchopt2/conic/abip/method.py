@@ -43,11 +43,9 @@ class ABIP:
     def __init__(
         self, termination: Termination, system: Direct | Indirect, options: ABIPOptions
     ) -> None:
-        self._termination, self._options, self._direct = (
-            termination,
-            options,
-            isinstance(system, Direct),
-        )
+        self._termination = termination
+        self._options = options
+        self._direct = isinstance(system, Direct)
         # The host leaves these alone for several iterations at a time.
         self._unwatched = self._direct or termination.device.type != "cpu"
         self._system = system
@@ -68,11 +66,9 @@ class ABIP:
     ) -> None:
         """Iterate while it `goes_on` at that count, unless the termination stops it or it
         overflows."""
-        termination, embedding, n = (
-            self._termination,
-            self._embedding,
-            len(self._termination.data.c),
-        )
+        termination = self._termination
+        embedding = self._embedding
+        n = len(self._termination.data.c)
         halpern, due = Halpern(self._start(start), self._options.restart), 0.0
         before, end = termination.iterations, math.inf
         while goes_on(halpern.total):
@@ -117,11 +113,9 @@ class ABIP:
 
     def _expected_end(self, count: int, error: float) -> float:
         """Predict the iteration at which the error is within `tol`, from its latest rate."""
-        (then, earlier), self._checked_at, tol = (
-            self._checked_at,
-            (count, error),
-            self._termination.tol,
-        )
+        (then, earlier) = self._checked_at
+        self._checked_at = (count, error)
+        tol = self._termination.tol
         if not 0 < tol < error < earlier / 2 < math.inf:
             return math.inf
         return count + 1 + 1.5 * (count - then) * math.log(error / tol) / math.log(earlier / error)

@@ -29,10 +29,8 @@ LARGEST = 100
 def attempt(batch: ProgramBatch, limits: Limits) -> ConicResult | None:
     """Return what `solve` would for a batch of one, or None if it finds no solution."""
     started, eps, trail = time.perf_counter(), torch.finfo(batch.dtype).eps, []
-    (data, broken), tol = (
-        batch.programs(slice(None)),
-        default_tolerance(eps) if limits.tol is None else limits.tol,
-    )
+    (data, broken) = batch.programs(slice(None))
+    tol = default_tolerance(eps) if limits.tol is None else limits.tol
     try:
         require_convex(data.P, eps, 0)
     except ValueError:

@@ -206,10 +206,8 @@ class HDSDP:
                 rho = max(2.0, rho / 1.3)
             if self._report(point) <= 0.8 * termination.tol and bounded:
                 error = self._assess()
-                failures, least_error = (
-                    failures + (error > least_error / 1.5),
-                    min(least_error, error),
-                )
+                failures = failures + (error > least_error / 1.5)
+                least_error = min(least_error, error)
                 if point.shift:
                     point = self._at(point.x, point.shift / 10) or point
 

@@ -125,11 +125,9 @@ def _dualized(data: StandardForm) -> _DualForm | None:
     (rows, columns), A, zeros = data.A.shape, data.A, data.cone.zeros
     if rows >= 2 * columns:
         return None
-    single, taken, cones_of_pivots = (
-        np.diff(A.indptr) == 1,
-        np.zeros(columns, bool),
-        [np.zeros(0, int)],
-    )
+    single = np.diff(A.indptr) == 1
+    taken = np.zeros(columns, bool)
+    cones_of_pivots = [np.zeros(0, int)]
     for start, batch in reversed(list(zip(data.cone.starts(), data.cone.batches, strict=True))):
         cone_rows = start + np.arange(batch.count * batch.width).reshape(batch.count, -1)
         for cone in cone_rows[single[cone_rows].all(1)]:

@@ -120,10 +120,8 @@ def _strategies(
     strategies: list[Strategy] = [Dense(entries, dense, n, m, device)] if len(dense) else []
     light = np.flatnonzero(~np.isin(owner, dense))
     if len(light):
-        light, factor_rows = (
-            light[owner[light].argsort(kind="stable")],
-            n + np.arange(len(factors.owner)),
-        )
+        light = light[owner[light].argsort(kind="stable")]
+        factor_rows = n + np.arange(len(factors.owner))
         u, v = np.r_[plain.i, factor_rows][light], np.r_[plain.j, factor_rows][light]
         weight = np.r_[plain.value * np.where(plain.i == plain.j, 1, 2), factors.weight][light]
         vectors = scipy.sparse.vstack([scipy.sparse.eye_array(n), factors.vectors], "csr")
@@ -240,10 +238,8 @@ class Terms(_OnVectors):
         super().__init__(vectors, device)
         owner, weight = terms[0], terms[3]
         sums = csr_array((weight / 2, (owner, np.arange(len(owner)))), (m, len(owner)))
-        self._sums, self._terms = (
-            _matrix(sums, device),
-            [torch.from_numpy(t).to(device) for t in terms],
-        )
+        self._sums = _matrix(sums, device)
+        self._terms = [torch.from_numpy(t).to(device) for t in terms]
         self.cost += _PAIR * len(owner) ** 2
 
     def add(self, M: Tensor, P: Tensor) -> None:
@@ -270,10 +266,8 @@ class Dense:
         A = csr_array((values, (entries.owner, places)), (m, len(pattern)))
         sparse_entries = entries.where(mine).mirrored()
         rows = owners.searchsorted(sparse_entries.owner) * n + sparse_entries.i
-        stack, step = (
-            csr_array((sparse_entries.value, (rows, sparse_entries.j)), (len(owners) * n, n)),
-            1 + _CHUNK // n**2,
-        )
+        stack = csr_array((sparse_entries.value, (rows, sparse_entries.j)), (len(owners) * n, n))
+        step = 1 + _CHUNK // n**2
         self._A, self._pattern = _matrix(A, device), torch.from_numpy(pattern).to(device)
         self._chunks = [
             (

@@ -99,11 +99,9 @@ class SchurNewton(ConicInteriorPoint):
         tau, W = point.tau, self._scaling
         self._wanted = norm(dual) + 1e-3 * self._termination.tol * tau
         rest = self._solve(-dual, -primal, -2 * W.point)
-        x, y, one = (
-            (rest.x + point.x) / tau,
-            (rest.y + point.y) / tau,
-            (rest.scaled + W.point) / tau,
-        )
+        x = (rest.x + point.x) / tau
+        y = (rest.y + point.y) / tau
+        one = (rest.scaled + W.point) / tau
         return KKTSolution(x, y, one), -float(one.dot(one))
 
     def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:

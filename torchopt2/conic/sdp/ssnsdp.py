@@ -49,11 +49,9 @@ class SplittingPoint:
 class SSNSDP:
     def __init__(self, termination: Termination, direct: bool, newton_steps: bool) -> None:
         data, device = termination.data, termination.device
-        self._termination, self._newton_steps, self._zeros = (
-            termination,
-            newton_steps,
-            data.cone.zeros,
-        )
+        self._termination = termination
+        self._newton_steps = newton_steps
+        self._zeros = data.cone.zeros
         self._blocks = blocks = Blocks(data, device)
         self._c = termination.tensor(data.c)
         self._C = torch.cat([termination.tensor(data.b[: self._zeros]), blocks.constant])

@@ -180,10 +180,8 @@ class Measure:
         level = where(near > 0, near, self.floors.least_cost)
         if self.P is None:
             return level
-        least, sizes = (
-            VANISHING * self.floors.curvature * rows.level,
-            _times(Px, self.column_factors),
-        )
+        least = VANISHING * self.floors.curvature * rows.level
+        sizes = _times(Px, self.column_factors)
         vanishing = maximum(least, VANISHING * small(sizes, sizes > least))
         return where(rows.any_active, maximum(level, vanishing), level)
 

@@ -72,12 +72,10 @@ class ConstrainedEnding:
 
     def conclude(self, iteration: Iteration, evidence: Evidence, second_order: bool) -> Sample:
         """End the solve, or return the point to go on from if the evidence leaves one."""
-        problem, sample, shared, optimality = (
-            self._problem,
-            self._sample,
-            self._shared,
-            iteration.optimality,
-        )
+        problem = self._problem
+        sample = self._sample
+        shared = self._shared
+        optimality = iteration.optimality
         if (nearer := self._projected(evidence)) is not None:
             return nearer
         optimality = optimality if optimality.restoring else needed(problem, sample, optimality)

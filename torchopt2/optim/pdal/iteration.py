@@ -78,10 +78,8 @@ class LagrangianIteration(Iteration):
 
     def jump(self, point: Sample) -> None:
         state = self.state
-        state.radius, state.accepted_residual = (
-            norm(point.x - self.sample.x) or state.radius,
-            math.inf,
-        )
+        state.radius = norm(point.x - self.sample.x) or state.radius
+        state.accepted_residual = math.inf
         state.radius = min(state.radius, self._first_radius()) if self.merit.dense else state.radius
         state.reset()
 

@@ -239,10 +239,8 @@ class LagrangianModel:
             rate, curvature = first + t * second + rate, second + curvature
             if self.barrier.weight:
                 barrier_slope, barrier_curvature = self.barrier.derivatives(p.add(d, alpha=t))
-                rate, curvature = (
-                    rate + float((barrier_slope * d).sum()),
-                    curvature + float((barrier_curvature * d * d).sum()),
-                )
+                rate = rate + float((barrier_slope * d).sum())
+                curvature = curvature + float((barrier_curvature * d * d).sum())
             return rate, curvature
 
         def at(

@@ -129,10 +129,8 @@ class TRPO(ClosureOptimizer):
     def _begin(self, closure: Closure | None) -> Closure:
         self.last_step = PolicyStep()
         params = self._all_params()
-        parse, on_first = (
-            partial(parse_pair, like=params[0]),
-            partial(start_backward, params=params),
-        )
+        parse = partial(parse_pair, like=params[0])
+        on_first = partial(start_backward, params=params)
         return Adapter(closure, self._context, PAIR, parse, itemgetter(LOSS), on_first)
 
     def _returned(self, objective: Objective) -> tuple[Tensor, ...]:
