@@ -228,11 +228,11 @@ def least_squares(
         return gradients.with_gradient(fitted(call), cost, call.x0, bounds)
 
     def fitted(call: Call) -> Result:
-        (function_of_x,), layout = call.functions, call.layout
+        (wrapped,), layout = call.functions, call.layout
         problem = (
-            ResidualProblem(function_of_x, layout)
+            ResidualProblem(wrapped, layout)
             if bounds is None
-            else BoundedResidualProblem(function_of_x, layout, Bounds.of(bounds, layout))
+            else BoundedResidualProblem(wrapped, layout, Bounds.of(bounds, layout))
         )
         problem.shrink, problem.budget = shrink, call.budget
         problem.foreign_differences = call.differences

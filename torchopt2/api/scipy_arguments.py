@@ -127,10 +127,8 @@ class Constraint:
             call, jac, args = given.get("fun"), given.get("jac"), tuple(given.get("args", ()))
             sides = 0.0, 0.0 if kind == "eq" else np.inf
         elif hasattr(given, "A"):
-            call = partial(_product, given.A)
-            jac = lambda _: given.A
-            args = ()
-            sides = (given.lb, given.ub)
+            call, jac, args = partial(_product, given.A), lambda _: given.A, ()
+            sides = given.lb, given.ub
         elif hasattr(given, "lb") and hasattr(given, "fun"):
             call, jac, args, sides = given.fun, given.jac, (), (given.lb, given.ub)
         else:

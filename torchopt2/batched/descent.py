@@ -84,12 +84,12 @@ class BatchedDescent:
         s["code"] = s["code"].masked_fill(spent, CODES[Status.iteration_limit])
         if not len(index := (has_step[:, 0] & ~spent).nonzero()[:, 0]):
             return s
-        movers = among(s, index)
-        movers |= self._begun(
-            movers, self._point(movers, self._allowed(movers, movers["x"] + step[index]))
+        moving = among(s, index)
+        moving |= self._begun(
+            moving, self._point(moving, self._allowed(moving, moving["x"] + step[index]))
         )
-        movers |= {"sizes": movers["sizes"].maximum(s["sizes"][index]), **_counted(movers)}
-        return _replaced(s, index, self._driver.run(movers, self._check, self._advance))
+        moving |= {"sizes": moving["sizes"].maximum(s["sizes"][index]), **_counted(moving)}
+        return _replaced(s, index, self._driver.run(moving, self._check, self._advance))
 
     def _values(self, s: Rows, x: Tensor) -> Tensor:
         """Return the objective for a probe, which counts as a call."""
@@ -217,15 +217,15 @@ class BatchedDescent:
         Progress(s).count(optimality, s["lowered"])
 
         model = self._model(s)
-        steps_of_model = model.steps(gradient, free, radius := s["radius"].clamp(min=self._tiny))
-        s["step"], s["decrease"] = self._within_bounds(s, model, steps_of_model.step, free, radius)
+        proposed = model.steps(gradient, free, radius := s["radius"].clamp(min=self._tiny))
+        s["step"], s["decrease"] = self._within_bounds(s, model, proposed.step, free, radius)
         s["length"] = lengths(model.scale * s["step"])
 
         given = torch.full_like(x[:, 0], RUNNING, dtype=torch.long)
         if "lower" in s:
             given = mark(given, (s["lower"] > s["upper"]).any(1), Status.infeasible)
         given = mark(given, ~_is_finite(s), Status.numerical_error)
-        given = given.where(given != RUNNING, self._ending.codes(s, model, steps_of_model))
+        given = given.where(given != RUNNING, self._ending.codes(s, model, proposed))
         return mark(given, self._driver.is_spent(s["steps"], s["calls"]), Status.iteration_limit)
 
     @property

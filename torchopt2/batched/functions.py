@@ -50,8 +50,8 @@ class Arguments:
             if len(argument) not in (1, count):
                 raise ValueError(
                     f"args has a tensor of shape {tuple(argument.shape)}, in a batch of {count}. "
-                    "x0 and each tensor need the problems as their first dimension, or 1 there to be "
-                    "shared by all, as x0[None] has"
+                    "x0 and each tensor need the problems as their first dimension, or 1 there to "
+                    "be shared by all, as x0[None] has"
                 )
             argument = (
                 argument

@@ -25,7 +25,7 @@ _MOST_PRODUCTS = 3e7  # in a stage, beside those that the matrix's own entries w
 
 
 class Plan(NamedTuple):
-    """Stages of pivots that fraction no entry, followed by a dense matrix.
+    """Stages of pivots that share no entry, followed by a dense matrix.
 
     Attributes:
         stages: The pivots of each stage, and last those of the dense matrix.

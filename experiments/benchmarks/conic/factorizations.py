@@ -1,12 +1,13 @@
-"""The factorizations of Netlib and Maros-Mészáros solves, replayed with libraries that have
-wheels."""
+"""The factorizations of Netlib and Maros-Mészáros solves, replayed with other libraries."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated, Any
 from unittest import mock
@@ -26,6 +27,7 @@ Solve = Callable[[Any], Any]
 Factor = Callable[[Any], Solve]
 """Takes the upper triangle. It may keep its analysis for the next matrix, of the same pattern."""
 FACTORIZATIONS, SOLVES = 5, 12  # of each problem, and with each factor
+PATIENCE = 10  # seconds for those, after which a library is stopped
 
 
 @dataclass
@@ -58,7 +60,7 @@ def recorded(path: Path) -> Record | None:
             super().factor(values, exact)
 
     with mock.patch.object(kkt, "LDL", Recording):
-        to2.solve(to2.read(path, relax=True), "newton", time_limit=20)
+        to2.solve(to2.read(path, relax=True), "newton", time_limit=PATIENCE)
     return max((r for r in records if r.values), key=lambda r: len(r.values), default=None)
 
 
@@ -130,6 +132,21 @@ def pardiso() -> Factor:
 LIBRARIES = {"qdldl": qdldl, "SuperLU": superlu, "CHOLMOD": cholmod, "PARDISO": pardiso}
 
 
+def patiently(action: Callable[[], float]) -> float:
+    """Return what `action` gives in a child process, or NaN if it fails or takes too long."""
+    context = get_context("fork")
+    answer = context.Value("d", np.nan)
+
+    def run() -> None:
+        with suppress(RuntimeError, ArithmeticError):
+            answer.value = action()
+
+    (child := context.Process(target=run)).start()
+    child.join(PATIENCE)
+    child.kill()
+    return answer.value
+
+
 def measure(path: Path) -> tuple[bool, list[float]] | None:
     """Return whether ours has a dense stage, and the seconds that ours and each library take."""
     if (record := recorded(path)) is None:
@@ -156,11 +173,9 @@ def measure(path: Path) -> tuple[bool, list[float]] | None:
     started = time.process_time()
     ldl = LDL(record.rows, record.columns, record.signs, lambda: None)
     times = [seconds(ours, chosen, time.process_time() - started)]
+    uppers = [record.upper(values) for values in chosen]
     for library in LIBRARIES.values():
-        try:
-            times.append(seconds(library(), [record.upper(values) for values in chosen]))
-        except (RuntimeError, ArithmeticError):
-            times.append(np.nan)
+        times.append(patiently(lambda make=library: seconds(make(), uppers)))  # type: ignore[misc]
     return not ldl.is_sparse, times
 
 

@@ -73,11 +73,9 @@ class PowerBatch(NonsymmetricBatch):
         def beyond(t: Tensor) -> Tensor:
             return (size * t.sigmoid() / self.p(*moved(t).unbind(-1))).log()
 
-        sides_on_boundary = moved(
-            root(beyond, torch.full_like(size, -150), torch.full_like(size, 150))
-        )
-        z = size.minimum(self.p(*sides_on_boundary.unbind(-1))).copysign(x[..., 2])
-        return torch.cat([sides_on_boundary, z[..., None]], -1)
+        ab = moved(root(beyond, torch.full_like(size, -150), torch.full_like(size, 150)))
+        z = size.minimum(self.p(*ab.unbind(-1))).copysign(x[..., 2])
+        return torch.cat([ab, z[..., None]], -1)
 
 
 @dataclass(frozen=True)

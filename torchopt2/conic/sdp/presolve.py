@@ -127,15 +127,15 @@ def _dualized(data: StandardForm) -> _DualForm | None:
         return None
     single = np.diff(A.indptr) == 1
     taken = np.zeros(columns, bool)
-    cones_of_pivots = [np.zeros(0, int)]
+    pivot_rows = [np.zeros(0, int)]
     for start, batch in reversed(list(zip(data.cone.starts(), data.cone.batches, strict=True))):
         cone_rows = start + np.arange(batch.count * batch.width).reshape(batch.count, -1)
         for cone in cone_rows[single[cone_rows].all(1)]:
             owners = A.indices[A.indptr[cone]]
             if not taken[owners].any() and len(set(owners)) == len(owners):
                 taken[owners] = True
-                cones_of_pivots.append(cone)
-    pivots, free = np.concatenate(cones_of_pivots), np.flatnonzero(~taken)
+                pivot_rows.append(cone)
+    pivots, free = np.concatenate(pivot_rows), np.flatnonzero(~taken)
     rest = np.setdiff1d(np.arange(rows), pivots)
     if not 0 < len(rest) < columns:
         return None

@@ -194,17 +194,17 @@ def sampled_rates(change: Callable[[Tensor], Tensor | None], sizes: Tensor, eps:
     `change` gives the difference that a random step makes to the vector, or None where the function
     is not finite. The steps are long enough for a jump at a kink to count for little.
     """
-    directions, length = [], _sample_length(eps)
+    samples, length = [], _sample_length(eps)
     for seed in range(8):
         draws = noise_like(sizes, seed)
         difference = change(length * sizes * (draws.sign() + draws.clamp(-1, 1)) / 2)
         if difference is not None and math.isfinite(difference.sum()):
-            directions.append(difference.abs() / length)
+            samples.append(difference.abs() / length)
         else:
             length /= 10
-        if len(directions) == 2:
-            return torch.maximum(*directions)
-    return directions[0] if directions else torch.zeros_like(sizes)
+        if len(samples) == 2:
+            return torch.maximum(*samples)
+    return samples[0] if samples else torch.zeros_like(sizes)
 
 
 def _sample_length(eps: float) -> float:

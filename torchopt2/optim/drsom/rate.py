@@ -173,10 +173,10 @@ class SlopeHistory:
             far = descends & (self.inertia_slope < STRAIGHT * full) & (rate > 0.9 * ceiling)
             self.weight_size = where(far, 1.05 * self.weight_size, self.weight_size)
 
-        unchanged = rate
+        eased = rate
         if averages(options):  # no final decay will end the oscillation
-            unchanged = rate * (1 - EASING / maximum(100, self.steps))
-        usual = where(overshoots, unchanged, maximum(rate, minimum(allowed, GROWTH * rate)))
+            eased = rate * (1 - EASING / maximum(100, self.steps))
+        usual = where(overshoots, eased, maximum(rate, minimum(allowed, GROWTH * rate)))
         lowered = where(overshoots | (rate > self.first_rate), rate * RELEASE, rate)
         return where(rate > 2 * allowed, lowered, usual)
 
