@@ -139,7 +139,12 @@ class LDL:
 
 
 class _Staged:
-    """The factorization that a `Plan` describes."""
+    """The factorization that a `Plan` describes.
+
+    On the Netlib and Maros-Mészáros problems that need it, qdldl, SuperLU and CHOLMOD take three
+    times as long. PARDISO takes a fifth less, but its wheel is a gigabyte and only for x86. The
+    figures come from `python -m experiments.benchmarks.factorizations`.
+    """
 
     def __init__(
         self, places: Any, signs: Array, plan: elimination.Plan, check: Callable[[], None]
