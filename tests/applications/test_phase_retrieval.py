@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchopt2 as to2
-from tests.test_minimize import assert_quadratic
+from tests.api.test_minimize import assert_quadratic
 
 each_method = pytest.mark.parametrize("method", ["inexact-lm", "exact-lm", "wirtinger"])
 

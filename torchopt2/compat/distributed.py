@@ -26,8 +26,9 @@ def hide_metric(groups: list[Saved], defaults: Saved) -> None:
 
 def show_metric(groups: list[Saved], defaults: Saved) -> None:
     """Undo `hide_metric`."""
-    for group in groups if "metric" in defaults else ():
-        group.setdefault("metric", defaults["metric"])
+    for group in groups:
+        if group["variant"] == "averaged" and "metric" not in group:
+            group["metric"] = defaults["metric"]
 
 
 def folded(saved: Saved, defaults: Saved) -> Saved:
@@ -36,7 +37,7 @@ def folded(saved: Saved, defaults: Saved) -> Saved:
     options = copy["param_groups"][0]
     memory = options["memory"]
     added = {
-        "metric": options.get("metric", defaults["metric"]),
+        "metric": options.get("metric", defaults.get("metric")),
         "memory": {key: memory[key] for key in memory if key not in _FIRST_MEMORY},
         "factors": [{k: state[k] for k in state if k not in _FIRST_STATE} for state in states],
     }

@@ -141,9 +141,9 @@ class Composite:
         """
         landed, stopped = [], []
         for part, a, b, u in zip(self._parts, *map(self._split, (start, end, moved)), strict=True):
-            end = b if part is None else part.stop_at_kinks(a, b)
-            stopped.append(b if end is None else end)
-            landed.append(part.prox(u, step) if part and end is None else stopped[-1])
+            stop = b if part is None else part.stop_at_kinks(a, b)
+            stopped.append(b if stop is None else stop)
+            landed.append(part.prox(u, step) if part and stop is None else stopped[-1])
         return self._join(landed), self._join(stopped) != self._join(self._split(end))
 
     def residual(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, Scalar]:

@@ -257,11 +257,11 @@ def test_a_resumed_run_equals_the_unbroken_one(make, steps, dtype):
 def test_a_state_that_does_not_fit_is_refused(make):
     model, opt = started(make, 3, mlp)
     before, newer = snapshot(model, opt), through_file(opt.state_dict())
-    assert newer["param_groups"][0]["format_version"] == 2
-    newer["param_groups"][0]["format_version"] = 3
+    assert newer["param_groups"][0]["format_version"] == 3
+    newer["param_groups"][0]["format_version"] = 4
     wider = started(make, 1, lambda: nn.Sequential(nn.Linear(8, 5), nn.Linear(5, 3)))[1]
     for state, message in [
-        (newer, "format version 3"),
+        (newer, "format version 4"),
         (torch.optim.Adam(model.parameters()).state_dict(), "not saved by DRSOM"),
         (wider.state_dict(), "another model"),
         (make(noisy_net()).state_dict(), "groups of"),

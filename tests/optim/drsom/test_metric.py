@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
 from tests.helpers import accuracy, assert_same, batch, flat, loss_on, mlp, through_file
-from torchopt2.optim.drsom import pieces
+from torchopt2.optim.drsom import buckets
 
 
 def run(model, steps, closure=False, loss=loss_on, opt=None, start=0, **options):
@@ -154,7 +154,7 @@ def test_equal_shapes_share_their_calls_and_change_no_result(monkeypatch):
     monkeypatch.setattr(torch.linalg, "qr", lambda A: sizes.append(len(A)) or qr(A))
     together = trained()
     assert set(sizes) == {4}
-    monkeypatch.setattr(pieces, "_CPU_ENTRIES", 64)
+    monkeypatch.setattr(buckets, "_CPU_ENTRIES", 64)
     torch.testing.assert_close(trained(), together, atol=1e-8, rtol=0)
     assert sizes[-1] == 1
 

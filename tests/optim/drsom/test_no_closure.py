@@ -24,7 +24,7 @@ from tests.helpers import (
     through_file,
     train,
 )
-from torchopt2.optim.drsom import pieces
+from torchopt2.optim.drsom import buckets
 from torchopt2.optim.drsom.rate import Trend
 
 
@@ -184,7 +184,7 @@ def test_the_state_is_two_copies_and_the_gradients_are_left_alone():
 
 
 @pytest.mark.parametrize("entries", [2, 40, 100])
-def test_the_size_of_the_pieces_changes_nothing(monkeypatch, entries):
+def test_the_size_of_the_buckets_changes_nothing(monkeypatch, entries):
     def run():
         torch.manual_seed(0)
         model = nn.Sequential(nn.Conv2d(2, 6, 2), nn.Tanh(), nn.Flatten(), nn.Linear(6, 3)).double()
@@ -196,7 +196,7 @@ def test_the_size_of_the_pieces_changes_nothing(monkeypatch, entries):
         return flat(trained(model.to(memory_format=torch.channels_last), 30, loss))
 
     expected = run()
-    monkeypatch.setattr(pieces, "_CPU_ENTRIES", entries)
+    monkeypatch.setattr(buckets, "_CPU_ENTRIES", entries)
     torch.testing.assert_close(run(), expected, atol=1e-10, rtol=0)
 
 
