@@ -25,7 +25,7 @@ from tests.helpers import (
     train,
 )
 from torchopt2.optim.drsom import buckets
-from torchopt2.optim.drsom.rate import Trend
+from torchopt2.optim.drsom.rate import SlopeHistory
 
 
 def loop(model, opt, steps, start=0, loss=loss_on):
@@ -41,7 +41,7 @@ def trained(model, steps=100, loss=loss_on, **options):
 
 
 def trend(opt):
-    return Trend(**opt.param_groups[0]["memory"]["trend"])
+    return SlopeHistory(**opt.param_groups[0]["memory"]["trend"])
 
 
 def on_a_sphere(seed=0):
