@@ -41,7 +41,7 @@ def trained(model, steps=100, loss=loss_on, **options):
 
 
 def trend(opt):
-    return SlopeHistory(**opt.param_groups[0]["memory"]["trend"])
+    return SlopeHistory(**opt.param_groups[0]["memory"]["slopes"])
 
 
 def on_a_sphere(seed=0):

@@ -179,7 +179,7 @@ class DRSOM(RuleOptimizer):
         if group.get("metric") == "kronecker" and any(map(is_sharded, group["params"])):
             warnings.warn(
                 "metric='kronecker' needs whole matrices, so parameters that are sharded, as by "
-                "FSDP2, get the diagonal preconditioner.",
+                "FSDP2, get the diagonal metric.",
                 UserWarning,
                 stacklevel=2,
             )
