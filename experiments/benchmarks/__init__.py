@@ -2,7 +2,16 @@
 
 from pathlib import Path
 
-FAMILIES = ("networks", "smooth", "constrained", "composite", "conic", "batches", "nonlinear")
+FAMILIES = (
+    "networks",
+    "smooth",
+    "constrained",
+    "composite",
+    "conic",
+    "batches",
+    "nonlinear",
+    "sparse",
+)
 
 # A benchmark runs as `python -m experiments.benchmarks.NAME`, whichever family holds it.
 __path__.extend(str(Path(__file__).with_name(family)) for family in FAMILIES)

@@ -20,8 +20,9 @@ from torchopt2.api.foreign import Foreign
 from torchopt2.api.starts import Start, as_arrays
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
+from torchopt2.problems.coloured import ColouredDifferences
 from torchopt2.problems.constraints import Bounds, leaves
-from torchopt2.problems.differences import MOST_VARIABLES, FiniteDifferences
+from torchopt2.problems.differences import FiniteDifferences, refuse_many
 from torchopt2.problems.linear_loss import LinearLoss
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT
 from torchopt2.prox import Regularizer
@@ -35,11 +36,14 @@ class Function:
     Attributes:
         name: For messages.
         jac: Gives its derivative. True means that `call` returns the value and the derivative.
+        sparse, sparsity: Differences are to treat its Jacobian as sparse, and a pattern for that.
     """
 
     name: str
     call: Callable[[Any], Any]
     jac: Callable[[Any], Any] | bool = False
+    sparse: bool = False
+    sparsity: Any = None
 
     @classmethod
     def of(cls, name: str, function: Any, jac: Any, args: Any) -> Function:
@@ -186,22 +190,31 @@ def _call(
     if convention.autograd:
         call.functions = [function and function.call for function in functions]
         return call
-    if call.layout.size > MOST_VARIABLES and not all(
-        function.jac for function in functions if function
-    ):
-        raise ValueError(
-            f"{call.layout.size:,} variables are too many for differences: write the "
-            "functions with torch, or give jac"
-        )
+    if not all(function.jac or function.sparse for function in functions if function):
+        refuse_many(call.layout.size)
     given = _AsArrays(x0, "x0") if convention.arrays else call.layout
     box = None if bounds is None else Bounds.of(bounds, call.layout)
     flat = call.layout.flatten(x0).detach()
     for i, function in enumerate(functions):
         budget = Budget() if i else call.budget  # nfev counts the calls of the first
+        if function is None:
+            call.functions.append(None)
+            continue
+        differences = (
+            ColouredDifferences(call.layout, flat, box, function.sparsity)
+            if function.sparse
+            else FiniteDifferences(call.layout, flat, box)
+        )
         call.functions.append(
-            function
-            and Foreign(
-                function.name, function.call, function.jac, call.layout, given, flat, box, budget
+            Foreign(
+                function.name,
+                function.call,
+                function.jac,
+                call.layout,
+                given,
+                flat,
+                differences,
+                budget,
             )
         )
     if functions[0] is not None and not functions[0].jac:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import math
+import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchopt2 import optim
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import MinimizeResult, Result, Status
+from torchopt2.core.precision import without_autocast
+from torchopt2.core.result import MinimizeResult, Multipliers, Result, Status, Stop
 from torchopt2.core.vector import host
 from torchopt2.dfo import solve as dfo
 from torchopt2.optim.base.descent import Descent
@@ -22,6 +25,8 @@ from torchopt2.optim.composite.douglas_rachford import douglas_rachford
 from torchopt2.optim.composite.proximal import SemismoothRule
 from torchopt2.optim.constrained.driver import ConstrainedDriver
 from torchopt2.optim.constrained.rule import ConstrainedRule
+from torchopt2.optim.constrained.state import CommonState
+from torchopt2.optim.pdal.optimizer import AugmentedLagrangianRule
 from torchopt2.optim.smooth.projected import ProjectedLBFGSRule
 from torchopt2.problems.autodiff import looks_smooth
 from torchopt2.problems.base import BaseProblem
@@ -64,7 +69,12 @@ _CONSTRAINTS = ("ineq", "eq", "bounds")
 
 @dataclass
 class Request:
-    """The arguments of `minimize`."""
+    """The arguments of `minimize`.
+
+    Attributes:
+        has_derivatives: None of the functions needs differences.
+        multipliers: Those of `start`.
+    """
 
     fun: Any
     x0: Any
@@ -80,6 +90,8 @@ class Request:
     options: dict[str, Any]
     budget: Budget = field(default_factory=Budget)
     differences: FiniteDifferences | None = None
+    has_derivatives: bool = True
+    multipliers: Multipliers | None = None
 
     def counted(self, problem: P) -> P:
         """Return the problem, which now counts its evaluations in this request's budget."""
@@ -198,10 +210,9 @@ def _past_a_kink(r: Request, first: Result) -> Result:
         max_iter=limits.max_iter and max(1, limits.max_iter - nit),
         time_limit=limits.time_limit and max(0.0, limits.time_limit - seconds),
     )
-    r.budget.max_evaluations, r.budget.deadline = math.inf, math.inf
     if limits.max_evals is not None and first.nfev >= limits.max_evals:
         return first
-    result = _constrained(replace(r, x0=first.x, method="sqp", limits=limits))
+    result = _constrained(replace(r, x0=first.x, method="sqp", multipliers=None, limits=limits))
     later = [
         replace(iterate, nit=nit + iterate.nit, seconds=seconds + iterate.seconds)
         for iterate in result.history
@@ -216,29 +227,48 @@ def _constrained(r: Request) -> Result:
     problem = r.counted(
         ConstrainedProblem(Joined(r.fun, r.ineq, r.eq), r.layout, r.bounds, r.limits.tol)
     )
+    problem.earlier, started = r.multipliers, time.perf_counter()
+    r.budget.allow(r.limits, started)
     either = r.method is None and not r.second_order and r.options.keys() <= _options("sqp")
-    method = r.method or ("sqp" if either and not _suits_newton(r, problem) else "pdal")
+    smooth = either and _is_smooth(r, problem)
+    newton = problem.structure is not None or (smooth and r.layout.size in _NEWTON_SIZES)
+    method = r.method or ("sqp" if either and not newton else "pdal")
     if method == "sqp":
         r.refuse(["second_order"], "at every size, or at a kink, by method='sqp': use 'pdal'")
+        problem.structure = None
     rule = CONSTRAINED[method].build(f"method={method!r}", r.options)
-    driver = ConstrainedDriver(problem, rule, r.limits, method, r.second_order is not False)
+    spent = time.perf_counter() - started
+    driver = ConstrainedDriver(problem, rule, r.limits, method, r.second_order is not False, spent)
     result = driver.solve(r.start)
-    failed = result.status in (Status.stalled, Status.numerical_error)
-    return _past_a_kink(r, result) if either and method == "pdal" and failed else result
+    failed = (
+        either and method == "pdal" and result.status in (Status.stalled, Status.numerical_error)
+    )
+    # On a large smooth problem, "sqp" would only be slow to fail as well.
+    return (
+        _past_a_kink(r, result)
+        if failed and (r.layout.size in _NEWTON_SIZES or not smooth)
+        else result
+    )
 
 
 def _options(method: str) -> set[str]:
     return {option.name for option in fields(CONSTRAINED[method])}
 
 
-def _suits_newton(r: Request, problem: ConstrainedProblem) -> bool:
-    """Return whether "pdal" is the better of the two: on a smooth problem that is neither tiny, nor
-    too large to factorize. Looking at its operations takes one call."""
-    fits = r.layout.size in _NEWTON_SIZES and r.options.keys() <= _options("pdal")
-    if not fits or r.limits.max_evals == 1 or not bool(r.start.isfinite().all()):
+@torch.no_grad()
+@without_autocast
+def _is_smooth(r: Request, problem: ConstrainedProblem) -> bool:
+    """Return whether a problem that is not tiny has no operation with a kink, and give it its
+    `structure` if it is sparse. That takes a call or two."""
+    fits = r.layout.size >= _NEWTON_SIZES.start and r.options.keys() <= _options("pdal")
+    if not fits or r.limits.max_evals in (1, 2) or not bool(r.start.isfinite().all()):
         return False
-    graphs = problem.sample(r.start).graphs
-    return graphs is not None and looks_smooth([graph.output for graph in graphs])
+    sample = problem.sample(r.start.to(problem.layout.dtype))
+    smooth = sample.graphs is not None and looks_smooth([graph.output for graph in sample.graphs])
+    if sample.finite and r.has_derivatives:
+        with suppress(Stop):  # the solve meets the same limit, and reports it
+            AugmentedLagrangianRule().is_sparse(problem, sample, CommonState())
+    return smooth
 
 
 def _derivative_free(r: Request) -> Result:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
 from torchopt2.core.vector import Array, host
-from torchopt2.problems.constraints import Bounds, Constrained
+from torchopt2.linalg.sparse import SparseMatrix
+from torchopt2.problems.constraints import Constrained
 from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.termination.budget import Budget
 
@@ -34,12 +36,12 @@ class Foreign:
         layout: Layout,
         given: Layout,
         x0: Tensor,
-        bounds: Bounds | None,
+        differences: FiniteDifferences,
         budget: Budget,
     ) -> None:
         self._name, self._function, self._jac = name, function, jac
         self._layout, self._given, self._budget = layout, given, budget
-        self.differences, self._like = FiniteDifferences(layout, x0, bounds), x0
+        self.differences, self._like = differences, x0
 
     def __call__(self, x: Any) -> Any:
         flat = self._layout.flatten(x)
@@ -68,6 +70,10 @@ class Foreign:
         elif not jac:
             eps = max(self._layout.eps, np.finfo(values.dtype).eps)
             return self.differences.jacobian(self._counted, x, values, float(eps))
+        if isinstance(given, Tensor) and given.layout is not torch.strided:
+            given = SparseMatrix(given).to_scipy()
+        if issparse(given) and given.shape == (len(values), len(x)) and given.dtype.kind != "c":
+            return given
         derivative = _flat(given.toarray() if hasattr(given, "toarray") else given)
         turned = (
             len(values) != len(x)
@@ -98,10 +104,12 @@ class _Linearized(torch.autograd.Function):
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None, None]:
         if callable(ctx.jacobian):
             dtype = torch.promote_types(weight.dtype, ctx.like.dtype)
-            ctx.jacobian = torch.tensor(
-                np.conj(ctx.jacobian()), dtype=dtype, device=ctx.like.device
-            )
-        product = weight.to(ctx.jacobian.dtype) @ ctx.jacobian
+            J, device = ctx.jacobian(), ctx.like.device
+            if issparse(J):
+                ctx.jacobian = SparseMatrix(J.T.tocsr().astype(float)).to(device, dtype)
+            else:
+                ctx.jacobian = torch.tensor(np.conj(J), dtype=dtype, device=device).T
+        product = ctx.jacobian @ weight.to(ctx.jacobian.dtype)
         return (product.real if product.is_complex() else product).to(ctx.like.dtype), None, None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from torchopt2.api import batches, calling, families, fitting, gradients, live, scipy_arguments
 from torchopt2.api.bounds import lower_and_upper
 from torchopt2.api.calling import Call, Function
-from torchopt2.api.starts import Start
+from torchopt2.api.starts import Start, resumed
 from torchopt2.core import checks
 from torchopt2.core.result import Iterate, LeastSquaresResult, MinimizeResult, Result
 from torchopt2.dfo import solve as dfo
@@ -24,12 +24,15 @@ from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.function import ResidualProblem
 from torchopt2.termination.budget import Limits
 
+_MOST_DIFFERENCED_SINGLY = 500  # variables, beyond which the search for a pattern pays at once
+
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Any = None,
     method: str | None = None,
     *,
+    start: Result | None = None,
     args: Any = (),
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
@@ -57,9 +60,12 @@ def minimize(
         method: "bfgs", "lbfgs", "trust-region", "newton", "cubic", "drsom", "cg", "gd" or "bcd".
             By default the first for up to 100 variables, and the second for more. With
             bounds alone: "projected-lbfgs". With constraints: "sqp", which also takes kinks, or
-            "pdal", the default for 31 to 1,000 variables if nothing has a kink. "solnp" needs
+            "pdal", the default for a sparse problem of more than 100 variables, and for a dense
+            one of 31 to 1,000 if nothing has a kink. "solnp" needs
             values only, and is the default for NumPy functions of up to 1,000 variables. Other
             methods take their differences.
+        start: An earlier result. Its point takes the place of x0, which may be left out, and
+            "pdal" also begins from its multipliers.
         args: A tuple of further arguments for `fun`, `ineq` and `eq`.
         ineq, eq: Functions whose values must be at most zero, and zero. Each returns a tensor, or
             a list or dict of them. With `method` named, `fun` may return a `Constrained` instead.
@@ -108,6 +114,9 @@ def minimize(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
     checks.flag("differentiable", differentiable)
+    multipliers = None
+    if start is not None:
+        x0, multipliers = resumed(start, x0), start.multipliers
     if checks.flag("batched", batched):
         given_too = {"ineq": ineq, "eq": eq, "regularizer": regularizer, "manifold": manifold}
         batches.refuse(
@@ -116,19 +125,19 @@ def minimize(
         return MinimizeResult.of(
             batches.solve((fun, x0, args, bounds), None, limits, differentiable)
         )
-    start = Start(live.tensor_start(x0, args) if differentiable else x0)
+    first = Start(live.tensor_start(x0, args) if differentiable else x0)
     objective = Function.of("fun", fun, options.pop("jac", None), args)
     given = scipy_arguments.ScipyArguments.taken(options, args)
     has_derivatives = objective.jac or given.hess or given.hessp
-    bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, False)
+    bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, first.layout, False)
     if has_derivatives and method == "solnp":
         raise ValueError("jac and hess cannot be honoured by method='solnp', which has only values")
     black_box: bool | None = method == "solnp"
-    if method is None and start.plain and start.layout.size <= dfo.MOST_VARIABLES:
+    if method is None and first.plain and first.layout.size <= dfo.MOST_VARIABLES:
         beyond = regularizer is not None or manifold is not None or options.keys() - dfo.OPTIONS
         if not (beyond or second_order or has_derivatives):
             black_box = True if options else None
-    constraints = given.constraints(bool(objective.jac) or (start.plain and black_box is False))
+    constraints = given.constraints(bool(objective.jac) or (first.plain and black_box is False))
     functions: list[Function | None] = [objective]
     for name, constraint_function in (("ineq", ineq), ("eq", eq)):
         functions.append(
@@ -154,13 +163,15 @@ def minimize(
             given.with_hessian(options, call.convention.arrays),
             call.budget,
             call.differences,
+            call.convention.autograd or all(function.jac for function in functions if function),
+            multipliers,
         )
         if differentiable:
             return gradients.run(request, call.convention.autograd)
         return families.run(request)
 
     functions += [constraint.function for constraint in constraints]
-    return MinimizeResult.of(calling.solve(start, run, functions, bounds, black_box))
+    return MinimizeResult.of(calling.solve(first, run, functions, bounds, black_box))
 
 
 def least_squares(
@@ -194,7 +205,8 @@ def least_squares(
         f_scale: The size of residual from which on they do so.
         jacobian: Give the result the residual's Jacobian, with a column for each variable.
         covariance: Give it the variables' covariance, for noise of the size that the residual has.
-        options: Those of `LevenbergMarquardt`, and SciPy's `jac`.
+        options: Those of `LevenbergMarquardt`, and SciPy's `jac`, which may return a sparse matrix,
+            and `jac_sparsity`. A large Jacobian's pattern is found without that.
 
     Returns:
         A `LeastSquaresResult` with the `residual`. Its `fun` is half the squared norm, or half the
@@ -216,6 +228,9 @@ def least_squares(
         )
     function = Function.of("residual", residual, options.pop("jac", None), args)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
+    sparsity = scipy_arguments.pattern(options.pop("jac_sparsity", None))
+    sparse = sparsity is not None or start.layout.size > _MOST_DIFFERENCED_SINGLY
+    function = replace(function, sparse=sparse, sparsity=sparsity)
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)
     kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
     rule = kind.build("least_squares", options)
@@ -234,7 +249,7 @@ def least_squares(
             if bounds is None
             else BoundedResidualProblem(wrapped, layout, Bounds.of(bounds, layout))
         )
-        problem.shrink, problem.budget = shrink, call.budget
+        problem.shrink, problem.budget, problem.sparsity = shrink, call.budget, sparsity
         problem.foreign_differences = call.differences
         result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
             layout.flatten(call.x0).detach()

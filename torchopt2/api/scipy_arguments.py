@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array, issparse
 from torch import Tensor
 
 from torchopt2.api.calling import Function, with_args
+from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.constraints import leaves
 
 NAMES = {
@@ -55,6 +57,17 @@ def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
         raise TypeError(f"there is no {name}: tol bounds the gradient, and can be left out")
     translated = {NAMES.get(name, name): value for name, value in given.items()}
     return translated | ({"progress": bool(translated["progress"])} if "disp" in given else {})
+
+
+def pattern(jac_sparsity: Any) -> csr_array | None:
+    """Return where a dense or a sparse matrix is not zero."""
+    if jac_sparsity is None:
+        return None
+    if isinstance(jac_sparsity, Tensor):
+        jac_sparsity = SparseMatrix(jac_sparsity.double()).to_scipy()
+    if not issparse(jac_sparsity) and np.ndim(jac_sparsity) != 2:
+        raise TypeError(f"jac_sparsity must be a matrix, got {jac_sparsity!r:.60}")
+    return csr_array(jac_sparsity) != 0
 
 
 @dataclass(frozen=True)
@@ -174,7 +187,13 @@ class Constraint:
 def _product(A: Any, x: Any) -> Any:
     if not isinstance(x, Tensor):
         return A @ np.ravel(x)
-    return x.new_tensor(A.toarray() if hasattr(A, "toarray") else A) @ x.reshape(-1)
+    if not issparse(A):
+        return x.new_tensor(A) @ x.reshape(-1)
+    entries = A.tocoo()  # by indexing, which unlike a sparse product can be batched
+    rows, columns = (torch.as_tensor(i, device=x.device).long() for i in (entries.row, entries.col))
+    return x.new_zeros(A.shape[0]).index_add(
+        0, rows, x.new_tensor(entries.data) * x.reshape(-1)[columns]
+    )
 
 
 def joined(native: Any, pairs: Sequence[tuple[Constraint, Any]], equal: bool) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import ArrayLayout, Layout
+from torchopt2.core.result import Result
+from torchopt2.optim.base.optimizer import is_curved
 from torchopt2.problems.constraints import leaves
 
 
@@ -27,6 +30,26 @@ class Start:
         self.plain = ArrayLayout.takes(x0)
         self.x0 = x0 if self.plain else _floating(x0)
         self.layout = (ArrayLayout if self.plain else Layout)(self.x0, "x0")
+
+
+def resumed(start: Any, x0: Any) -> Any:
+    """Return an earlier result's point, in the form of x0 if that is given."""
+    if not isinstance(start, Result):
+        raise TypeError(
+            f"start must be an earlier result, got {type(start).__name__}: a point goes in x0"
+        )
+    earlier = Start(start.x)
+    form = earlier if x0 is None else Start(x0)
+    if (form.layout.keys, form.layout.shapes) != (earlier.layout.keys, earlier.layout.shapes):
+        raise ValueError("start.x must have the same keys and shapes as x0")
+    # Copies keep what a tensor carries, such as its manifold.
+    parts = [
+        deepcopy(part) if is_curved(part) else part.detach().clone()
+        for part in form.layout.parts(form.x0)
+    ]
+    for part, values in zip(parts, earlier.layout.parts(earlier.x0), strict=True):
+        part.detach().copy_(values.detach())
+    return form.layout.assemble(parts)
 
 
 def _floating(x0: Any) -> Any:

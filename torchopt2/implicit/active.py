@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.linalg.stacks import times
+from torchopt2.implicit.conditions import HostMatrix, times
 from torchopt2.termination.measures import ratios
 
 
@@ -26,7 +26,7 @@ class Scales(NamedTuple):
 
 
 def of_constraints(
-    values: Tensor, rows: Tensor, multipliers: Tensor, count: int, scales: Scales
+    values: Tensor, rows: Tensor | HostMatrix, multipliers: Tensor, count: int, scales: Scales
 ) -> tuple[Tensor, Tensor]:
     """Return which are active, and whether any is weak. The first `count` are inequalities."""
     entries = rows.abs()
@@ -35,7 +35,12 @@ def of_constraints(
     level = scales.pull + times(entries.mT, multipliers.abs())
     fraction = multipliers.abs() * times(entries, (1 / level).nan_to_num(0.0, 0.0))
     inequality = torch.arange(values.shape[1], device=values.device) < count
-    weak = inequality & tight & ~(fraction > 100 * scales.eps) & (entries.sum(-1) > 0)
+    weak = (
+        inequality
+        & tight
+        & ~(fraction > 100 * scales.eps)
+        & (times(entries, torch.ones_like(level)) > 0)
+    )
     violated = (values > 0) & ~tight & (multipliers == 0)
     # An interior-point method leaves every row both a slack and a multiplier.
     slack = ratios(values.clamp(max=0), reach).clamp(max=1)

@@ -9,23 +9,59 @@ Hessian H and the constraints' Jacobian J, both Newton's step and the adjoint co
 
     (D - D² + tDHD) y + DJᵀω = a,    JDy = b.
 
-It is solved on the null space of JD, by Cholesky's method or by conjugate gradients.
+It is solved on the null space of JD, by Cholesky's method or by conjugate gradients. `sparse`
+factorizes it whole.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt2.core.flat import Operator, lengths, noise_like
+from torchopt2.core.vector import host
+from torchopt2.linalg import stacks
 from torchopt2.linalg.cg import MaskedCG
-from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted, times
+from torchopt2.linalg.equilibrate import scaled
+from torchopt2.linalg.stacks import Cholesky, diagonal, most, shifted
 
 MOST_DENSE = 200
 """Up to this many variables the Hessian is formed, and a singular one is seen at once."""
+
+
+@dataclass(frozen=True)
+class HostMatrix:
+    """A sparse matrix that stands in for a stack of one. Calling it multiplies a row by it."""
+
+    matrix: Any
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v.new_tensor(self.matrix @ host(v[0].detach()))[None]
+
+    @property
+    def mT(self) -> HostMatrix:
+        return HostMatrix(self.matrix.T)
+
+    def abs(self) -> HostMatrix:
+        return HostMatrix(abs(self.matrix))
+
+    def square(self) -> HostMatrix:
+        return HostMatrix(self.matrix.power(2))
+
+    def __mul__(self, factors: Tensor) -> HostMatrix:
+        """Scale the rows by a column of factors."""
+        return HostMatrix(
+            scaled(self.matrix, host(factors.reshape(-1)), np.ones(self.matrix.shape[1]))
+        )
+
+
+def times(matrices: Tensor | HostMatrix, vectors: Tensor) -> Tensor:
+    return stacks.times(matrices, vectors) if isinstance(matrices, Tensor) else matrices(vectors)
 
 
 @dataclass
@@ -47,7 +83,7 @@ class Conditions:
     target: Tensor
     hessian: Tensor | Operator
     mapping: Tensor | Operator
-    rows: Tensor
+    rows: Any
     active: Tensor
     step: Tensor | float
     sizes: Tensor

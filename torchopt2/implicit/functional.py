@@ -15,9 +15,17 @@ from torchopt2.core.flat import Operator, lengths, noise_like
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Result
 from torchopt2.implicit import active
-from torchopt2.implicit.conditions import MOST_DENSE, Conditions
+from torchopt2.implicit.conditions import (
+    MOST_DENSE,
+    Conditions,
+    FactorizedConditions,
+    HostMatrix,
+    times,
+)
 from torchopt2.implicit.solution import differentiable, within
-from torchopt2.linalg.stacks import most, times
+from torchopt2.implicit.sparse import SparseConditions, SparseDerivatives
+from torchopt2.linalg.saddle import NotSparse
+from torchopt2.linalg.stacks import most
 from torchopt2.problems.autodiff import (
     NoDoubleBackward,
     has_own_backward,
@@ -68,6 +76,7 @@ class Functional:
     ) -> None:
         self._function, self._dtype, self.eps, self._count = function, dtype, eps, inequalities
         self.bounds, self._regularizer, self._checked = bounds, regularizer, False
+        self._sparse = SparseDerivatives(eps) if regularizer is None else None
 
     @torch.enable_grad()
     def takes_dependent(self, x: Tensor, rows: Tensor) -> Tensor:
@@ -80,17 +89,37 @@ class Functional:
         straight = ~_product(slope, leaf, noise_like(leaf, 1)).any(1, keepdim=True)
         return straight & (not any(tensor.requires_grad for tensor in data))
 
-    @torch.enable_grad()
+    def factorized(self, at: Conditions) -> FactorizedConditions:
+        if self._sparse is not None and isinstance(at.hessian, HostMatrix):
+            return SparseConditions(at, self.eps, self._sparse.systems)
+        return FactorizedConditions(at, self.eps)
+
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
+        if self._sparse is not None and len(x) == 1 and x.shape[1] > MOST_DENSE:
+            try:
+                return self._conditions(x, multipliers, self._sparse)
+            except (NotSparse, NoDoubleBackward):
+                self._sparse = None
+        return self._conditions(x, multipliers, None)
+
+    @torch.enable_grad()
+    def _conditions(
+        self, x: Tensor, multipliers: Tensor, sparse: SparseDerivatives | None
+    ) -> Conditions:
         leaf = x.to(self._dtype).detach().requires_grad_()
         loss, values = self._function(leaf)
-        rows, values = _jacobian(values, leaf).to(x), values.to(x)
+        rows: Any = sparse.of(values, leaf, False) if sparse else _jacobian(values, leaf).to(x)
+        values = values.to(x)
         slope = _gradient(loss, leaf, torch.ones_like(loss)).to(x)
         signs = noise_like(x[0], 0).sign()
         stiffness = _product(slope, leaf, signs.expand_as(x)).abs()
         terms = slope.detach().abs() + _product(slope, leaf, x * signs).abs()
         # A variable near zero is measured by how far the other terms could move it.
         reach = terms / stiffness + (loss.detach().abs() / stiffness).sqrt()
+        # One that the objective lacks has only the other terms of its constraints.
+        shared = times(rows.abs().mT, times(rows.abs(), x.abs()))
+        shared = shared / times(rows.square().mT, torch.ones_like(values))
+        reach = reach.where(reach.isfinite(), shared)
         scales = active.Scales(x.abs() + 1e-3 * reach.nan_to_num(0.0, 0.0), terms, self.eps)
         chosen, kink = active.of_constraints(
             values.detach(), rows, multipliers, self._count, scales
@@ -112,7 +141,10 @@ class Functional:
             return step * _product(gradient, leaf, v)
 
         hessian: Tensor | Operator = curvature
-        if x.shape[1] <= MOST_DENSE:
+        if sparse:
+            hessian = H = sparse.of(gradient, leaf, True) * step.expand_as(x)
+            sparse.systems.of(H.matrix, rows.matrix)  # refuses a factor that is too large
+        elif x.shape[1] <= MOST_DENSE:
             eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
             hessian = torch.stack([curvature(row.expand_as(x)) for row in eye], 1)
             hessian = (hessian + hessian.mT) / 2

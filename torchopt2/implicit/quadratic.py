@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchopt2.implicit import active
-from torchopt2.implicit.conditions import Conditions
+from torchopt2.implicit.conditions import Conditions, FactorizedConditions
 from torchopt2.linalg.stacks import most, times
 
 
@@ -28,6 +28,9 @@ class Quadratic:
 
     def takes_dependent(self, x: Tensor, rows: Tensor) -> Tensor:
         return ~(rows & self._learned).any(1, keepdim=True)
+
+    def factorized(self, at: Conditions) -> FactorizedConditions:
+        return FactorizedConditions(at, self.eps)
 
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
         P, c, A, b = self._data

@@ -42,6 +42,9 @@ class HasConditions(Protocol):
     def conditions(self, x: Tensor, multipliers: Tensor) -> Conditions:
         """Return the conditions. The signs of the multipliers say which constraints are active."""
 
+    def factorized(self, at: Conditions) -> FactorizedConditions:
+        """Return their linear system."""
+
 
 def differentiable(
     problem: HasConditions,
@@ -65,7 +68,7 @@ def differentiable(
     near = tolerances_for(problem.eps).reduced_stationarity ** 0.5
     before = torch.full_like(x[:, :1], math.inf)
     at = problem.conditions(x, multipliers)
-    system, flat = FactorizedConditions(at, problem.eps), torch.zeros_like(solved)
+    system, flat = problem.factorized(at), torch.zeros_like(solved)
     for turn in range(_ROUNDS):
         following, change = system.newton(at)
         error = most(ratios(following - x, at.sizes + 1e-4 * (sizes + given.abs())))
@@ -80,7 +83,7 @@ def differentiable(
         x, multipliers = following.where(going, x), updated.where(going, multipliers)
         at = problem.conditions(x, multipliers)
         if not (problem.quadratic and torch.equal(at.active, earlier.active)):
-            system = FactorizedConditions(at, problem.eps)
+            system = problem.factorized(at)
         if not problem.quadratic:
             flat = (_changes_curvature(earlier, at, move) & (error <= near)).where(going, flat)
     usable &= (error <= near) & ~flat & ~system.fails()

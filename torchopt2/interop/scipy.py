@@ -22,6 +22,7 @@ from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Status
 from torchopt2.dfo.solve import OPTIONS
 from torchopt2.problems.constraints import Bounds
+from torchopt2.problems.differences import FiniteDifferences
 from torchopt2.termination.budget import Budget, Limits
 
 _RULES: dict[str, Any] = {**METHODS, **CONSTRAINED, "projected-lbfgs": METHODS["lbfgs"]}
@@ -133,7 +134,7 @@ def _gradient(function: Function, x: Any, x0: Any, bounds: Any) -> tuple[Any, in
         layout,
         ArrayLayout(x, "x"),
         torch.from_numpy(x0),
-        box,
+        FiniteDifferences(layout, torch.from_numpy(x0), box),
         budget,
     )
     with torch.enable_grad():

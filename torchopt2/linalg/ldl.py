@@ -48,6 +48,7 @@ class LDL:
         self._staged: _Staged | None = None
         self._factors: Any = None
         self._planned = False
+        self._plan: elimination.Plan | None = None
 
     @cached_property
     def seconds(self) -> float:
@@ -59,6 +60,7 @@ class LDL:
         if (banded := elimination.banded_seconds(graph)) <= _SAFE:
             return banded
         plan = elimination.plan(graph, _SAFE, self._check)
+        self._plan = plan if plan.sparse_seconds > _SAFE else None  # else its search was cut short
         if (sparse := min(banded, plan.sparse_seconds)) <= max(_SAFE, plan.seconds):
             return sparse
         self._staged, self._planned = _Staged(self._places, self._signs, plan, self._check), True
@@ -74,12 +76,8 @@ class LDL:
         A pivot that rounding has spoiled is raised a little. With `exact` that is an error, as is
         a pivot of the wrong sign.
         """
-        if not np.isfinite(values).all():
-            raise LinAlgError("the matrix is not finite")
         shifts, size = _SHIFTS[:1] if exact else _SHIFTS, len(self._signs)
-        if self.seconds > 0.02 and not self._planned and self._has_long_columns():
-            self._reconsider()
-        self._check()
+        self._prepare(values)
         if self._staged:
             self._staged.factor(values, shifts)
             return
@@ -89,6 +87,22 @@ class LDL:
             if self._factor_sparse(shifted) and not (exact and self._has_wrong_signs()):
                 return
         raise LinAlgError("a pivot is zero, or has the wrong sign")
+
+    def positive_pivots(self, values: Array) -> int:
+        """Factorize a matrix whose pivots may have any signs, and return how many are positive."""
+        self._prepare(values)
+        if self._staged:
+            return self._staged.factor(values, None)
+        if not self._factor_sparse(values):
+            raise LinAlgError("a pivot is zero")
+        return int((self._factors[1] > 0).sum())
+
+    def _prepare(self, values: Array) -> None:
+        if not np.isfinite(values).all():
+            raise LinAlgError("the matrix is not finite")
+        if self.seconds > 0.02 and not self._planned and self._has_long_columns():
+            self._reconsider()
+        self._check()
 
     def _factor_sparse(self, values: Array) -> bool:
         """Return whether all pivots are usable. An update does not report one that is zero."""
@@ -117,7 +131,9 @@ class LDL:
     def _reconsider(self) -> None:
         """Change to the dense factorization if the real fill shows that to be clearly faster."""
         self._planned = True
-        plan = elimination.plan(elimination.pattern(self._graph), self.seconds / 2, self._check)
+        plan = self._plan or elimination.plan(
+            elimination.pattern(self._graph), self.seconds / 2, self._check
+        )
         if plan.seconds < 0.6 * self.seconds:
             self._staged = _Staged(self._places, self._signs, plan, self._check)
             self.seconds, self._sparse, self._factors = plan.seconds, None, None
@@ -160,21 +176,29 @@ class _Staged:
         self._sources = self._matrix.data.astype(int) - 1
         self.entries = len(last) ** 2 + len(i) + 2e4 * (1 + len(stages))
 
-    def factor(self, values: Array, shifts: tuple[float, ...]) -> None:
-        K, done = self._matrix, 0
+    def factor(self, values: Array, shifts: tuple[float, ...] | None) -> int:
+        """Return how many pivots are positive. Without `shifts` they may have any signs."""
+        K, done, positive = self._matrix, 0, 0
         K.data, self._stages, self._L = values[self._sources], [], None
         for size in self._sizes:
             self._check()
-            signs, links = self._signs[done : done + size], K[:size, size:]
-            pivots = signs * K.diagonal()[:size]
-            if not (pivots > 0).all() and len(shifts) == 1:
+            signs, links, pivots = (
+                self._signs[done : done + size],
+                K[:size, size:],
+                K.diagonal()[:size],
+            )
+            if shifts and len(shifts) > 1:
+                pivots = signs * np.where(pivots == 0, 1e-8, np.abs(pivots))
+            elif not (signs * pivots > 0 if shifts else pivots != 0).all():
                 raise LinAlgError("a pivot is zero, or has the wrong sign")
-            pivots = signs * np.where(pivots == 0, 1e-8, np.abs(pivots))
             below = links.T.tocsr()
             below.data /= pivots[below.indices]
             K, done = K[size:, size:] - below @ links, done + size
+            positive += int((pivots > 0).sum())
             self._stages.append((pivots, below, links))
-        self._L = _cholesky(torch.from_numpy(K.toarray()), self._signs[done:], shifts, self._check)
+        self._L, self._last_signs = torch.from_numpy(K.toarray()), self._signs[done:].copy()
+        _cholesky(self._L, self._last_signs, shifts, self._check)
+        return positive + int((self._last_signs > 0).sum())
 
     def solve(self, b: Array) -> Array:
         assert self._L is not None
@@ -183,29 +207,49 @@ class _Staged:
             heads.append(rest[: len(pivots)])
             rest = rest[len(pivots) :] - below @ heads[-1]
         if len(rest):
-            rest = dtrsv(upper, self._signs[-len(rest) :] * dtrsv(upper, rest, trans=1))
+            rest = dtrsv(upper, self._last_signs * dtrsv(upper, rest, trans=1))
         for head, (pivots, _, links) in zip(heads[::-1], self._stages[::-1], strict=True):
             rest = np.concatenate([(head - links @ rest) / pivots, rest])
         return rest[self._back]
 
 
 def _cholesky(
-    K: Tensor, signs: Array, shifts: tuple[float, ...], check: Callable[[], None]
-) -> Tensor:
-    """Overwrite the lower triangle with the L of K = L·diag(signs)·Lᵀ. Plus signs come first."""
+    K: Tensor, signs: Array, shifts: tuple[float, ...] | None, check: Callable[[], None]
+) -> None:
+    """Overwrite the lower triangle with the L of K = L·diag(signs)·Lᵀ. Plus signs come first.
+
+    Without `shifts`, a sign that does not fit is changed.
+    """
     size, turn, signed = len(K), int((signs > 0).sum()), torch.from_numpy(signs)
+    tried = (*shifts, *(1e4 * last for last in shifts[-1:] if last)) if shifts else (0.0,)
     for start, end in pairwise([*range(0, turn, _PANEL), *range(turn, size, _PANEL), size]):
         check()
         panel, done, sign = K[start:, start:end], K[start:end, :start], float(signs[start])
         scales = panel.diagonal().abs() + done.square().sum(1)
         panel.addmm_(K[start:, :start], (done * signed[:start]).T, beta=sign, alpha=-sign)
         head, below = panel[: end - start], panel[end - start :]
-        for shift in (*shifts, *(1e4 * last for last in shifts[-1:] if last)):
+        for shift in tried:
             L, failed = torch.linalg.cholesky_ex(head + (shift * scales).diag() if shift else head)
             if not failed:
                 break
         else:
-            raise LinAlgError("a pivot is zero, or has the wrong sign")
+            if shifts:
+                raise LinAlgError("a pivot is zero, or has the wrong sign")
+            L, changes = map(torch.from_numpy, _with_any_signs(head.numpy()))
+            signed[start:end] *= changes
         head.copy_(L)
-        below.copy_(torch.linalg.solve_triangular(L, below.T, upper=False).T)
-    return K
+        below.copy_(
+            torch.linalg.solve_triangular(L * changes if failed else L, below.T, upper=False).T
+        )
+
+
+def _with_any_signs(K: Array) -> tuple[Array, Array]:
+    """Return the L and the signs of a small K = L·diag(signs)·Lᵀ."""
+    L, signs = np.zeros(K.shape), np.ones(len(K))
+    for k in range(len(K)):
+        column = K[k:, k] - L[k:, :k] @ (signs[:k] * L[k, :k])
+        if not 0 < abs(column[0]) < np.inf:
+            raise LinAlgError("a pivot is zero")
+        signs[k] = np.sign(column[0])
+        L[k:, k] = column * (signs[k] / abs(column[0]) ** 0.5)
+    return L, signs

@@ -8,6 +8,7 @@ pivot's system is solved, and only vectors travel.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,16 @@ _TINY = 32  # rows of a matrix that is cheaper to send than to wait for at each 
 class BoxQP:
     """Minimizes x·Qx/2 + q·x subject to lower <= x <= upper, for any number of vectors q.
 
-    Q is positive semidefinite, and the minimum must exist. Bounds may be infinite.
+    Q is positive semidefinite, and the minimum must exist. Bounds may be infinite. `check` is
+    called before each pivot, and may raise.
 
     Attributes:
         solves: The linear systems solved so far.
     """
 
-    def __init__(self, Q: Tensor, lower: Tensor, upper: Tensor) -> None:
+    def __init__(
+        self, Q: Tensor, lower: Tensor, upper: Tensor, *, check: Callable[[], None] = lambda: None
+    ) -> None:
         stays = not Q.is_cpu and len(Q) > _TINY and Q.dtype is torch.float64
         sent, *self._bounds = hosts(Q.diagonal() if stays else Q, lower, upper)
         diagonal = np.abs(sent if stays else sent.diagonal())
@@ -40,7 +44,7 @@ class BoxQP:
         scale: Any = torch.from_numpy(self._scale).to(Q) if stays else self._scale
         self._Q = scale[:, None] * (matrix + matrix.T) * (scale / 2)
         self._lower, self._upper = (bound / self._scale for bound in self._bounds)
-        self.solves = 0
+        self.solves, self._check = 0, check
 
     def solve(self, q: Tensor, start: Tensor | None = None) -> Tensor:
         costs, x = (host(q), np.zeros(len(q))) if start is None else hosts(q, start)
@@ -62,6 +66,7 @@ class BoxQP:
                     break
                 free[wanted[np.argsort(-violations[wanted])[:batch]]] = True
                 batch, refinements = 2 * min(batch, len(x)), 0
+            self._check()
             chosen = np.flatnonzero(free)
             step, rows = self._newton(chosen, gradient[chosen])
             now = x[chosen]

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +17,7 @@ from torchopt2.core.layout import Layout
 from torchopt2.core.precision import users_autocast
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, host
+from torchopt2.derivatives.products import Products
 from torchopt2.problems.autodiff import (
     NoDoubleBackward,
     differentiate,
@@ -57,10 +59,13 @@ class BaseProblem:
         differences: Gives the gradients, if autograd does not.
         foreign_differences: Gives them inside the function, if that is written for NumPy.
         given_bounds: The variables' bounds in the user's units, if they have any.
+        structure: Gives sparse derivatives, if the method has `searched` for them and found some.
         tf32: The function may round to TF32, or None before its first call.
     """
 
     takes_units = takes_differences = False
+    structure: Any = None
+    searched = False
     given_bounds: Bounds | None = None
     foreign_differences: FiniteDifferences | None = None
 
@@ -75,6 +80,7 @@ class BaseProblem:
         self.differences: FiniteDifferences | None = None
         self.tf32: bool | None = None
         self._transposes = False
+        self._has_right: bool | None = None
         self._guard = None if layout.device.type == "cpu" else DomainGuard()
 
     def call(self, function: Callable[[Any], T], point: Any) -> T:
@@ -142,20 +148,46 @@ class BaseProblem:
         """Return vectorᵀ times the derivative of the graph's output."""
         return self.gather(differentiate([graph.output], graph.inputs, [vector]))
 
+    def pull_each(self, graph: Graph, rows: Tensor, layout: Layout | None = None) -> Tensor:
+        """Return `pull` of each row. `layout` describes inputs that are not the variables."""
+        join = layout.join if layout else self.gather
+        if not graph.output.requires_grad:
+            return rows.new_zeros((len(rows), (layout or self).size))
+        if len(rows) > 2:
+            with suppress(NoDoubleBackward):  # not every backward function can be vectorized
+                parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
+                return join(parts, (len(rows),))
+        each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
+        return torch.stack([join(parts) for parts in each])
+
     def jacobian(self, graph: Graph, layout: Layout | None = None) -> Tensor:
         """Return the derivative of the graph's output by its inputs, which `layout` describes."""
-        join, blocks, size = layout.join if layout else self.gather, [], len(graph.output)
+        blocks, size = [], len(graph.output)
         for first in range(0, size, _BATCH):
             self.budget.check_time()
             rows = identity_rows(graph.output, first, min(size, first + _BATCH))
-            if len(rows) > 2:
-                with suppress(NoDoubleBackward):  # not every backward function can be vectorized
-                    parts = differentiate([graph.output], graph.inputs, [rows], batched=True)
-                    blocks.append(join(parts, (len(rows),)))
-                    continue
-            each = (differentiate([graph.output], graph.inputs, [row]) for row in rows)
-            blocks.append(torch.stack([join(parts) for parts in each]))
+            blocks.append(self.pull_each(graph, rows, layout))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def products(self, graph: Graph) -> Products:
+        """Return those with that derivative. From the right they need a double backward pass."""
+        output, transposed = graph.output, cache(lambda: self.transposed(graph))
+
+        def right(vectors: Tensor) -> Tensor:
+            return self.pull_each(transposed(), vectors, Layout(output, "output"))
+
+        def left(vectors: Tensor) -> Tensor:
+            return self.pull_each(graph, vectors.to(output.dtype))
+
+        like = output.new_zeros(0, dtype=self.layout.dtype)
+        if self._has_right is None:
+            self._has_right = False
+            with suppress(NoDoubleBackward):
+                self._has_right = (
+                    output.requires_grad and right(like.new_zeros((1, self.size))) is not None
+                )
+        shape, check = (len(output), self.size), self.budget.check_time
+        return Products(shape, right if self._has_right else None, left, like, self.eps, check)
 
     def transposed(self, graph: Graph) -> Graph:
         """Return the map u → Jᵀu with its graph. Differentiating it gives products with J."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,14 +13,18 @@ from torch import Tensor
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import Operator, noise_like, norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.result import Status, Stop
+from torchopt2.core.result import Multipliers, Status, Stop
 from torchopt2.core.scalars import read
+from torchopt2.core.vector import host
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import BaseProblem, Graph
 from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout, leaves, strays
 from torchopt2.problems.function import checked_loss, require_graph
 from torchopt2.termination import measures
 from torchopt2.termination.tolerances import default_tolerance
+
+if TYPE_CHECKING:
+    from torchopt2.problems.structure import Structure
 
 _STEEPER = 1e3
 
@@ -41,6 +45,11 @@ class Sample:
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.violation)
 
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether that of the constraints has been formed, dense or sparse."""
+        return "jacobian" in self.known or "sparse" in self.known
+
 
 class ConstrainedProblem(BaseProblem):
     """`function` maps the variables, in the user's form, to a `Constrained`.
@@ -54,9 +63,12 @@ class ConstrainedProblem(BaseProblem):
             termination test lowers it as far as it needs.
         feasible_x, feasible_value: The lowest feasible point among all samples.
         infeasible_start: The run's first point and its violation, while no point has been feasible.
+        earlier: The multipliers of an earlier result, for the method to start from.
     """
 
     constraints: ConstraintLayout
+    structure: Structure | None
+    earlier: Multipliers | None = None
     takes_units = takes_differences = True
 
     def __init__(
@@ -79,6 +91,12 @@ class ConstrainedProblem(BaseProblem):
         return default_tolerance(self.eps) if self.given_tol is None else self.given_tol
 
     @property
+    def sparse(self) -> Structure:
+        """The `structure`, for a method that needs one."""
+        assert self.structure is not None
+        return self.structure
+
+    @property
     def rescaled(self) -> bool:
         return not (self.units is self.constraint_units is None and self.objective_unit == 1)
 
@@ -96,6 +114,13 @@ class ConstrainedProblem(BaseProblem):
         return self._measured(
             self.inward(sample.x), sample.value, sample.constraints, loss, constraints
         )
+
+    def earlier_multipliers(self, sample: Sample) -> Tensor | None:
+        """Return the `earlier` multipliers in the problem's units, if there are any."""
+        if self.earlier is None:
+            return None
+        y = self.constraints.flat_multipliers(self.earlier).to(sample.x) / self.objective_unit
+        return y if self.constraint_units is None else y * self.constraint_units
 
     def clamp(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(*self.bounds)
@@ -169,6 +194,10 @@ class ConstrainedProblem(BaseProblem):
         return Sample(self.outward(sample.x), value, values, self._violation(values), None)
 
     def differentiable(self, sample: Sample) -> bool:
+        if self.structure is not None:
+            return math.isfinite(
+                self.structure.jacobian(sample).data.sum() + float(self.gradient(sample).sum())
+            )
         combined = self.combine(sample, torch.ones_like(sample.constraints))
         return math.isfinite(self.gradient(sample).sum() + combined.sum())
 
@@ -183,6 +212,8 @@ class ConstrainedProblem(BaseProblem):
         """Return the weighted sum of the constraints' gradients."""
         if "jacobian" in sample.known:
             return weights @ sample.known["jacobian"]
+        if "sparse" in sample.known:
+            return sample.x.new_tensor(sample.known["sparse"].T @ host(weights))
         return self._pull(self.graphs(sample)[1], weights)
 
     def rows(self, sample: Sample, chosen: Tensor | None = None) -> Tensor:
@@ -210,16 +241,32 @@ class ConstrainedProblem(BaseProblem):
         sizes = 1.0 if units is None else units
         if "jacobian" in sample.known or not len(sample.constraints):
             return (self.rows(sample) * sizes).norm(dim=1)
+        if "sparse" in sample.known:
+            squares = sample.known["sparse"].power(2)
+            return sample.x.new_tensor(
+                squares @ host(torch.ones_like(sample.x) * sizes) ** 2
+            ).sqrt()
         image = self.image(sample)
         probes = torch.stack([image(noise_like(sample.x, k).sign() * sizes) for k in range(8)])
         return probes.square().mean(0).sqrt()
 
+    def magnitudes(self, sample: Sample) -> tuple[Operator, Operator] | None:
+        """Return the products with the moduli of the Jacobian's entries and with their transpose,
+        if the Jacobian is at hand."""
+        if "sparse" in sample.known:
+            A = abs(sample.known["sparse"])
+            return lambda v: v.new_tensor(A @ host(v)), lambda u: u.new_tensor(A.T @ host(u))
+        if "jacobian" in sample.known or not len(sample.constraints):
+            A = self.rows(sample).abs()
+            return A.mv, A.T.mv
+        return None
+
     def strays(self, sample: Sample, trial: Sample) -> bool:
         """Return whether a trial lies on a flat tail of a constraint, if a Jacobian can tell."""
-        if "jacobian" not in sample.known or not trial.violation > self.tol:
+        if not sample.has_jacobian or not trial.violation > self.tol:
             return False
         before, after = (
-            (self.constraints.excess(at.constraints).abs(), self.rows(at).norm(dim=1))
+            (self.constraints.excess(at.constraints).abs(), self._exact_lengths(at))
             for at in (sample, trial)
         )
         return strays(before, after, norm(trial.x - sample.x))
@@ -229,17 +276,25 @@ class ConstrainedProblem(BaseProblem):
 
         From a flat tail, the linearization points to where the constraint is far steeper.
         """
-        if "jacobian" not in sample.known or not sample.violation > self.tol:
+        if not sample.has_jacobian or not sample.violation > self.tol:
             return False
-        before, after = (self.rows(at).norm(dim=1) for at in (sample, trial))
+        before, after = (self._exact_lengths(at) for at in (sample, trial))
         was = self.constraints.excess(sample.constraints)
         beyond = (was * trial.constraints < 0) | (self.constraints.excess(trial.constraints) == 0)
         return bool((beyond & (before > 0) & ~(after <= _STEEPER * before)).any())
+
+    def _exact_lengths(self, sample: Sample) -> Tensor:
+        if self.structure is None:
+            return self.rows(sample).norm(dim=1)
+        self.structure.jacobian(sample)
+        return self.row_lengths(sample)
 
     def image(self, sample: Sample) -> Operator:
         """Return the function that multiplies a vector by the constraints' Jacobian."""
         if "jacobian" in sample.known:
             return sample.known["jacobian"].mv
+        if "sparse" in sample.known:
+            return lambda vector: vector.new_tensor(sample.known["sparse"] @ host(vector))
         maps: list[Graph] = []
 
         def product(vector: Tensor) -> Tensor:

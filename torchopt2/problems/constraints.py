@@ -89,6 +89,20 @@ class ConstraintLayout:
         pairs = zip((*self._layouts, self._variables), (*halves, of_bounds), strict=True)
         return Multipliers(*(None if a is None or b is None else a.unflatten(b) for a, b in pairs))
 
+    def flat_multipliers(self, given: Multipliers) -> Tensor:
+        """Return those of an earlier result as one vector."""
+        like, parts = self._variables, []
+        for name, layout, part in zip(("ineq", "eq"), self._layouts, given, strict=False):
+            tensors = [torch.as_tensor(leaf).detach() for leaf in leaves(part)]
+            flat = Layout(tensors, name).join(tensors) if tensors else torch.zeros(0, device="cpu")
+            if len(flat) != (size := layout.size if layout else 0):
+                raise ValueError(
+                    f"start has {len(flat)} multipliers for {size} entries of {name}: to begin "
+                    "from its point alone, pass start.x as x0"
+                )
+            parts.append(flat.to(like.device, like.dtype))
+        return torch.cat(parts)
+
     def excess(self, values: Tensor) -> Tensor:
         """Return the values, with those of satisfied inequalities at zero."""
         excess = values.clone()

@@ -44,6 +44,15 @@ def announce(size: int) -> None:
     warnings.warn(f"{_CAUSE}. {cost} {_MEND}", UserWarning, stacklevel=2)
 
 
+def refuse_many(size: int) -> None:
+    """Refuse a function without derivatives that has too many variables."""
+    if size > MOST_VARIABLES:
+        raise ValueError(
+            f"{size:,} variables are too many for differences: write the functions with torch, "
+            "or give jac"
+        )
+
+
 class _Parabola(NamedTuple):
     """The derivatives of the outputs by one variable, from points a step to either side."""
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
@@ -87,8 +88,10 @@ class ResidualProblem(FunctionProblem):
 
     Attributes:
         shrink: Is applied to each tensor of the residual, for a robust loss.
+        sparsity: Where the user expects the Jacobian's entries.
     """
 
+    sparsity: csr_array | None = None
     shrink: Callable[[Tensor], Tensor] | None = None
     _residuals: list[Any]
     _last_gradient: tuple[Point, Graph] | None = None
@@ -154,7 +157,8 @@ def one_number(loss: Any) -> Tensor:
     """Return what `fun` gave, after checking that it is one real number in a tensor."""
     if not isinstance(loss, Tensor) or not loss.is_floating_point():
         kind = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
-        raise TypeError(f"fun must return a real floating-point tensor, got {kind}")
+        mend = ": name method='pdal' or 'sqp' for that" * (kind == "Constrained")
+        raise TypeError(f"fun must return a real floating-point tensor, got {kind}" + mend)
     if loss.numel() != 1:
         raise ValueError(
             f"fun must return one number, got shape {tuple(loss.shape)}: "

@@ -21,6 +21,7 @@ class Optimality:
         shown: The residual in the user's units.
         restoring: The multipliers are those of the least violation, and the objective has none.
         sampled: The slope combines the gradients at several nearby points.
+        premature: A barrier still holds the point away from the solution.
     """
 
     residual: float
@@ -30,6 +31,12 @@ class Optimality:
     shown: float
     restoring: bool = False
     sampled: bool = False
+    premature: bool = False
+
+    @property
+    def free_slope(self) -> Tensor:
+        """The Lagrangian's gradient, less what the bounds hold back."""
+        return self.slope if self.of_bounds is None else self.slope + self.of_bounds
 
 
 def optimality(

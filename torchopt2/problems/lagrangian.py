@@ -35,6 +35,11 @@ class LagrangianHessian:
             return problem.derivative_along(self._sample, vector, self._gradient)
         return exact
 
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return the product with each row."""
+        exact = self._exactly(lambda graph: self._problem.pull_each(graph, vectors), vectors.shape)
+        return torch.stack([self(row) for row in vectors]) if exact is None else exact
+
     def dense(self) -> Tensor:
         """Return the Hessian as a symmetric matrix."""
         x = self._sample.x

@@ -14,28 +14,33 @@ SMALL = 1e-2
 NUDGES = 3
 
 
-def variable_units(x: Tensor, slopes: Tensor) -> Tensor | None:
+def variable_units(x: Tensor, slopes: Tensor, places: Tensor | None = None) -> Tensor | None:
     """Return a power of two for each variable to be measured in, or None to leave them all alone.
 
     An entry of x may be small because of its unit, or by chance, as in a random start. In the
     first case the derivatives by it are large in proportion. So the sizes of x become the units
-    only if that makes the entries in each row of `slopes`, a gradient, much more alike.
+    only if that makes the entries in each row of `slopes`, a gradient, much more alike, or if they
+    differ widely and yet are alike within each row, which chance would not arrange. A sparse matrix
+    comes as its entries, with their rows and columns in `places`.
     """
     sizes = x.abs()
     least, most = map(float, sizes.aminmax())
     if SMALL <= most < 2 * least:  # sizes so alike could show nothing
         return None
-    known = (slopes != 0) & slopes.isfinite() & (sizes != 0)
-    logs, log_sizes = slopes.abs().log2(), sizes.log2()
-    wide = _spread(log_sizes.expand_as(logs), known) > 2 * _EVIDENCE
-    if _spread(logs, known) - _spread(logs + log_sizes, known) < _EVIDENCE / (4 if wide else 1):
-        largest = float(sizes.max())
-        if not 0 < largest < SMALL:
-            return None
-        return log_sizes.max().round().exp2().expand_as(x).clone()
+    telling = (slopes != 0) & slopes.isfinite()
+    rows, columns = telling.nonzero().T if places is None else places[:, telling]
+    logs, log_sizes = slopes[telling].abs().log2(), sizes.log2()
+    known, height = sizes[columns] != 0, int(rows.max()) + 1 if len(rows) else 0
+    own, own_logs, own_sizes = rows[known], logs[known], log_sizes[columns[known]]
+    within, overall = _spread(own_sizes, own, height), _spread(own_sizes, 0 * own, 1)
+    gain = _spread(own_logs, own, height) - _spread(own_logs + own_sizes, own, height)
+    grouped = overall > 2 * max(within, _EVIDENCE)
+    if gain < _EVIDENCE / (4 if within > 2 * _EVIDENCE else 1) and not grouped:
+        return log_sizes.max().round().exp2().expand_as(x).clone() if 0 < most < SMALL else None
     # A variable that starts at zero gets the unit that makes its slopes like the others'.
-    telling = (slopes != 0) & slopes.isfinite() & known.any(1, keepdim=True)
-    implied = _mean(_mean(logs + log_sizes, known, 1) - logs, telling, 0)[0]
+    levels, counts = _means(own_logs + own_sizes, own, height)
+    shared = counts[rows] > 0
+    implied = _means((levels[rows] - logs)[shared], columns[shared], len(x))[0]
     shown = log_sizes[sizes != 0]
     implied = implied.clamp(shown.min().clamp(max=0), shown.max().clamp(min=0))
     return torch.where(sizes != 0, log_sizes, implied).round().exp2()
@@ -53,13 +58,14 @@ def nudge(x: Tensor, eps: float, seed: int) -> Tensor:
     return noise_like(x, seed) * sizes * max(1e-3, eps**0.25)
 
 
-def _mean(values: Tensor, known: Tensor, dim: int) -> Tensor:
-    counts = known.sum(dim, keepdim=True).clamp(min=1)
-    return torch.where(known, values, 0).sum(dim, keepdim=True) / counts
+def _means(values: Tensor, groups: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the mean of each group's values, which is zero if it has none, and their number."""
+    counts = values.new_zeros(size).index_add(0, groups, torch.ones_like(values))
+    return values.new_zeros(size).index_add(0, groups, values) / counts.clamp(min=1), counts
 
 
-def _spread(logs: Tensor, known: Tensor) -> float:
-    """Return the root mean square deviation of the known entries from their row's mean."""
-    deviations = torch.where(known, logs - _mean(logs, known, 1), 0)
-    count = known.sum(1)
-    return float((deviations.square().sum() / (count * (count > 1)).sum().clamp(min=1)).sqrt())
+def _spread(logs: Tensor, rows: Tensor, height: int) -> float:
+    """Return the root mean square deviation of some entries from their row's mean."""
+    means, counts = _means(logs, rows, height)
+    squares = (logs - means[rows]).square().sum()
+    return float((squares / (counts * (counts > 1)).sum().clamp(min=1)).sqrt())

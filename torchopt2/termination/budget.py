@@ -48,6 +48,11 @@ class Budget:
     max_evaluations: float = math.inf
     deadline: float = math.inf
 
+    def allow(self, limits: Limits, started: float) -> None:
+        """Take over the limits of a solve that began at this reading of the clock."""
+        self.max_evaluations = limits.max_evals or math.inf
+        self.deadline = math.inf if limits.time_limit is None else started + limits.time_limit
+
     def spend(self) -> None:
         """Count one call. The first is allowed however late, so that there is a point to return."""
         if self.evaluations >= self.max_evaluations:
@@ -56,7 +61,8 @@ class Budget:
             self.check_time()
         self.evaluations += 1
 
-    def check_time(self) -> None:
-        """Raise `Stop` if the deadline has passed."""
-        if time.perf_counter() > self.deadline:
+    def check_time(self, ahead: float = 0.0) -> None:
+        """Raise `Stop` if the deadline has passed, or if work of so many seconds `ahead` would pass
+        it by more than one."""
+        if time.perf_counter() + max(0.0, ahead - 1) > self.deadline:
             raise Stop(Status.time_limit, "Reached time_limit.")

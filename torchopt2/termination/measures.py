@@ -29,6 +29,14 @@ def relative(residual: Tensor, scales: Tensor) -> float:
     return float(ratios(residual, scales).max()) if residual.numel() else 0.0
 
 
+def first_sizes(x: Tensor, tolerances: Tolerances) -> Tensor:
+    """Return the moduli of a start. An entry that is lost in the rounding of the largest is what an
+    earlier solve has left of a zero, and has been larger."""
+    sizes = x.abs()
+    is_residue = (sizes > 0) & (sizes < torch.finfo(x.dtype).eps * sizes.max())
+    return torch.where(is_residue, tolerances.feasibility**0.5 * sizes.max(), sizes)
+
+
 def present_sizes(x: Tensor, largest: Tensor, tolerances: Tolerances) -> Tensor:
     """Return the moduli of x, or a fraction of the `largest` for variables that tend to zero."""
     return torch.maximum(x.abs(), tolerances.size_floor * largest)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -53,9 +52,7 @@ class Monitor:
         self._variables, self._limits, self._method = variables, limits, method
         self._started = time.perf_counter() - spent
         self.budget = budget or Budget()
-        self.budget.max_evaluations = limits.max_evals or math.inf
-        if limits.time_limit is not None:
-            self.budget.deadline = self._started + limits.time_limit
+        self.budget.allow(limits, self._started)
         self.history: list[Iterate] = []
         self._bar: Any = None
 

@@ -39,6 +39,7 @@ def solvers_for(p: Problem) -> dict[str, Solver]:
     if not constrained:
         methods += _SMOOTH if p.bounds is None else ["projected-lbfgs", "ssn"]
         found["batch"] = partial(_ours, None, batched=True)
+    found["pdal sparse"] = partial(_ours, "pdal", solver="sparse")
     if p.fit:
         found |= {"lm": _fit, "lm cg": partial(_fit, solver="cg")}
         found |= {"lm differences": partial(_fit, arrays=True)}

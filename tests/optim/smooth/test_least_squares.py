@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchopt2 as to2
+from tests.api.test_minimize import assert_quadratic
 from tests.optim.drsom.test_models import OnceTanh
 from tests.smooth import double
-from tests.api.test_minimize import assert_quadratic
 
 each_solver = pytest.mark.parametrize("solver", ["dense", "cg"])
 

@@ -36,6 +36,7 @@ class Driver(ABC, Generic[P]):
         method: The name for the result.
         second_order: Whether to look for negative curvature before calling a point a solution.
             By default that is done wherever it is affordable.
+        spent: The seconds that choosing the method has taken.
     """
 
     point: P
@@ -43,12 +44,18 @@ class Driver(ABC, Generic[P]):
     """The failures that an undefined gradient may have caused."""
 
     def __init__(
-        self, problem: Any, rule: Any, limits: Limits, method: str, second_order: bool | None = None
+        self,
+        problem: Any,
+        rule: Any,
+        limits: Limits,
+        method: str,
+        second_order: bool | None = None,
+        spent: float = 0.0,
     ) -> None:
         rule.prepare(problem)
         self.problem: BaseProblem = problem
         self.rule: Method = rule
-        self.limits, self.monitor = limits, Monitor(problem, limits, method, problem.budget)
+        self.limits, self.monitor = limits, Monitor(problem, limits, method, problem.budget, spent)
         self.second_order = second_order
 
     @torch.no_grad()

@@ -61,6 +61,8 @@ def _shortest(
     problem: ConstrainedProblem, sample: Sample, rows: Tensor, residual: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the step that cancels the linearized residual of some rows, and each row's scale."""
+    if problem.structure is not None:
+        return problem.structure.shortest(sample, rows, residual, sizes)
     small = len(rows) * len(sizes) <= _MOST_ENTRIES
     J = problem.rows(sample) * sizes if small else None
     lengths = problem.row_lengths(sample, sizes)
@@ -83,13 +85,8 @@ def _shortest(
 def needed(problem: ConstrainedProblem, sample: Sample, optimality: Optimality) -> Optimality:
     """Return the multipliers, or zeros if they only cancel each other and not the gradient."""
     gradient, y = problem.gradient(sample), optimality.multipliers
-    left = (
-        optimality.slope
-        if optimality.of_bounds is None
-        else optimality.slope + optimality.of_bounds
-    )
     cancel = len(y) and norm(gradient) <= problem.tol * norm(y * problem.row_lengths(sample))
-    if not cancel or norm(left) < norm(gradient) / 2:
+    if not cancel or norm(optimality.free_slope) < norm(gradient) / 2:
         return optimality
     return kkt.optimality(problem, sample, 0 * y, gradient)
 
@@ -101,7 +98,7 @@ class ActiveSet:
     def __init__(
         self, problem: ConstrainedProblem, sample: Sample, optimality: Optimality, sizes: Tensor
     ) -> None:
-        self._problem, self._sample, self._found = problem, sample, optimality
+        self._problem, self._sample, self._kkt = problem, sample, optimality
         self._sizes, self._tolerances = probes.positive_sizes(sizes), tolerances_for(problem.eps)
         x, y, bounds = sample.x, optimality.multipliers, problem.bounds
         self._scales = row_scales(problem, sample, problem.row_lengths(sample))
@@ -140,14 +137,14 @@ class ActiveSet:
         """Return Newton's step if it is affordable, its predicted reduction, and the directions in
         which the Lagrangian curves down or not at all."""
         problem, sample = self._problem, self._sample
-        hessian = LagrangianHessian(problem, sample, 1.0, self._found.multipliers)
+        hessian = LagrangianHessian(problem, sample, 1.0, self._kkt.multipliers)
         if problem.size > DENSE_BY_DEFAULT or len(self.active) * problem.size > _MOST_ENTRIES:
-            return None, 0.0, self._by_lanczos(hessian)
+            return None, 0.0, self._downward(hessian)
         if not (basis := self._tangents()).shape[1]:  # a vertex
             return None, 0.0, []
         reduced = basis.T @ problem.finite(hessian.dense()).cpu().double() @ basis
         spectrum = Spectrum(reduced, torch.ones_like(reduced[0]))
-        slope = problem.gradient(sample) + problem.combine(sample, self._found.multipliers)
+        slope = problem.gradient(sample) + problem.combine(sample, self._kkt.multipliers)
         step, predicted = spectrum.newton(slope.cpu().double() @ basis, problem.eps)
         inward = probes.inward(sample.x, problem.bounds)
         mixed = [
@@ -170,7 +167,8 @@ class ActiveSet:
         _, values, right = torch.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
         return basis @ right[int((values > self._tolerances.curvature).sum()) :].T
 
-    def _by_lanczos(self, hessian: LagrangianHessian) -> list[Direction]:
+    def _downward(self, hessian: LagrangianHessian) -> list[Direction]:
+        """Return a direction of negative curvature, from a sparse factor or by Lanczos's method."""
         problem, sample, free = self._problem, self._sample, self._free
         if not bool(free.any()):
             return []
@@ -179,6 +177,9 @@ class ActiveSet:
             inward = probes.inward(sample.x, problem.bounds)
             flat = not bool(problem.gradient(sample).any())
             return [Direction(vector * free) for vector in mixtures(sample.x, inward) if flat]
+        if problem.structure is not None:
+            y, least = self._kkt.multipliers, self._tolerances.curvature
+            return problem.structure.downward(sample, y, self.active, self._sizes * free, least)
         stiffness = 100 * size * self.active * self._scales**2  # a penalty keeps the constraints
 
         def product(v: Tensor) -> Tensor:
@@ -207,4 +208,4 @@ class ActiveSet:
         is too much."""
         if not (at.finite and at.violation <= max(self._problem.tol, self._sample.violation)):
             return math.inf
-        return at.value + float((self._found.multipliers * self.active).dot(at.constraints))
+        return at.value + float((self._kkt.multipliers * self.active).dot(at.constraints))

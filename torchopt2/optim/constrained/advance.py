@@ -8,6 +8,7 @@ from collections.abc import Callable
 from torchopt2.core.flat import noise_like, norm
 from torchopt2.core.records import State
 from torchopt2.core.result import Status, Stop
+from torchopt2.linalg.saddle import NotSparse
 from torchopt2.optim.constrained.ending import ConstrainedEnding
 from torchopt2.optim.constrained.rule import ConstrainedRule, Iteration
 from torchopt2.optim.constrained.state import CommonState
@@ -28,6 +29,23 @@ def advance(
 
     `observe` gets the sample once the state's records include it, and whether it is a solution.
     """
+    try:
+        return _advance(rule, problem, sample, state, observe, second_order)
+    except NotSparse:  # a pattern has grown too far, and the dense or matrix-free form takes over
+        problem.structure = None
+        return problem.sample(sample.x)
+    finally:
+        CommonState(state).remember_structure(problem)
+
+
+def _advance(
+    rule: ConstrainedRule,
+    problem: ConstrainedProblem,
+    sample: Sample,
+    state: State,
+    observe: Callable[[Sample, bool], None],
+    second_order: bool,
+) -> Sample:
     ending, shared = ConstrainedEnding(problem, sample, state), CommonState(state)
     iteration = rule.begin(problem, sample, state)
     if not iteration.optimality.restoring and are_stale(rule, problem, sample, shared):

@@ -17,7 +17,7 @@ from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 from torchopt2.termination import check
 from torchopt2.termination.check import Evidence, Finding
-from torchopt2.termination.measures import relative
+from torchopt2.termination.measures import first_sizes, relative
 from torchopt2.termination.progress import Schedule
 from torchopt2.termination.tolerances import tolerances_for
 
@@ -31,6 +31,8 @@ class ConstrainedEnding:
         self._schedule = schedule = Schedule(self._tolerances, state)
         if schedule.next_test is None:
             schedule.next_test = problem.tol
+        if not hasattr(schedule, "sizes"):
+            schedule.sizes = first_sizes(sample.x, self._tolerances)
         problem.goal = schedule.target if self._tol is None else self._tol
 
     def of_iterate(self, optimality: Optimality) -> Evidence | None:
@@ -40,7 +42,11 @@ class ConstrainedEnding:
         if self._shared.returns and schedule.stalled and not optimality.restoring:
             return self.evidence(optimality, stalled=True)  # it would only go round again
         due = optimality.residual <= problem.goal
-        if optimality.restoring or not (due or (self._tol is None and schedule.has_waited)):
+        if (
+            optimality.restoring
+            or optimality.premature
+            or not (due or (self._tol is None and schedule.has_waited))
+        ):
             return None
         if self._check(evidence := self.evidence(optimality, schedule.has_waited)).claims:
             return evidence
@@ -65,7 +71,7 @@ class ConstrainedEnding:
         evidence.infeasibility = errors.infeasibility
         if not optimality.restoring:
             evidence.optimality = optimality.residual
-        if not optimality.restoring and self._tol is None:
+        if not (optimality.restoring or optimality.premature) and self._tol is None:
             enough = tolerances.reduced_stationarity if stalled else tolerances.stationarity
             evidence.error = errors.optimality(optimality, enough, evidence.reduction)
         return evidence

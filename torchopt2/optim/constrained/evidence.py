@@ -62,9 +62,9 @@ class BackwardErrors:
         if not bool(gradient.any()):  # then zero multipliers serve, whatever the method has
             y, slope = 0 * y, gradient
         terms = gradient.abs()
-        if "jacobian" in sample.known:
-            terms = terms + y.abs() @ problem.rows(sample).abs()
-        elif len(y):  # with random signs, the constraints do not cancel
+        if magnitudes := problem.magnitudes(sample):
+            terms = terms + magnitudes[1](y.abs())
+        else:  # with random signs, the constraints do not cancel
             pulls = (problem.combine(sample, y * noise_like(y, k).sign()).abs() for k in (0, 1))
             terms = terms + torch.maximum(*pulls)
         rows = self._changes(self.sizes[None])[0]
@@ -90,8 +90,8 @@ class BackwardErrors:
     def _changes(self, moves: Tensor) -> Tensor:
         """Return the most that each of some moves of x, with any signs, changes each constraint."""
         problem, sample = self._problem, self._sample
-        if "jacobian" in sample.known or not len(sample.constraints):
-            return moves @ problem.rows(sample).abs().T
+        if magnitudes := problem.magnitudes(sample):
+            return torch.stack([magnitudes[0](move) for move in moves])
         image, draws = self._image, [noise_like(sample.x, k) for k in range(_ESTIMATES)]
         return torch.stack(
             [torch.stack([image(move * draw) for draw in draws]).abs().amax(0) for move in moves]

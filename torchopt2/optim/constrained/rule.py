@@ -11,6 +11,7 @@ from torchopt2.core import checks
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
 from torchopt2.optim.base.rule import Method
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.kkt import Optimality
 
@@ -81,6 +82,10 @@ class ConstrainedRule(Method):
         checks.count("seed", self.seed, minimum=0)
         if self.spread is not None:
             checks.number("spread", self.spread, positive=True)
+
+    def is_sparse(self, problem: ConstrainedProblem, sample: Sample, saved: CommonState) -> bool:
+        """Return whether the method takes derivatives as sparse matrices."""
+        return False
 
     def begin(self, problem: ConstrainedProblem, sample: Sample, state: State) -> Iteration:
         """Return the method's view of a sample."""

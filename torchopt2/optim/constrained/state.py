@@ -28,6 +28,8 @@ class PersistentState(Record):
         followed, reached: The value, and the distance from x0, when a ray was last followed.
         row_scales, rescalings: The constraints' scales when their units were last chosen, and how
             often those have been chosen anew.
+        hessian_pattern, jacobian_pattern: Those of sparse derivatives.
+        is_dense: They have been searched for, and there are none.
         starts: The starts that have been tried.
         leader, leader_rank: The best end of a start, and its violation and value.
     """
@@ -47,6 +49,9 @@ class PersistentState(Record):
     constraint_units = Entry[Tensor | None](None)
     row_scales = Entry[Tensor | None](None)
     rescalings = Entry(0)
+    hessian_pattern = Entry[Tensor | None](None)
+    jacobian_pattern = Entry[Tensor]()
+    is_dense = Entry(False)
     starts = Entry(0)
     leader = Entry[Tensor]()
     leader_rank = Entry[tuple[float, ...]]((math.inf,))
@@ -124,6 +129,13 @@ class CommonState(PersistentState):
         if not hasattr(self, "first_value"):
             self.first_value, self.first_violation = sample.value, sample.violation
             self.followed, self.reached = sample.value, float(sample.x.abs().max())
+
+    def remember_structure(self, problem: ConstrainedProblem) -> None:
+        """Take over what a search for sparse derivatives has found."""
+        if problem.structure is not None:
+            self.hessian_pattern, self.jacobian_pattern = problem.structure.saved()
+        elif problem.searched:
+            self.is_dense = True
 
     def remember_feasible(self, problem: ConstrainedProblem) -> None:
         """Take over the problem's lowest feasible point, or tell it that there has been none."""

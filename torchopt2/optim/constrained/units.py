@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
+from torchopt2.core.vector import host
 from torchopt2.optim.constrained.rule import ConstrainedRule
 from torchopt2.optim.constrained.state import CommonState
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
@@ -27,6 +30,7 @@ def in_units(
     A given `tol` is in the user's units, so those are then kept.
     """
     shared = CommonState(state)
+    rule.is_sparse(problem, sample, shared)
     if shared.x0 is None and rule.rescale and problem.given_tol is None:
         lengths = ("radius", "spread", "sampling_radius")
         free = all(getattr(rule, name, None) is None for name in lengths)
@@ -90,12 +94,18 @@ def _choose_units(
     are ordinary. A function's unit is about the length of its gradient."""
     x, gradient = sample.x, problem.gradient(sample)
     small = problem.constraints.size * problem.size <= _MOST_ENTRIES
-    rows = problem.rows(sample) if small else gradient[:0].view(0, len(x))
-    units = variable_units(x, torch.cat([gradient[None], rows])) if variables else None
+    places, slopes = None, gradient[None]
+    if problem.structure is not None:
+        entries = vstack([csr_array(host(slopes)), problem.structure.jacobian(sample)]).tocoo()
+        slopes = x.new_tensor(entries.data)
+        places = torch.as_tensor(np.array(entries.coords, int), device=x.device)
+    elif small:
+        slopes = torch.cat([slopes, problem.rows(sample)])
+    units = variable_units(x, slopes, places) if variables else None
     if units is not None:
-        x, gradient, rows = x / units, gradient * units, rows * units
-    lengths = rows.norm(dim=1) if small else problem.row_lengths(sample, units)
-    if not small and len(lengths):  # estimates serve only for a whole tensor
+        x, gradient = x / units, gradient * units
+    lengths = problem.row_lengths(sample, units)
+    if not sample.has_jacobian and len(lengths):  # estimates serve only for a whole tensor
         blocks = lengths.split(problem.constraints.blocks)
         lengths = torch.cat([block.mean().expand_as(block) for block in blocks])
     row_units = ordinary_or_unit(1 / row_scales(problem, replace(sample, x=x), lengths))

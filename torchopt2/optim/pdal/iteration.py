@@ -5,30 +5,26 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from torchopt2.core.flat import norm
 from torchopt2.core.result import Status, Stop
 from torchopt2.optim.constrained.phase import Phase
 from torchopt2.optim.constrained.rule import Iteration
+from torchopt2.optim.pdal.assessment import STALL_ADVICE, assess, is_least_violation
 from torchopt2.optim.pdal.merit import Merit
 from torchopt2.optim.pdal.options import LagrangianOptions
 from torchopt2.optim.pdal.state import LagrangianState
 from torchopt2.optim.pdal.step import trust_step
-from torchopt2.problems import kkt
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 
 _FIRST_BARRIER = 0.01
 
 
 class LagrangianIteration(Iteration):
-    """The method at one point. `slope` is the gradient of the Lagrangian there."""
+    """The method at one point."""
 
     order = 2
-    stall_advice = (
-        "The tolerance may be finer than rounding allows, or a function not smooth: method='sqp' "
-        "takes those."
-    )
+    stall_advice = STALL_ADVICE
 
     def __init__(
         self,
@@ -54,12 +50,12 @@ class LagrangianIteration(Iteration):
         if not state.restoring and state.barrier:
             self._lower_barrier()
         for _ in range(8):
-            if state.restoring and self._certified(problem.tol):
+            if state.restoring and self._certified(state.relative_decrease):
                 return self._give_up()
             if (following := self._try_step()) is not None:
                 return following
             if state.restoring:
-                if self._certified(math.sqrt(problem.tol), failed=True):
+                if self._certified(None):
                     return self._give_up()
                 break
             state.failures += 1
@@ -74,7 +70,7 @@ class LagrangianIteration(Iteration):
 
     def onward(self) -> Sample | None:
         """On a plateau the gradient is within the tolerance from the start."""
-        return self._try_step() if self.merit.residuals(self.slope)[0] > 1e-2 else None
+        return self._try_step() if self.merit.residuals(self.optimality.slope)[0] > 1e-2 else None
 
     def jump(self, point: Sample) -> None:
         state = self.state
@@ -93,7 +89,9 @@ class LagrangianIteration(Iteration):
         first = self.rule.objective_weight or (1e-2 if self.merit.has_jacobian else 0.1)
         state.weight = first / 10 ** (state.restorations + state.retreats)
         barrier = _FIRST_BARRIER if self.rule.inequalities == "interior" else 0.0
-        state.multipliers, state.estimates, state.barrier = zeros, zeros, barrier
+        y, self.problem.earlier = self.problem.earlier_multipliers(self.sample), None
+        state.multipliers = state.estimates = zeros if y is None else y
+        state.barrier = barrier if y is None else 0.0
         state.gamma = self.rule.gamma
         state.accepted_residual, state.accepted_infeasibility = math.inf, math.inf
         state.slow_updates, state.failures, state.unproductive = 0, 0, 0
@@ -110,27 +108,13 @@ class LagrangianIteration(Iteration):
         )
 
     def _assess(self) -> None:
-        """Compute the Lagrangian's gradient and the KKT residuals at this point."""
-        problem, sample = self.problem, self.sample
-        if not self.state.restoring:
-            multipliers = self.state.multipliers
-            self.slope = problem.gradient(sample) + problem.combine(sample, multipliers)
-        else:  # those of the least violation, scaled into [-1, 1]
-            multipliers = problem.constraints.excess(sample.constraints) / sample.violation
-            self.slope = problem.combine(sample, multipliers)
-        self.optimality = kkt.optimality(
-            problem, sample, multipliers, self.slope, self.state.restoring
-        )
-
-    def _free_slope(self) -> Tensor:
-        """Return the Lagrangian's gradient, less what the bounds hold back."""
-        of_bounds = self.optimality.of_bounds
-        return self.slope if of_bounds is None else self.slope + of_bounds
+        y = None if self.state.restoring else self.state.multipliers
+        self.optimality = assess(self.problem, self.sample, y)
 
     def _update_estimates(self) -> None:
         """Take y for y_e when the residual has halved, or when the subproblem is solved."""
         state = self.state
-        stationarity, feasibility, mismatch = self.merit.residuals(self.slope)
+        stationarity, feasibility, mismatch = self.merit.residuals(self.optimality.slope)
         if max(stationarity, feasibility) <= 0.5 * state.accepted_residual:
             state.accepted_residual = max(stationarity, feasibility)
             self._accept_estimates(solved=False)
@@ -145,7 +129,7 @@ class LagrangianIteration(Iteration):
     def _accept_estimates(self, *, solved: bool) -> None:
         """Take y for y_e, and lower ν if a `solved` subproblem left too much infeasibility."""
         state, problem = self.state, self.problem
-        stationarity, feasibility, _ = self.merit.residuals(self.slope)
+        stationarity, feasibility, _ = self.merit.residuals(self.optimality.slope)
         residual = max(stationarity, feasibility)
         if solved and feasibility > max(0.25 * state.accepted_infeasibility, state.barrier):
             state.weight = max(state.weight / 10, problem.eps)
@@ -165,7 +149,7 @@ class LagrangianIteration(Iteration):
         Near the tolerance it drops to zero, and the active set finishes the solve.
         """
         state, barrier = self.state, self.state.barrier
-        residual = max(self.merit.residuals(self.slope)[:2])
+        residual = max(self.merit.residuals(self.optimality.slope)[:2])
         state.barrier_age += 1
         if residual <= 10 * barrier or state.barrier_age > 10:
             barrier = min(0.2 * barrier, barrier**1.5)
@@ -184,16 +168,8 @@ class LagrangianIteration(Iteration):
         fraction = 1e-2**self.state.restorations
         return self.sample.violation <= max(self.problem.tol, fraction * self.state.entry_violation)
 
-    def _certified(self, tol: float, *, failed: bool = False) -> bool:
-        """Return whether, to first order, no point for a long way around has a lower violation."""
-        y, x, slope = self.optimality.multipliers, self.sample.x, self._free_slope()
-        # Far from the origin, rounding keeps the slope from getting as small as the next test asks.
-        if failed and norm(slope) <= tol * norm(y * self.problem.row_lengths(self.sample)):
-            return True
-        if norm(slope) * (1 + norm(x)) > tol * float(y.dot(self.sample.constraints)):
-            return False
-        # A feasible set far away looks the same, but then steps still make progress.
-        return failed or norm(slope) == 0 or self.state.relative_decrease < tol
+    def _certified(self, decrease: float | None) -> bool:
+        return is_least_violation(self.problem, self.sample, self.optimality, decrease)
 
     def _give_up(self) -> Sample | None:
         """Take no step from a stationary point of the violation."""
@@ -213,7 +189,9 @@ class LagrangianIteration(Iteration):
             state.failures = 0
         state.lowered = False
         return (
-            None if state.paused else trust_step(self.merit, float(self._free_slope().abs().max()))
+            None
+            if state.paused
+            else trust_step(self.merit, float(self.optimality.free_slope.abs().max()))
         )
 
     def _interior(self) -> Sample | None:

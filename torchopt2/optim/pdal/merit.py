@@ -132,7 +132,7 @@ class Merit:
             curvature = LagrangianHessian(problem, sample, weight, multipliers)  # type: ignore[assignment]
         if self.has_jacobian:
             J = scales[:, None] * problem.rows(sample)
-            return Derivatives(curvature, J.mv, J.T.mv, H, J)
+            return Derivatives(curvature, J.mv, J.T.mv, H, J, problem.budget.check_time)
         image = problem.image(sample) if len(scales) else lambda v: scales
         return Derivatives(
             curvature,
@@ -140,4 +140,5 @@ class Merit:
             lambda u: problem.combine(sample, scales * u),
             H,
             None,
+            problem.budget.check_time,
         )

@@ -133,6 +133,7 @@ class LagrangianModel:
         now = best = _ModelPoint(origin, self.gradient, a, 0.0, self._nonquadratic(origin, a))
         at_bound, settled, exact, boxed = low == high, True, 0, 0
         for count in range(min(300, 30 + 2 * (len(low) + len(a))) if self.dense else 15):
+            derivatives.check_time()
             multipliers, slack = penalty.split(now.u)
             barrier_slope, barrier_curvature = self.barrier.derivatives(now.p)
             gradient = now.slope + derivatives.combine(multipliers) + barrier_slope

@@ -21,6 +21,7 @@ class Derivatives(NamedTuple):
     combine: Operator
     H: Tensor | None
     J: Tensor | None
+    check_time: Callable[[], None]
 
 
 def factorized_direction(

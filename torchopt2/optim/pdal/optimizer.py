@@ -9,14 +9,19 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.core.records import State
 from torchopt2.optim.constrained.optimizer import ConstrainedOptimizer
 from torchopt2.optim.constrained.rule import Iteration
+from torchopt2.optim.constrained.state import CommonState
 from torchopt2.optim.pdal.iteration import LagrangianIteration
 from torchopt2.optim.pdal.options import LagrangianOptions
+from torchopt2.optim.pdal.sparse.iteration import BarrierIteration
+from torchopt2.optim.pdal.sparse.state import BarrierState
 from torchopt2.optim.pdal.state import LagrangianState
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 
 
 class AugmentedLagrangianRule(LagrangianOptions):
     def begin(self, problem: ConstrainedProblem, sample: Sample, state: State) -> Iteration:
+        if self.is_sparse(problem, sample, CommonState(state)):
+            return BarrierIteration(self, problem, sample, BarrierState(state))
         return LagrangianIteration(self, problem, sample, LagrangianState(state))
 
 
@@ -31,7 +36,10 @@ class AugmentedLagrangian(ConstrainedOptimizer):
         params, lr, bounds, tol, process_group: As for `PenaltySQP`.
         inequalities: "active-set" (the default), or "interior" for a barrier on them and on bounds.
         solver: "dense" factorizes the KKT matrix. "cg" forms only the Jacobian, for the constraint
-            preconditioner. "matrix-free" forms nothing. "auto" takes the first that is affordable.
+            preconditioner. "matrix-free" forms nothing. "sparse" finds the patterns of both
+            derivatives and factorizes on the host, always with a barrier, and with a line search
+            that has no `objective_weight` or `radius`. "auto" takes that for a sparse problem of
+            more than 100 variables, and otherwise the first that is affordable.
         curvature: "exact", "differences", or "auto" for the first until it fails.
         objective_weight: The first weight ν of the objective against the penalty.
         gamma: The weight γ of the constraints' curvature in the Hessian.

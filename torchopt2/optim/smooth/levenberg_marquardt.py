@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -17,6 +18,9 @@ from torchopt2.closures.calls import Closure
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.records import State
+from torchopt2.core.vector import host
+from torchopt2.derivatives.assembly import pattern_of
+from torchopt2.linalg.saddle import NotSparse
 from torchopt2.linalg.spectrum import Direction, is_definite
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood, NewtonStep
@@ -24,10 +28,12 @@ from torchopt2.optim.base.rule import Rule, forcing, refuse_dense
 from torchopt2.optim.base.trust_step import Proposal, first_radius, steihaug, trust_step
 from torchopt2.optim.smooth.linearized import SVDModel, projected
 from torchopt2.optim.smooth.projected import BoundedNeighbourhood, BoundedRule
+from torchopt2.optim.smooth.sparse_model import SparseModel
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate
 from torchopt2.problems.base import Graph
+from torchopt2.problems.fit_structure import FitStructure
 from torchopt2.problems.function import flat_residual
-from torchopt2.problems.smooth import Point, Problem
+from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 
 _LARGEST_JACOBIAN = 10**8
 _FEW = 30  # variables, so that a pass through the function for each of them is cheap
@@ -38,7 +44,7 @@ class LevenbergMarquardtRule(Rule):
     solver: str = "auto"
 
     def __post_init__(self) -> None:
-        checks.choice("solver", self.solver, ("auto", "dense", "cg"))
+        checks.choice("solver", self.solver, ("auto", "dense", "sparse", "cg"))
 
     def check_size(self, size: int) -> None:
         if self.solver == "dense":
@@ -46,7 +52,11 @@ class LevenbergMarquardtRule(Rule):
 
     def iterate(self, problem: Any, point: Point, state: State) -> Point | None:
         propose: Callable[[float], Proposal]
-        if self._is_dense(problem, len(problem.residual_graph(point).output)):
+        if self._sparse_jacobian(problem, point, state) is not None:
+            sparse = SparseModel(problem, point, state)
+            propose, radius = sparse.propose, sparse.radius
+            state["pattern"] = problem.structure.derivative.saved()
+        elif self._is_dense(problem, len(problem.residual_graph(point).output)):
             model = SVDModel(problem, point, state)
             if "radius" not in state and (near := _fit_linear_variables(problem, point, model)):
                 return near
@@ -59,10 +69,38 @@ class LevenbergMarquardtRule(Rule):
         return trust_step(problem, point, state, propose, state.get("radius") or radius)
 
     def neighbourhood(self, problem: Any, point: Point, sizes: Tensor) -> Neighbourhood:
-        dense = self._is_dense(problem, len(problem.residual_graph(point).output))
-        return (_GaussNewton if point.bound_multipliers is None else _BoundedGaussNewton)(
-            problem, point, sizes, dense
-        )
+        J = self._sparse_jacobian(problem, point, {})
+        dense = J is None and self._is_dense(problem, len(problem.residual_graph(point).output))
+        kind = _GaussNewton if point.bound_multipliers is None else _BoundedGaussNewton
+        return kind(problem, point, sizes, dense, J)
+
+    def _sparse_jacobian(self, problem: Any, point: Point, state: State) -> csr_array | None:
+        """Return the Jacobian if it is sparse and its factor affordable. An optimizer's `state`
+        spares it the search at each step."""
+        always = self.solver == "sparse" or getattr(problem, "sparsity", None) is not None
+        wanted = self.solver in ("auto", "sparse") and (always or problem.size > DENSE_BY_DEFAULT)
+        if wanted and not problem.shared and not problem.searched:
+            shape, saved = (
+                (len(problem.residual_graph(point).output), problem.size),
+                state.get("pattern"),
+            )
+            if saved is not None and state["residuals"] == shape[0]:
+                problem.structure = FitStructure(problem, pattern_of(saved, shape))
+            elif "residuals" not in state:
+                problem.structure = FitStructure.find(problem, point, always)
+            problem.searched, state["residuals"] = True, shape[0]
+        try:
+            J = problem.structure and problem.structure.jacobian(point)
+        except NotSparse:
+            J = problem.structure = None
+        if J is None:
+            state.pop("pattern", None)
+            if self.solver == "sparse":
+                raise ValueError(
+                    "solver='sparse' needs one process, and a Jacobian whose factor is affordable: "
+                    "use solver='cg'"
+                )
+        return J
 
     def _is_dense(self, problem: Problem, residuals: int) -> bool:
         entries = residuals * problem.size
@@ -79,9 +117,11 @@ class LevenbergMarquardtRule(Rule):
 class _GaussNewton(Neighbourhood):
     """The surroundings of a point, modelled by the linearized residual."""
 
-    def __init__(self, problem: Any, point: Point, sizes: Tensor, dense: bool) -> None:
+    def __init__(
+        self, problem: Any, point: Point, sizes: Tensor, dense: bool, sparse: csr_array | None
+    ) -> None:
         super().__init__(problem, point, sizes)
-        self._dense = dense
+        self._dense, self._sparse = dense, sparse
 
     @property
     def dense(self) -> bool:
@@ -89,6 +129,10 @@ class _GaussNewton(Neighbourhood):
 
     @cached_property
     def rates(self) -> Tensor:
+        if self._sparse is not None:
+            moduli, free = abs(self._sparse), self._free()
+            free = torch.ones_like(self.sizes) if free is None else free
+            return self.sizes.new_tensor(moduli @ host(self.sizes * free) @ moduli) * free
         if not self._dense:
             return self._sampled_rates()
         return self._gram.abs().to(self.sizes) @ self.sizes
@@ -102,9 +146,10 @@ class _GaussNewton(Neighbourhood):
         return J.T @ J
 
     def newton(self, effort: int) -> NewtonStep:
-        if not self._dense:
+        if not self._dense and self._sparse is None:
             return self._truncated(_gauss_newton(self.problem, self.point), effort)
-        proposal = SVDModel(self.problem, self.point, {}).within(math.inf)
+        kind = SVDModel if self._dense else SparseModel
+        proposal = kind(self.problem, self.point, {}).within(math.inf)
         return NewtonStep(proposal.step, proposal.decrease)
 
     def nonpositive_directions(self, effort: int = 100) -> list[Direction]:
@@ -178,11 +223,13 @@ class LevenbergMarquardt(RuleOptimizer):
 
     Args:
         params, lr, process_group: As for `LBFGS`.
-        solver: "dense", "cg" (matrix-free), or "auto": dense for up to 500 variables and a
-            million entries of the Jacobian, or 30 variables and ten million.
+        solver: "dense", "sparse", "cg" (matrix-free), or "auto". That is sparse for more than 100
+            variables if the Jacobian is, and otherwise dense for up to 500 variables and a million
+            entries of the Jacobian, or 30 variables and ten million.
 
     After Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978), with an SVD
-    in place of QR. "cg" takes truncated steps, and does not scale by the Jacobian's columns.
+    in place of QR. "sparse" finds the step in a subspace, from a sparse factor on the host.
+    "cg" takes truncated steps, and does not scale by the Jacobian's columns.
     Where the data dwarf the model at the start, "dense" first fits the linear variables alone.
     """
 

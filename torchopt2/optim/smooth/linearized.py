@@ -49,8 +49,8 @@ def _clipped(step: Tensor, point: Point, bounds: Bounds) -> Tensor:
     return torch.where(beyond, reach.copysign(step), step) if bool(beyond.any()) else step
 
 
-class SVDModel:
-    """The model from the SVD of J, which unlike JᵀJ keeps all its digits.
+class Linearized:
+    """The model |r + Jp|²/2, for a J on the host whose columns have these `lengths`.
 
     Each variable is measured by the longest that its column has been, so units do not matter.
 
@@ -59,22 +59,68 @@ class SVDModel:
         radius: One for the first step.
     """
 
-    def __init__(self, problem: Any, point: Point, state: State) -> None:
-        self._problem, self._point, x = problem, point, point.x
-        graph = problem.residual_graph(point)
-        J, residual = problem.jacobian_of(graph), graph.output.detach()
-        if J.numel() > _MOST_ON_HOST and len(J) > len(x):
-            reduced = torch.linalg.qr(torch.cat([J, residual.to(J)[:, None]], 1), "r").R
-            J, residual = reduced[:, :-1], reduced[:, -1]
-        self._J, self._residual = host(J), host(residual)
-        lengths = np.hypot.reduce(self._J, initial=0.0)  # the squares themselves may underflow
+    def __init__(
+        self, problem: Any, point: Point, state: State, J: Any, residual: Array, lengths: Array
+    ) -> None:
+        self._problem, self._point, self._J, self._residual = problem, point, J, residual
         lengths = np.maximum(lengths, host(state["lengths"])) if "lengths" in state else lengths
-        state["lengths"], self._scale = x.new_tensor(lengths), np.where(lengths > 0, lengths, 1.0)
+        state["lengths"], self._scale = (
+            point.x.new_tensor(lengths),
+            np.where(lengths > 0, lengths, 1.0),
+        )
         self._free: Any = (
             None if point.bound_multipliers is None else problem.free(point).cpu().numpy()
         )
-        self.within = self._solver(self._residual, self._free)
-        self.radius = math.hypot(*self._scale * host(x)) or math.hypot(*self._residual)
+        self.within = self._solver(residual, self._free)
+        self.radius = float(np.hypot.reduce(self._scale * host(point.x), initial=0.0)) or float(
+            np.hypot.reduce(residual, initial=0.0)
+        )
+
+    def _solver(self, residual: Array, free: Any) -> Callable[[float], Proposal]:
+        """Return `within` for a residual, and for the `free` variables or else all."""
+        raise NotImplementedError
+
+    def propose(self, radius: float) -> Proposal:
+        if self._free is None:
+            return self.within(radius)
+        J, point = self._J, self._point
+        return projected(
+            self._refitted,
+            lambda v: v.new_tensor(J @ host(v) @ J),
+            self._problem.bounds,
+            point,
+            radius,
+        )
+
+    def _refitted(self, radius: float) -> Proposal:
+        """Stop each variable at the bound that it would pass, and fit the others again."""
+        first, free, point = self.within(radius), self._free, self._point
+        step, fixed = first.step, torch.zeros_like(point.x)
+        for _ in range(10):
+            if (clipped := _clipped(step, point, self._problem.bounds)) is step:
+                break
+            stopped = clipped != step
+            free, fixed = free & ~stopped.cpu().numpy(), torch.where(stopped, clipped, fixed)
+            step = fixed + self._solver(self._residual + self._J @ host(fixed), free)(radius).step
+        if step is first.step:
+            return first
+        image = self._J @ host(step)
+        decrease = -float(image @ (self._residual + image / 2))
+        return Proposal(step, first.length, decrease) if decrease > 0 else first
+
+
+class SVDModel(Linearized):
+    """The model from the SVD of J, which unlike JᵀJ keeps all its digits."""
+
+    def __init__(self, problem: Any, point: Point, state: State) -> None:
+        graph = problem.residual_graph(point)
+        J, residual = problem.jacobian_of(graph), graph.output.detach()
+        if J.numel() > _MOST_ON_HOST and len(J) > len(point.x):
+            reduced = torch.linalg.qr(torch.cat([J, residual.to(J)[:, None]], 1), "r").R
+            J, residual = reduced[:, :-1], reduced[:, -1]
+        matrix = host(J)
+        lengths = np.hypot.reduce(matrix, initial=0.0)  # the squares themselves may underflow
+        super().__init__(problem, point, state, matrix, host(residual), lengths)
 
     def _solver(self, residual: Array, free: Any) -> Callable[[float], Proposal]:
         scale = self._scale if free is None else np.where(free, self._scale, math.inf)
@@ -123,31 +169,3 @@ class SVDModel:
         )
         expected = slope + float(trial.x[i] - point.x[i]) * length * length
         return trial.finite and abs(float(gradient[i]) - expected) <= 1e-3 * abs(slope)
-
-    def propose(self, radius: float) -> Proposal:
-        if self._free is None:
-            return self.within(radius)
-        J, point = self._J, self._point
-        return projected(
-            self._refitted,
-            lambda v: v.new_tensor(J @ host(v) @ J),
-            self._problem.bounds,
-            point,
-            radius,
-        )
-
-    def _refitted(self, radius: float) -> Proposal:
-        """Stop each variable at the bound that it would pass, and fit the others again."""
-        first, free, point = self.within(radius), self._free, self._point
-        step, fixed = first.step, torch.zeros_like(point.x)
-        for _ in range(10):
-            if (clipped := _clipped(step, point, self._problem.bounds)) is step:
-                break
-            stopped = clipped != step
-            free, fixed = free & ~stopped.cpu().numpy(), torch.where(stopped, clipped, fixed)
-            step = fixed + self._solver(self._residual + self._J @ host(fixed), free)(radius).step
-        if step is first.step:
-            return first
-        image = self._J @ host(step)
-        decrease = -float(image @ (self._residual + image / 2))
-        return Proposal(step, first.length, decrease) if decrease > 0 else first

@@ -144,4 +144,9 @@ class PenaltyQP:
     def _build_qp(self) -> None:
         self._mapped = self._multiply(torch.cat([self.gradient[None], self.matrix]))
         gram = self.matrix @ self._mapped.T
-        self._along, self._qp = gram[:, 0], BoxQP(gram[:, 1:], self.rows.lower, self.rows.upper)
+        self._along, self._qp = (
+            gram[:, 0],
+            BoxQP(
+                gram[:, 1:], self.rows.lower, self.rows.upper, check=self.problem.budget.check_time
+            ),
+        )

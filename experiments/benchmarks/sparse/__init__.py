@@ -1,0 +1,1 @@
+"""Large nonlinear programs and fits whose derivatives are sparse."""

@@ -1,0 +1,1 @@
+"""Sparse Jacobians and Hessians, from nothing but their products with vectors."""
