@@ -12,6 +12,7 @@ METHODS = {
     "pdal": ("pdal", {}),
     "pdal interior": ("pdal", {"inequalities": "interior"}),
     "pdal cg": ("pdal", {"solver": "cg"}),
+    "pdal sparse": ("pdal", {"solver": "sparse"}),
     "pdal matrix-free": ("pdal", {"solver": "matrix-free"}),
     "pdal differences": ("pdal", {"curvature": "differences"}),
 }

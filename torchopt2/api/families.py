@@ -197,13 +197,13 @@ def _bounded(r: Request) -> Result:
     problem = r.counted(BoundedProblem(r.fun, r.layout, bounds))
     result = Descent(problem, rule, r.limits, "projected-lbfgs", r.second_order).solve(r.start)
     if result.status is Status.stalled and r.method is None and not r.second_order:
-        return _past_a_kink(r, result)
+        return _past_a_kink(r, result, result.x)
     last = replace(result.history[-1], x=result.x, fun=result.fun, optimality=result.optimality)
     return MinimizeResult.of(result, final=last, best=last, most_feasible=last)
 
 
-def _past_a_kink(r: Request, first: Result) -> Result:
-    """Go on from a stall with the method that takes functions which are not smooth."""
+def _past_a_kink(r: Request, first: Result, x0: Any) -> Result:
+    """Go on from x0 after a stall, with the method that takes functions which are not smooth."""
     nit, seconds, limits = first.nit, first.history[-1].seconds, r.limits
     limits = replace(
         limits,
@@ -212,7 +212,7 @@ def _past_a_kink(r: Request, first: Result) -> Result:
     )
     if limits.max_evals is not None and first.nfev >= limits.max_evals:
         return first
-    result = _constrained(replace(r, x0=first.x, method="sqp", multipliers=None, limits=limits))
+    result = _constrained(replace(r, x0=x0, method="sqp", multipliers=None, limits=limits))
     later = [
         replace(iterate, nit=nit + iterate.nit, seconds=seconds + iterate.seconds)
         for iterate in result.history
@@ -240,15 +240,13 @@ def _constrained(r: Request) -> Result:
     spent = time.perf_counter() - started
     driver = ConstrainedDriver(problem, rule, r.limits, method, r.second_order is not False, spent)
     result = driver.solve(r.start)
-    failed = (
-        either and method == "pdal" and result.status in (Status.stalled, Status.numerical_error)
-    )
+    failed = result.status in (Status.stalled, Status.numerical_error)
     # On a large smooth problem, "sqp" would only be slow to fail as well.
-    return (
-        _past_a_kink(r, result)
-        if failed and (r.layout.size in _NEWTON_SIZES or not smooth)
-        else result
-    )
+    if not (either and method == "pdal" and failed) or (
+        smooth and r.layout.size not in _NEWTON_SIZES
+    ):
+        return result
+    return _past_a_kink(r, result, result.x if smooth else r.x0)  # on many kinks it starts badly
 
 
 def _options(method: str) -> set[str]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ def _over_z(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
 
 
 # SciPy's ρ(z), over z.
+_MOST_ENTRIES = 10**8
 _LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
     "soft_l1": lambda z: 2 / (1 + (1 + z).sqrt()),
     "huber": lambda z: (2 * (large := z.clamp(min=1)).sqrt() - 1) / large,
@@ -42,16 +44,37 @@ def cost(
     return flat_residual(residual(x), shrink).square().sum() / 2
 
 
+def check_covariance(problem: ResidualProblem, x: Tensor) -> None:
+    """Refuse a fit, before it is solved, whose covariance would need too large a matrix."""
+    if problem.size > 1_000:
+        rows = len(problem.residual_graph(problem.evaluate(x)).output)
+        if problem.size * max(rows, problem.size) > _MOST_ENTRIES:
+            raise ValueError(
+                f"covariance=True takes a dense Jacobian of at most {_MOST_ENTRIES:,} entries, and "
+                f"this one is {rows:,} by {problem.size:,}: ask for jacobian=True"
+            )
+
+
 def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
-    """Return the Jacobian of the residual at a user's point, and that of the shrunk residual."""
+    """Return the Jacobian of the residual at a user's point, and that of the shrunk residual.
+
+    One that is sparse, and too large to be stored otherwise, is in the COO layout.
+    """
     problem.units = None
     problem.budget.max_evaluations = math.inf
     problem.budget.deadline = math.inf
     matrices = []
     for shrink in dict.fromkeys([problem.shrink, None]):
         problem.shrink = shrink
-        graph = problem.residual_graph(problem.evaluate(problem.layout.flatten(x)))
-        matrices.append(problem.cheapest_jacobian(graph))
+        graph = problem.residual_graph(point := problem.evaluate(problem.layout.flatten(x)))
+        if problem.structure is None or len(graph.output) * problem.size <= _MOST_ENTRIES:
+            matrices.append(problem.cheapest_jacobian(graph))
+        else:
+            J = problem.structure.jacobian(point).tocoo()
+            entries = torch.sparse_coo_tensor(
+                np.array(J.coords), J.data, J.shape, check_invariants=False
+            )
+            matrices.append(entries.to(point.x).coalesce())
     return matrices[-1], matrices[0]
 
 

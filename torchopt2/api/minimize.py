@@ -61,9 +61,8 @@ def minimize(
             By default the first for up to 100 variables, and the second for more. With
             bounds alone: "projected-lbfgs". With constraints: "sqp", which also takes kinks, or
             "pdal", the default for a sparse problem of more than 100 variables, and for a dense
-            one of 31 to 1,000 if nothing has a kink. "solnp" needs
-            values only, and is the default for NumPy functions of up to 1,000 variables. Other
-            methods take their differences.
+            one of 31 to 1,000 if nothing has a kink. "solnp" needs values only, and is the default
+            for NumPy functions of up to 1,000 variables. Other methods take their differences.
         start: An earlier result. Its point takes the place of x0, which may be left out, and
             "pdal" also begins from its multipliers.
         args: A tuple of further arguments for `fun`, `ineq` and `eq`.
@@ -203,7 +202,8 @@ def least_squares(
         batched, differentiable: As for `minimize`.
         loss: "soft_l1", "huber", "cauchy" or "arctan" make outliers count for less, as in SciPy.
         f_scale: The size of residual from which on they do so.
-        jacobian: Give the result the residual's Jacobian, with a column for each variable.
+        jacobian: Give the result the residual's Jacobian, with a column for each variable. Beyond
+            10⁸ entries, a sparse one is returned as such.
         covariance: Give it the variables' covariance, for noise of the size that the residual has.
         options: Those of `LevenbergMarquardt`, and SciPy's `jac`, which may return a sparse matrix,
             and `jac_sparsity`. A large Jacobian's pattern is found without that.
@@ -251,6 +251,8 @@ def least_squares(
         )
         problem.shrink, problem.budget, problem.sparsity = shrink, call.budget, sparsity
         problem.foreign_differences = call.differences
+        if covariance:
+            fitting.check_covariance(problem, layout.flatten(call.x0).detach())
         result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
             layout.flatten(call.x0).detach()
         )

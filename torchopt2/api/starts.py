@@ -12,6 +12,7 @@ from torch import Tensor
 from torchopt2.core.devices import widest_float
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Result
+from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.optim.base.optimizer import is_curved
 from torchopt2.problems.constraints import leaves
 
@@ -81,7 +82,7 @@ def _floating(x0: Any) -> Any:
 def as_arrays(value: Any) -> Any:
     """Return a result, or any part of one, with NumPy arrays in place of its tensors."""
     if isinstance(value, Tensor):
-        return value.detach().cpu().numpy()
+        return SparseMatrix(value).to_scipy() if value.is_sparse else value.detach().cpu().numpy()
     if isinstance(value, Mapping):
         return {key: as_arrays(entry) for key, entry in value.items()}
     if isinstance(value, tuple) and hasattr(value, "_fields"):

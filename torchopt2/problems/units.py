@@ -34,6 +34,8 @@ def variable_units(x: Tensor, slopes: Tensor, places: Tensor | None = None) -> T
     own, own_logs, own_sizes = rows[known], logs[known], log_sizes[columns[known]]
     within, overall = _spread(own_sizes, own, height), _spread(own_sizes, 0 * own, 1)
     gain = _spread(own_logs, own, height) - _spread(own_logs + own_sizes, own, height)
+    if places is not None:  # the methods take a variable that starts at zero to be of size one
+        overall = max(overall, float(log_sizes.nan_to_num(neginf=0.0).std(correction=0)))
     grouped = overall > 2 * max(within, _EVIDENCE)
     if gain < _EVIDENCE / (4 if within > 2 * _EVIDENCE else 1) and not grouped:
         return log_sizes.max().round().exp2().expand_as(x).clone() if 0 < most < SMALL else None

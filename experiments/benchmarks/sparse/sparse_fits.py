@@ -42,7 +42,7 @@ def by_scipy(fit: Fit, pattern: Any, limit: float) -> tuple[bool, float]:
     end = scipy.optimize.least_squares(
         fit.residual, fit.x0, bounds=fit.bounds, args=(Algebra(np),), **options
     )
-    return end.success, end.cost
+    return bool(end.success), float(end.cost)
 
 
 def solve(fit: Fit, library: Any, limit: float, **options: Any) -> to2.Result:

@@ -46,7 +46,10 @@ class Start:
         state.save(gaps, np.ones_like(gaps), np.zeros(m - k))
         here = Linearization.of(self._problem, self._sample, state)
         state.first_infeasibility = max(1.0, float(abs(here.errors).sum()))
-        system, rows = self._problem.sparse.system, scaled(here.J, np.arange(m) >= k, np.ones(n))
+        system, rows = (
+            self._problem.sparse.system,
+            scaled(here.J, 1.0 * (np.arange(m) >= k), np.ones(n)),
+        )
         if m > k and system.factor(None, rows, np.ones(n), np.full(m, 1e-9)):
             estimate = system.solve(-here.slope(), np.zeros(m), 0.0)[1][k:]
             if abs(estimate).max() <= _LARGEST_ESTIMATE:
