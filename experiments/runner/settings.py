@@ -337,6 +337,14 @@ class Tumour(FullBatch):
     noise: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
+class Flight(FullBatch):
+    knots: Annotated[int, Field(ge=20, le=20_000)] = 300
+
+
+class PoseGraph(FullBatch):
+    poses: Annotated[int, Field(ge=10, le=1_000_000)] = 10_000
+
+
 class Showcase(Section):
     """The settings that the tasks of batches and gradients share."""
 
@@ -414,6 +422,8 @@ TASKS: dict[str, type[Section]] = {
     "hartree-fock": Molecule,
     "cryo-em": CryoEm,
     "tumour": Tumour,
+    "trajectory": Flight,
+    "pose-graph": PoseGraph,
     "decay-map": DecayMap,
     "portfolio": Portfolio,
     "lasso-weight": LassoWeight,

@@ -28,12 +28,14 @@ from experiments.tasks.constrained.dictionary import Dictionary
 from experiments.tasks.constrained.rnn import OrthogonalRNN
 from experiments.tasks.constrained.svm import SupportVectors
 from experiments.tasks.constrained.topology import Beam, WholeBeam
+from experiments.tasks.constrained.trajectory import Flight
 from experiments.tasks.constrained.tumour import Tumour
 from experiments.tasks.smooth.cryo_em import Orientations
 from experiments.tasks.smooth.hartree_fock import HartreeFock
 from experiments.tasks.smooth.localization import Localization
 from experiments.tasks.smooth.phase import Photograph
 from experiments.tasks.smooth.pinn import Poisson
+from experiments.tasks.smooth.pose_graph import PoseGraph
 from experiments.tasks.smooth.quantum import Condensate, KohnSham
 
 TASKS: dict[str, Callable[..., Task]] = {
@@ -57,6 +59,8 @@ TASKS: dict[str, Callable[..., Task]] = {
     "hartree-fock": HartreeFock,
     "cryo-em": Orientations,
     "tumour": Tumour,
+    "trajectory": Flight,
+    "pose-graph": PoseGraph,
 }
 _LIMITS = (to2.Status.iteration_limit, to2.Status.time_limit)
 

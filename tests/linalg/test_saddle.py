@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 
 from torchopt2.core import memory
 from torchopt2.linalg import ldl
@@ -44,3 +44,10 @@ def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(ldl.qdldl, "Solver", None)
     with pytest.raises(NotSparse):
         Systems(lambda seconds: None).of(None, csr_array(np.eye(50)))
+
+
+def test_a_mesh_of_blocks_stays_sparse():
+    line = diags_array([1.0, 1.0], offsets=[0, 1], shape=(59, 60))
+    grid = vstack([kron(line, eye_array(60)), kron(eye_array(60), line)])
+    J = csr_array(kron(grid, np.ones((3, 3))))
+    assert Systems(lambda seconds: None).of(None, J)._ldl.is_sparse

@@ -72,7 +72,7 @@ def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
         else:
             J = problem.structure.jacobian(point).tocoo()
             entries = torch.sparse_coo_tensor(
-                np.array(J.coords), J.data, J.shape, check_invariants=False
+                torch.from_numpy(np.array(J.coords)), J.data, J.shape, check_invariants=False
             )
             matrices.append(entries.to(point.x).coalesce())
     return matrices[-1], matrices[0]

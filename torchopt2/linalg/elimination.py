@@ -62,13 +62,16 @@ def plan(graph: csr_array, enough: float, check: Callable[[], None]) -> Plan:
     left, shuffle = np.arange(graph.shape[0]), np.random.default_rng(0)
     stages: list[Any] = []
     best, staged, sparse, most = Plan([], math.inf, math.inf), 0.0, 0.0, 4 * graph.nnz
-    for _ in range(_MOST_STAGES):
+    bound = math.inf
+    for stage in range(1, _MOST_STAGES + 1):
         check()
         size, degrees = len(left), np.diff(graph.indptr)
         whole = staged + _DENSE * size**3 / 3 + _SOLVE * size**2
         if whole < best.seconds and memory.fits(2 * size**2 + 4 * graph.nnz):
             best = Plan([*stages, left], whole, math.inf)
-        bound = sparse + SPARSE * size**3 / 3
+        bound = min(bound, sparse + SPARSE * size**3 / 3)
+        if size and not stage % 5:  # what is left of a mesh has a narrow band
+            bound = min(bound, sparse + 3 * banded_seconds(graph))
         if bound <= enough or not size or graph.nnz > 0.3 * size**2:
             break
         chosen = _independent(graph, degrees, shuffle.random(size))

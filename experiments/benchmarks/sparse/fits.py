@@ -8,22 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from experiments.benchmarks.sparse.algebra import Algebra, Fit, pieces
+from experiments.tasks.smooth.pose_graph import MOVE_NOISE, TURN_NOISE, walk
 
 
 def pose_graph(size: int, seed: int = 0) -> Fit:
     """A robot walks the blocks of a city, and recognizes corners. It starts from dead reckoning."""
-    random, count = np.random.default_rng(seed), size // 3
-    heading = np.cumsum(random.choice([-1, 0, 1], count) * (np.arange(count) % 4 == 0)) * np.pi / 2
-    place = np.r_[0, np.cumsum(np.exp(1j * heading[:-1]))]
-    seen: dict[complex, int] = {}
-    pairs = [(i, i + 1) for i in range(count - 1)]
-    for i, corner in enumerate(place.round().tolist()):
-        pairs += [(seen[corner], i)] if corner in seen else []
-        seen[corner] = i
-    a, b = np.array(pairs).T.copy()
-    noise = random.normal(size=(3, len(a)))
-    move = (place[b] - place[a]) * np.exp(-1j * heading[a]) + 0.05 * (noise[0] + 1j * noise[1])
-    turn = heading[b] - heading[a] + 0.01 * noise[2]
+    _, a, b, move, turn, start = walk(count := size // 3, seed)
 
     def residual(x: Any, lib: Algebra) -> Any:
         poses = pieces(x, count, count, count)
@@ -34,11 +24,9 @@ def pose_graph(size: int, seed: int = 0) -> Fit:
             cos * east + sin * north - c(move.real),
             cos * north - sin * east - c(move.imag),
         )
-        return lib.join([ahead / 0.05, left / 0.05, (angle - c(turn)) / 0.01])
+        return lib.join([ahead / MOVE_NOISE, left / MOVE_NOISE, (angle - c(turn)) / TURN_NOISE])
 
-    angles = heading[0] + np.r_[0, np.cumsum(turn[: count - 1])]
-    path = np.r_[0, np.cumsum(move[: count - 1] * np.exp(1j * angles[:-1]))]
-    return Fit(residual, np.r_[path.real, path.imag, angles])
+    return Fit(residual, start.ravel())
 
 
 def bundle_adjustment(size: int, seed: int = 0) -> Fit:

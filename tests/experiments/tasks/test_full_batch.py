@@ -71,6 +71,8 @@ def test_bad_settings_stop_before_any_work(name, override, message, tmp_path):
     [
         ("dictionary", ["size=10"], 1e-3),
         ("svm", ["--only", "SQP"], 1e-3),
+        ("trajectory", ["knots=60", "--only", "Lagrangian, sparse"], 3.0),
+        ("pose_graph", ["poses=3000", "--only", "Levenberg-Marquardt, sparse"], 1.0),
         ("orthogonal_rnn", ["width=24", "max_iter=150", "--only", "SQP, folded"], 0.2),
         ("pinn_constrained", ["points=64", "max_iter=80", "--only", "Lagrangian"], 0.1),
     ],

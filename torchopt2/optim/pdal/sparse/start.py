@@ -48,7 +48,7 @@ class Start:
         state.first_infeasibility = max(1.0, float(abs(here.errors).sum()))
         system, rows = (
             self._problem.sparse.system,
-            scaled(here.J, 1.0 * (np.arange(m) >= k), np.ones(n)),
+            scaled(here.J, (np.arange(m) >= k).astype(float), np.ones(n)),
         )
         if m > k and system.factor(None, rows, np.ones(n), np.full(m, 1e-9)):
             estimate = system.solve(-here.slope(), np.zeros(m), 0.0)[1][k:]
