@@ -20,7 +20,6 @@ from experiments.benchmarks.common import in_parallel
 from experiments.benchmarks.conic.pagerank import pagerank
 from experiments.benchmarks.sparse import programs
 from experiments.benchmarks.sparse.control import cart_pole
-from experiments.tasks.smooth.pose_graph import PoseGraph
 from experiments.runner import report
 from experiments.tasks.base import Task
 from experiments.tasks.composite.completion import LowRank
@@ -29,6 +28,7 @@ from experiments.tasks.conic.maxcut import MaxCut
 from experiments.tasks.constrained.rnn import OrthogonalRNN
 from experiments.tasks.smooth.localization import Localization
 from experiments.tasks.smooth.phase import Photograph
+from experiments.tasks.smooth.pose_graph import PoseGraph
 
 Job = Callable[[], Any]
 """A job returns a result, or the number of its iterations."""
@@ -139,7 +139,10 @@ CASES: dict[str, tuple[int, Callable[[float], Job]]] = {
     ),
     "SQP, a chain of 50": (3, partial(chain, "sqp", 50)),
     "Lagrangian, a chain of 100": (1, partial(chain, "pdal", 100)),
-    "Lagrangian, a trajectory of 10,000": (1, lambda k: partial(programs.solve, cart_pole(int(10_000 * k)), 120)),
+    "Lagrangian, a trajectory of 10,000": (
+        1,
+        lambda k: partial(programs.solve, cart_pole(int(10_000 * k)), 120),
+    ),
     "Levenberg-Marquardt, 3,000 poses": (1, solving(lambda k: PoseGraph(int(3_000 * k), 0), "lm")),
     "Semismooth Newton, 20,242 documents": (1, logistic),
     "Fixed rank, 400² entries": (1, solving(lambda k: LowRank(side(400, k), 5, 0.15, 0), "rlbfgs")),

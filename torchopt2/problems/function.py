@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
@@ -91,7 +90,7 @@ class ResidualProblem(FunctionProblem):
         sparsity: Where the user expects the Jacobian's entries.
     """
 
-    sparsity: csr_array | None = None
+    sparsity: Any = None
     shrink: Callable[[Tensor], Tensor] | None = None
     _residuals: list[Any]
     _last_gradient: tuple[Point, Graph] | None = None

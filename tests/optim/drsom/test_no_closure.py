@@ -78,7 +78,7 @@ def test_the_estimated_fall_is_the_true_one():
     model, everything = mlp(), lambda model: loss_on(model, -1, 5000).item()
     opt, before = to2.DRSOM(model.parameters()), everything(model)
     loop(model, opt, 60, loss=lambda model, step: loss_on(model, step, 256))
-    assert trend(opt).largest_fall == pytest.approx(before - everything(model), rel=0.25)
+    assert trend(opt).largest_reduction == pytest.approx(before - everything(model), rel=0.25)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -22,6 +23,9 @@ from torchopt2.optim.base.rule import Method, Rule
 from torchopt2.problems.base import BaseProblem
 from torchopt2.problems.smooth import Point
 from torchopt2.termination.tolerances import default_tolerance
+
+_ON_HOST = re.compile(r"^pair_products$|^sparse\.|pattern$")
+"""The entries of a state that live on the host, in a dtype that the device may lack."""
 
 
 class RuleOptimizer(ClosureOptimizer):
@@ -145,9 +149,8 @@ class RuleOptimizer(ClosureOptimizer):
                 f"state_dict is for {state['size']} variables, not {size}: "
                 "it belongs to another model"
             )
-        # The small matrices of L-BFGS live on the host, in a dtype that the device may lack.
         return {
-            key: value.to("cpu" if key == "pair_products" else param.device, copy=True)
+            key: value.to("cpu" if _ON_HOST.search(key) else param.device, copy=True)
             if isinstance(value, Tensor)
             else value
             for key, value in state.items()
