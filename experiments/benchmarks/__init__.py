@@ -11,6 +11,7 @@ FAMILIES = (
     "batches",
     "nonlinear",
     "sparse",
+    "physics",
 )
 
 # A benchmark runs as `python -m experiments.benchmarks.NAME`, whichever family holds it.

@@ -28,7 +28,6 @@ from experiments.tasks.conic.maxcut import MaxCut
 from experiments.tasks.constrained.rnn import OrthogonalRNN
 from experiments.tasks.smooth.localization import Localization
 from experiments.tasks.smooth.phase import Photograph
-from experiments.tasks.smooth.pose_graph import PoseGraph
 
 Job = Callable[[], Any]
 """A job returns a result, or the number of its iterations."""
@@ -143,7 +142,6 @@ CASES: dict[str, tuple[int, Callable[[float], Job]]] = {
         1,
         lambda k: partial(programs.solve, cart_pole(int(10_000 * k)), 120),
     ),
-    "Levenberg-Marquardt, 3,000 poses": (1, solving(lambda k: PoseGraph(int(3_000 * k), 0), "lm")),
     "Semismooth Newton, 20,242 documents": (1, logistic),
     "Fixed rank, 400² entries": (1, solving(lambda k: LowRank(side(400, k), 5, 0.15, 0), "rlbfgs")),
     "LP by `auto`, staircase of 10,000": (1, partial(ranking, "staircase")),

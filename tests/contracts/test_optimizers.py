@@ -28,6 +28,7 @@ VARIANTS = {
     "BlockCoordinateDescent": {},
     "LevenbergMarquardt": {"solver": "cg"},
     "LevenbergMarquardt sparse": {"solver": "sparse"},
+    "LevenbergMarquardt cholesky": {"solver": "cholesky", "full_batch": False},
     "SemismoothNewton": {"regularizer": to2.prox.L1(1e-4), "full_batch": False},
     "SemismoothNewton full": {"regularizer": to2.prox.L1(1e-4), "full_batch": True},
     "PenaltySQP": {},

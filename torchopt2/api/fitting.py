@@ -35,7 +35,7 @@ def shrinking(loss: str, f_scale: float) -> Callable[[Tensor], Tensor] | None:
     scale = checks.number("f_scale", f_scale, positive=True)
     if loss == "linear":
         return None
-    return lambda r: r * _LOSSES[loss]((r / scale).abs().square()).sqrt()
+    return lambda r: r * _LOSSES[loss]((r * r.conj()).real / scale**2).sqrt()
 
 
 def cost(

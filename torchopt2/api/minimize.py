@@ -15,7 +15,7 @@ from torchopt2.core import checks
 from torchopt2.core.result import Iterate, LeastSquaresResult, MinimizeResult, Result
 from torchopt2.dfo import solve as dfo
 from torchopt2.optim.base.descent import Descent
-from torchopt2.optim.smooth.levenberg_marquardt import (
+from torchopt2.optim.smooth.least_squares.rule import (
     BoundedLevenbergMarquardtRule,
     LevenbergMarquardtRule,
 )

@@ -53,6 +53,11 @@ class Expansion:
         """Return the Jacobians of a fit."""
         return self._columns().mT
 
+    def pull_residual_at(self, x: Tensor) -> Tensor:
+        """Return Jᵀr for the Jacobian here, and the residual of a fit at another point."""
+        residual = self._function(x.to(self._x.dtype)).detach()
+        return pulled(self._output, self._x, residual).to(self._wide)
+
     def hessian(self) -> Tensor:
         """Return the curvature as matrices, with zeros for what is not finite."""
         columns = self._columns().to(self._wide)

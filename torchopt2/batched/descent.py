@@ -254,6 +254,23 @@ class BatchedDescent:
             best, decrease = torch.where(other > decrease, clipped, best), decrease.fmax(other)
         return best, decrease
 
+    def _accelerated(self, s: Rows, trial: Rows, noise: Tensor) -> Rows:
+        """Bend the steps that fell short of their prediction along the residual's curvature."""
+        short = (s["fun"] - trial["fun"] < 0.75 * s["decrease"]) & (s["decrease"] > 100 * noise)
+        short &= ~self._driver.is_spent(s["steps"], s["calls"] + 4)
+        if not len(index := short[:, 0].nonzero()[:, 0]):
+            return trial
+        own, straight = among(s, index), among(trial, index)
+        model, step = self._model(own), straight["x"] - own["x"]
+        assert isinstance(model, HessianModel)
+        linear = own["gradient"] + model.product(step)
+        error = self.expansion(own, own["x"]).pull_residual_at(straight["x"]) - linear
+        correction = model.correction(step, linear, error, own["free"])
+        bent = self._point(own, self._allowed(own, straight["x"] + correction))
+        s["calls"] = s["calls"] + 3 * short
+        better = _is_finite(bent) & (bent["fun"] < straight["fun"])
+        return _replaced(trial, index, _chosen(better, bent, straight))
+
     def _advance(self, s: Rows) -> Rows:
         step, decrease, x = s["step"].nan_to_num(0.0, 0.0, 0.0), s["decrease"], s["x"]
         target = x + step
@@ -261,6 +278,8 @@ class BatchedDescent:
             target = torch.where(step <= s["lower"] - x, s["lower"], target)
             target = torch.where(step >= s["upper"] - x, s["upper"], target)
         trial, noise = self._point(s, self._allowed(s, target)), self._tolerances.noise(s["fun"])
+        if self._fitting and self._dense:
+            trial = self._accelerated(s, trial, noise)
         actual = s["fun"] - trial["fun"]
         # Where rounding hides the reduction in the values, the gradients still show it.
         by_slopes = -dots(trial["x"] - x, s["gradient"] + trial["gradient"]) / 2

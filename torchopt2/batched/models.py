@@ -69,6 +69,17 @@ class HessianModel:
             step = step + downhill * (radius - lengths(step)).clamp(min=0) * saddle
         return Steps(step * weights, newton * weights, -dots(g, newton) / 2)
 
+    def correction(self, step: Tensor, slope: Tensor, error: Tensor, free: Tensor) -> Tensor:
+        """Return the move that cancels an `error` in the gradient, at the damping of a step that
+        ends with this `slope`. One that rivals the step would leave the trust region, and is zero.
+        """
+        weights, length = free / self.scale, lengths(self.scale * step)
+        H = self._hessian * weights[:, None] * weights[..., None]
+        damping = (-dots(step, slope) / length**2).clamp(min=0)
+        ridge = 4 * H.shape[1] * torch.finfo(H.dtype).eps * diagonal(H)
+        move = Cholesky(shifted(H, damping + ridge + ~free)).solve(-error * weights)
+        return (move * weights).where(lengths(move) <= length / 2, 0.0)
+
     def _mirrored(self, H: Tensor, g: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
         """Return |H|, whether H is clearly indefinite, and its lowest eigenvector, downhill."""
         values, vectors = torch.linalg.eigh(H.nan_to_num(0.0, 0.0, 0.0))

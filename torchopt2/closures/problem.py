@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -66,6 +67,12 @@ class ClosureProblem(Problem):
             loss_graph(self._objective)
             self.start.graph = Graph(self._objective.params, closure.last)
         return self.start.graph
+
+    def residual_at(self, x: Tensor) -> Tensor:
+        closure = self._objective.closure
+        assert isinstance(closure, Adapter)
+        value, residual = self.value(x), closure.last.detach()
+        return residual if math.isfinite(value) else residual * math.nan
 
     def _evaluate(self, x: Tensor) -> Point:
         return self._point(x, *self._objective.evaluate_at(self._visit(x)))

@@ -94,7 +94,7 @@ class Colouring:
         read[rows[entries]], seeded[columns[entries]] = True, True
         seen = read[rows] & seeded[columns]
         graph = csc_array((seen[seen], (rows[seen], columns[seen])), shape)
-        colours = _greedy(graph, self._check)
+        colours = greedy(graph, self._check)
         places = colours[columns[entries]] * shape[0] + rows[entries]
         ranks = np.argsort(places)
         return _Pass(
@@ -116,7 +116,7 @@ def _long_rows(rows: Any, columns: Any, size: int) -> tuple[int, Any]:
     return best
 
 
-def _greedy(graph: csc_array, check: Callable[[], None]) -> Any:
+def greedy(graph: csc_array, check: Callable[[], None]) -> Any:
     """Give each column the first colour that none of its rows has, and an empty one -1."""
     taken, rows, colours = [0] * graph.shape[0], graph.indices.tolist(), []
     for column, (start, end) in enumerate(pairwise(graph.indptr.tolist())):

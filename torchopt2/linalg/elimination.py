@@ -71,7 +71,7 @@ def plan(graph: csr_array, enough: float, check: Callable[[], None]) -> Plan:
             best = Plan([*stages, left], whole, math.inf)
         bound = min(bound, sparse + SPARSE * size**3 / 3)
         if size and not stage % 5:  # what is left of a mesh has a narrow band
-            bound = min(bound, sparse + 3 * banded_seconds(graph))
+            bound = min(bound, sparse + banded_seconds(graph))
         if bound <= enough or not size or graph.nnz > 0.3 * size**2:
             break
         chosen = _independent(graph, degrees, shuffle.random(size))

@@ -83,7 +83,7 @@ def coarsest_eps(output: Tensor) -> float:
     """Return the rounding unit of the narrowest dtype that a graph passes through."""
     dtypes = (
         metadata.dtype
-        for node in _nodes([output])
+        for node in nodes([output])
         for metadata in getattr(node, "_input_metadata", ())
     )
     return max(
@@ -98,10 +98,10 @@ def has_tf32(outputs: Sequence[Tensor], known: set[Any] | None = None) -> bool:
 
 
 def _operations(outputs: Sequence[Tensor], known: set[Any] | None = None) -> set[str]:
-    return {node.name() for node in _nodes(outputs, known)}
+    return {node.name() for node in nodes(outputs, known)}
 
 
-def _nodes(outputs: Sequence[Tensor], known: set[Any] | None = None) -> Iterator[Any]:
+def nodes(outputs: Sequence[Tensor], known: set[Any] | None = None) -> Iterator[Any]:
     pending, seen = [t.grad_fn for t in outputs], set() if known is None else known
     while pending:
         if (node := pending.pop()) is not None and node not in seen:

@@ -60,11 +60,13 @@ class BaseProblem:
         foreign_differences: Gives them inside the function, if that is written for NumPy.
         given_bounds: The variables' bounds in the user's units, if they have any.
         structure: Gives sparse derivatives, if the method has `searched` for them and found some.
+        samples: Gives the Jacobian of a network's residual.
         tf32: The function may round to TF32, or None before its first call.
     """
 
     takes_units = takes_differences = False
     structure: Any = None
+    samples: Any = None
     searched = False
     given_bounds: Bounds | None = None
     foreign_differences: FiniteDifferences | None = None

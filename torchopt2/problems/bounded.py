@@ -87,3 +87,6 @@ class BoundedProblem(FunctionProblem):
 
 class BoundedResidualProblem(BoundedProblem, ResidualProblem):
     """Half the squared norm of a residual, within bounds."""
+
+    def _forward(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+        return super()._forward(x.clamp(*self.bounds))

@@ -13,6 +13,7 @@ from torchopt2.core.layout import Layout
 from torchopt2.problems.autodiff import NoDoubleBackward, differentiate, has_own_backward
 from torchopt2.problems.base import Graph
 from torchopt2.problems.smooth import Point, Problem
+from torchopt2.problems.stencil import Stencil
 
 
 class FunctionProblem(Problem):
@@ -93,6 +94,8 @@ class ResidualProblem(FunctionProblem):
     sparsity: Any = None
     shrink: Callable[[Tensor], Tensor] | None = None
     _residuals: list[Any]
+    _stencil: Stencil | None = None
+    _visited: tuple[Tensor, list[Tensor], Tensor] | None = None
     _last_gradient: tuple[Point, Graph] | None = None
 
     def value(self, x: Tensor) -> float:
@@ -100,6 +103,19 @@ class ResidualProblem(FunctionProblem):
         with torch.enable_grad():
             residual = self._output(self._leaves(x)).detach()
         return float(residual.dot(residual)) / 2
+
+    def residual_at(self, x: Tensor) -> Tensor:
+        """Return the flat residual. `evaluate` reuses this call if it comes next to the point."""
+        self.budget.spend()
+        self._visited = x, *self._forward(x)
+        return self._visited[2].detach()
+
+    def evaluate(self, x: Tensor) -> Point:
+        if self._visited is not None and torch.equal(self._visited[0], x):
+            self.budget.evaluations -= 1
+        else:
+            self._visited = None
+        return super().evaluate(x)
 
     def residual_graph(self, point: Point) -> Graph:
         assert point.graph is not None
@@ -118,18 +134,43 @@ class ResidualProblem(FunctionProblem):
         return self._last_gradient[1]
 
     def _evaluate(self, x: Tensor) -> Point:
-        leaves, self._residuals = self._leaves(x), []
-        with torch.enable_grad():
-            residual = self._differentiable(leaves)
+        visited, self._visited = self._visited, None
+        leaves, residual = self._forward(x) if visited is None else visited[1:]
         require_graph("residual", residual)
         values = residual.detach()
         value = float(values.dot(values)) / 2
         if not math.isfinite(value):
             return Point(x, value, x, math.nan)
+        residual = self._shortened(leaves, residual)
         parts = torch.autograd.grad(residual, leaves, values, retain_graph=True, allow_unused=True)
         point = self._point(x, value, self._join(parts), Graph(leaves, residual))
         point.residual = self._residuals[0]
         return point
+
+    def _shortened(self, leaves: list[Tensor], residual: Tensor) -> Tensor:
+        """Return the residual with a graph of one product, if its own is far slower."""
+        self._stencil = self._stencil or Stencil(self.size, residual)
+        if not self._stencil.pays or self.has_differences or self.layout.eps > 1e-10:
+            return residual
+
+        def function(x: Tensor) -> Tensor:
+            given = self.call(self._function, self.layout.assemble(self.layout.split(x)))
+            return flat_residual(given, self.shrink)
+
+        with torch.enable_grad():
+            x = self.layout.join(leaves)
+            if self.budget.evaluations >= self.budget.max_evaluations:
+                return residual
+            self.budget.evaluations += 1
+            if (J := self._stencil.jacobian(function, x.detach(), self.given_bounds)) is None:
+                return residual
+            self.curvature = "differences"
+            return residual.detach() + J @ (x - x.detach())
+
+    def _forward(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+        leaves, self._residuals = self._leaves(x), []
+        with torch.enable_grad():
+            return leaves, self._differentiable(leaves)
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
         given = self.call(self._function, self.layout.assemble(leaves))

@@ -104,9 +104,15 @@ def main(only: str = "", time_limit: float = 120.0, workers: WorkersOption = 1) 
         ):
             ratios.append(ours.seconds / peer.seconds)
             times = [f"{run.seconds:.2f}" + ", unsolved" * (not run.solved) for run in (peer, ours)]
-            above = (ours.value - peer.value) / abs(peer.value)
+            above = (ours.value - peer.value) / (abs(peer.value) or 1.0)
             counts = f"{peer.iterations} / {ours.iterations}"
-            cells = f"{peer.setup:.2f}", *times, f"{ratios[-1]:.2f}", counts, f"{above:+.0e}"
+            cells = (
+                f"{peer.setup:.2f}",
+                *times,
+                f"{ratios[-1]:.2f}",
+                counts,
+                f"{above:+.0e}" * peer.solved,
+            )
             lines.append([re.sub(r" [\d,]+$", "", name), f"{size:,}", *cells])
         if ratios:
             lines.append(

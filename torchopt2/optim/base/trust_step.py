@@ -90,11 +90,13 @@ class Spectral:
         return self.proposal(self.diagonal.solve(radius))
 
 
-def steihaug(curvature: Operator, point: Point, rtol: float) -> Callable[[float], Proposal]:
+def steihaug(
+    curvature: Operator, point: Point, rtol: float, most: int | None = None
+) -> Callable[[float], Proposal]:
     """Return a function that proposes a step within a radius, by Steihaug's truncated CG."""
 
     def propose(radius: float) -> Proposal:
-        max_iter = 20 + 2 * len(point.x)
+        max_iter = most or 20 + 2 * len(point.x)
         solution = conjugate_gradient(
             curvature, -point.gradient, rtol=rtol, max_iter=max_iter, radius=radius
         )

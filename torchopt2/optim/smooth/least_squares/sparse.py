@@ -21,7 +21,7 @@ from torchopt2.core.vector import Array, host
 from torchopt2.linalg.equilibrate import scaled
 from torchopt2.linalg.trust_region import Diagonal
 from torchopt2.optim.base.trust_step import Proposal
-from torchopt2.optim.smooth.linearized import Linearized
+from torchopt2.optim.smooth.least_squares.linearized import Linearized
 from torchopt2.problems.autodiff import pulled
 from torchopt2.problems.smooth import Point
 
@@ -30,6 +30,8 @@ _WORTHWHILE = 1.02  # the growth of the predicted reduction for which another ve
 
 
 class SparseModel(Linearized):
+    _weights: Array | None = None
+
     def __init__(self, problem: Any, point: Point, state: State) -> None:
         J, self._state = problem.structure.jacobian(point), state
         self._factored: tuple[Any, float] | None = None
@@ -38,9 +40,13 @@ class SparseModel(Linearized):
         residual = host(problem.residual_graph(point).output.detach())
         lengths: Any = np.bincount(J.indices, J.data**2, J.shape[1]) ** 0.5
         if getattr(problem, "shrink", None) is not None:
-            factors = _reweighting(problem.shrink, point.residual, state)
+            self._weights = factors = _reweighting(problem.shrink, point.residual, state)
             J, residual = scaled(J, factors, np.ones(J.shape[1])), residual / factors
         super().__init__(problem, point, state, J, residual, lengths)
+
+    def correction(self, step: Tensor, change: Tensor) -> Tensor:
+        weights = 1.0 if self._weights is None else change.new_tensor(self._weights)
+        return super().correction(step, weights * change)
 
     def _solver(self, residual: Array, free: Any) -> Callable[[float], Proposal]:
         factors = 1 / self._scale if free is None else free / self._scale
@@ -61,6 +67,7 @@ class SparseModel(Linearized):
                 solves += 1
             step, solution = best
             self._state["damping"] = solution.multiplier
+            self._damped = lambda error: -factors * self._solve(J, solution.multiplier, J.T @ error)
             return Proposal(
                 self._point.x.new_tensor(step * factors), solution.length, solution.decrease
             )

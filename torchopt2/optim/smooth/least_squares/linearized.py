@@ -15,6 +15,7 @@ from torchopt2.core.records import State
 from torchopt2.core.vector import Array, host
 from torchopt2.linalg.trust_region import Diagonal
 from torchopt2.optim.base.trust_step import Proposal
+from torchopt2.optim.smooth.least_squares.model import Model
 from torchopt2.problems.constraints import Bounds
 from torchopt2.problems.smooth import Point
 
@@ -49,15 +50,18 @@ def _clipped(step: Tensor, point: Point, bounds: Bounds) -> Tensor:
     return torch.where(beyond, reach.copysign(step), step) if bool(beyond.any()) else step
 
 
-class Linearized:
+class Linearized(Model):
     """The model |r + Jp|²/2, for a J on the host whose columns have these `lengths`.
 
     Each variable is measured by the longest that its column has been, so units do not matter.
 
     Attributes:
         within: Gives the step for a radius, with no regard to bounds that it would pass.
-        radius: One for the first step.
     """
+
+    corrections = 3
+    _damped: Callable[[Array], Array]
+    """Gives the step for any residual, at the damping and in the variables of the last one."""
 
     def __init__(
         self, problem: Any, point: Point, state: State, J: Any, residual: Array, lengths: Array
@@ -92,6 +96,19 @@ class Linearized:
             radius,
         )
 
+    def correction(self, step: Tensor, change: Tensor) -> Tensor:
+        return step.new_tensor(self._damped(host(change) - self._J @ host(step)))
+
+    def bent(self, step: Tensor, correction: Tensor) -> Tensor | None:
+        """A correction that rivals the step would lead out of the trust region."""
+        first, second = (
+            np.hypot.reduce(self._scale * host(v), initial=0.0) for v in (step, correction)
+        )
+        if not second <= first / 2:
+            return None
+        step = step + correction
+        return step if self._free is None else _clipped(step, self._point, self._problem.bounds)
+
     def _refitted(self, radius: float) -> Proposal:
         """Stop each variable at the bound that it would pass, and fit the others again."""
         first, free, point = self.within(radius), self._free, self._point
@@ -112,11 +129,13 @@ class Linearized:
 class SVDModel(Linearized):
     """The model from the SVD of J, which unlike JᵀJ keeps all its digits."""
 
+    _basis: Tensor | None = None
+
     def __init__(self, problem: Any, point: Point, state: State) -> None:
         graph = problem.residual_graph(point)
         J, residual = problem.jacobian_of(graph), graph.output.detach()
         if J.numel() > _MOST_ON_HOST and len(J) > len(point.x):
-            reduced = torch.linalg.qr(torch.cat([J, residual.to(J)[:, None]], 1), "r").R
+            self._basis, reduced = torch.linalg.qr(torch.cat([J, residual.to(J)[:, None]], 1))
             J, residual = reduced[:, :-1], reduced[:, -1]
         matrix = host(J)
         lengths = np.hypot.reduce(matrix, initial=0.0)  # the squares themselves may underflow
@@ -130,10 +149,16 @@ class SVDModel(Linearized):
 
         def within(radius: float) -> Proposal:
             solution = model.solve(radius)
+            gains = -values[kept] / (values[kept] ** 2 + solution.multiplier)
+            self._damped = lambda error: ((error @ left)[kept] * gains) @ right[kept] / scale
             step = self._point.x.new_tensor(solution.step @ right[kept] / scale)
             return Proposal(step, solution.length, solution.decrease)
 
         return within
+
+    def correction(self, step: Tensor, change: Tensor) -> Tensor:
+        basis = self._basis
+        return super().correction(step, change if basis is None else change.to(basis) @ basis)
 
     def fit_linear_variables(self) -> Point | None:
         """Return the best fit of the linear variables, if the residual dwarfs every effect.

@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt: one method in `rule.py`, and a file for each of its linear solvers."""
