@@ -58,6 +58,7 @@ nav:
   - Training:
       - drsom.md
       - training-loops.md
+      - precise-networks.md
       - reinforcement.md
       - gpu.md
   - Minimizing:

@@ -69,10 +69,14 @@ class ClosureProblem(Problem):
         return self.start.graph
 
     def residual_at(self, x: Tensor) -> Tensor:
-        closure = self._objective.closure
-        assert isinstance(closure, Adapter)
-        value, residual = self.value(x), closure.last.detach()
-        return residual if math.isfinite(value) else residual * math.nan
+        """Return the flat residual, or NaN outside its domain."""
+        value = self.value(x)
+        return self.residual_of(None) * (1.0 if math.isfinite(value) else math.nan)
+
+    def residual_of(self, point: Point | None) -> Tensor:
+        """Return that of the point which was evaluated last."""
+        assert isinstance(self._objective.closure, Adapter)
+        return self._objective.closure.last.detach()
 
     def _evaluate(self, x: Tensor) -> Point:
         return self._point(x, *self._objective.evaluate_at(self._visit(x)))

@@ -88,5 +88,5 @@ class BoundedProblem(FunctionProblem):
 class BoundedResidualProblem(BoundedProblem, ResidualProblem):
     """Half the squared norm of a residual, within bounds."""
 
-    def _forward(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        return super()._forward(x.clamp(*self.bounds))
+    def residual_at(self, x: Tensor) -> Tensor:
+        return super().residual_at(x.clamp(*self.bounds))

@@ -95,27 +95,20 @@ class ResidualProblem(FunctionProblem):
     shrink: Callable[[Tensor], Tensor] | None = None
     _residuals: list[Any]
     _stencil: Stencil | None = None
-    _visited: tuple[Tensor, list[Tensor], Tensor] | None = None
     _last_gradient: tuple[Point, Graph] | None = None
 
     def value(self, x: Tensor) -> float:
-        self.budget.spend()
-        with torch.enable_grad():
-            residual = self._output(self._leaves(x)).detach()
+        residual = self.residual_at(x)
         return float(residual.dot(residual)) / 2
 
     def residual_at(self, x: Tensor) -> Tensor:
-        """Return the flat residual. `evaluate` reuses this call if it comes next to the point."""
+        """Return the flat residual, without derivatives."""
         self.budget.spend()
-        self._visited = x, *self._forward(x)
-        return self._visited[2].detach()
+        with torch.enable_grad():
+            return self._output(self._leaves(x)).detach()
 
-    def evaluate(self, x: Tensor) -> Point:
-        if self._visited is not None and torch.equal(self._visited[0], x):
-            self.budget.evaluations -= 1
-        else:
-            self._visited = None
-        return super().evaluate(x)
+    def residual_of(self, point: Point) -> Tensor:
+        return self.residual_graph(point).output.detach()
 
     def residual_graph(self, point: Point) -> Graph:
         assert point.graph is not None
@@ -134,8 +127,9 @@ class ResidualProblem(FunctionProblem):
         return self._last_gradient[1]
 
     def _evaluate(self, x: Tensor) -> Point:
-        visited, self._visited = self._visited, None
-        leaves, residual = self._forward(x) if visited is None else visited[1:]
+        leaves, self._residuals = self._leaves(x), []
+        with torch.enable_grad():
+            residual = self._differentiable(leaves)
         require_graph("residual", residual)
         values = residual.detach()
         value = float(values.dot(values)) / 2
@@ -166,11 +160,6 @@ class ResidualProblem(FunctionProblem):
                 return residual
             self.curvature = "differences"
             return residual.detach() + J @ (x - x.detach())
-
-    def _forward(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        leaves, self._residuals = self._leaves(x), []
-        with torch.enable_grad():
-            return leaves, self._differentiable(leaves)
 
     def _output(self, leaves: Sequence[Tensor]) -> Tensor:
         given = self.call(self._function, self.layout.assemble(leaves))

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on networks, and the Jacobians that it builds from their layers."""
 
 import math
+from itertools import pairwise
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchopt2 as to2
+from tests.helpers import ROOT, run_python
+from tests.test_docs import python_blocks
 from torchopt2.core.layout import Layout
 from torchopt2.optim.smooth.least_squares import cholesky
 from torchopt2.problems.base import BaseProblem, Graph
@@ -18,8 +21,7 @@ from torchopt2.problems.network.samples import Samples
 
 
 def net(*sizes, activation=nn.Tanh):
-    pairs = zip(sizes, sizes[1:], strict=False)
-    parts = [part for pair in pairs for part in (nn.Linear(*pair), activation())]
+    parts = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), activation())]
     return nn.Sequential(*parts[:-1]).double()
 
 
@@ -249,3 +251,23 @@ def test_a_fit_through_an_integrator(branches):
     (expected,) = torch.autograd.grad(path(x).flatten() @ weights, x)
     torch.testing.assert_close(weights @ fit.jacobian, expected, rtol=1e-7, atol=0)
     assert (fit.residual.flatten() @ fit.jacobian).abs().max() < 1e-6
+
+
+def test_the_manuals_closure_for_deepxde():
+    pytest.importorskip("deepxde")
+    script = f"""
+import deepxde as dde, torch, torchopt2 as to2
+dde.config.set_default_float("float64")
+dde.config.set_random_seed(0)
+line = dde.geometry.Interval(-1, 1)
+ends = dde.icbc.DirichletBC(line, lambda x: 0, lambda x, on: on)
+data = dde.data.PDE(line, lambda x, y: dde.grad.hessian(y, x) + 2, ends, 100, 2)
+net = dde.nn.FNN([1, 16, 16, 1], "tanh", "Glorot uniform")
+{python_blocks(ROOT / "docs/precise-networks.md")[-1]}
+opt = to2.LevenbergMarquardt(net.parameters())
+for _ in range(50):
+    opt.step(deepxde_residuals)
+x = torch.linspace(-1, 1, 500)[:, None]
+print((net(x) - 1 + x**2).abs().max().item())
+"""
+    assert float(run_python("-c", script, env={"DDE_BACKEND": "pytorch"}).split()[-1]) < 1e-6

@@ -8,6 +8,7 @@ import torch
 
 import torchopt2 as to2
 from torchopt2.api import fitting
+from torchopt2.problems.fit_structure import FitStructure
 
 
 def levelling(size, outliers=0.0):
@@ -92,3 +93,14 @@ def test_matrices_that_are_too_large_to_be_dense(monkeypatch, form):
     np.testing.assert_allclose(dense, A.toarray(), atol=1e-7)
     with pytest.raises(ValueError, match="covariance=True takes"):
         to2.least_squares(residual, x0, covariance=True)
+
+
+def test_a_large_fit_that_cg_solves_quickly_needs_no_factor(monkeypatch):
+    monkeypatch.setattr(FitStructure, "find", None)
+    result = to2.least_squares(broyden, -torch.ones(6_000).double())
+    assert result.success and broyden(result.x).abs().max() < 1e-9
+
+
+def test_one_that_cg_is_slow_on_gets_it():
+    result = to2.least_squares(levelling(20_000)[0], torch.zeros(20_000).double(), max_iter=15)
+    assert result.success and result.optimality < 1e-9

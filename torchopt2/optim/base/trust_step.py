@@ -21,9 +21,12 @@ _TRIALS = 60
 
 
 class Proposal(NamedTuple):
+    """A step with the decrease that it predicts, and its `end` if that has been evaluated."""
+
     step: Tensor
     length: float
     decrease: float
+    end: Point | None = None
 
 
 def first_radius(point: Point) -> float:
@@ -56,7 +59,7 @@ def trust_step(
         x = point.x + proposal.step
         if not proposal.decrease > 0 or torch.equal(x, point.x):
             return None
-        trial = problem.evaluate(x)
+        trial = proposal.end or problem.evaluate(x)
         actual = point.value - trial.value if trial.finite else -math.inf
         if max(abs(actual), proposal.decrease) <= problem.noise(point.value):
             # Rounding hides the change in value, so integrate the slopes instead.

@@ -54,19 +54,23 @@ def accelerated(
 
     def visit(step: Tensor | None) -> tuple[float, Tensor, Tensor]:
         """Return the decrease at a step's end, the step, and the residual's change."""
-        if step is None or not math.isfinite(step.sum()):
+        if step is None:
             return -math.inf, straight, residual
         change = problem.residual_at(point.x + step) - residual
         decrease = -float(change.dot(residual + change / 2))
         return -math.inf if math.isnan(decrease) else decrease, step, change
 
-    straight = proposal.step
-    decrease, step, change = visit(_PROBE * straight if model.probes else straight)
-    if model.probes and decrease > -math.inf:
-        decrease, step, change = visit(
-            model.bent(straight, model.correction(step, change) / _PROBE**2)
-        )
-    enough = (1 + GOOD_RATIO) / 2 * proposal.decrease
+    straight, enough = proposal.step, (1 + GOOD_RATIO) / 2 * proposal.decrease
+    if model.probes:
+        decrease, step, change = visit(_PROBE * straight)
+        if decrease > -math.inf:
+            correction = model.correction(step, change) / _PROBE**2
+            decrease, step, change = visit(model.bent(straight, correction))
+    else:
+        proposal = proposal._replace(end=(end := problem.evaluate(point.x + straight)))
+        if not (end.finite and (decrease := point.value - end.value) < enough):
+            return proposal
+        step, change = straight, problem.residual_of(end) - residual
     for _ in range(model.corrections):
         if not -math.inf < decrease < enough:
             break
@@ -74,4 +78,5 @@ def accelerated(
         if not better[0] > decrease:
             break
         decrease, step, change = better
-    return proposal._replace(step=step if decrease > -math.inf else straight)
+    bent = step is not straight and decrease > -math.inf
+    return proposal._replace(step=step, end=None) if bent else proposal
