@@ -41,7 +41,7 @@ class Foreign:
     ) -> None:
         self._name, self._function, self._jac = name, function, jac
         self._layout, self._given, self._budget = layout, given, budget
-        self.differences, self._like = differences, x0
+        self.differences, self._like, self._may_stop = differences, x0, False
 
     def __call__(self, x: Any) -> Any:
         flat = self._layout.flatten(x)
@@ -69,7 +69,9 @@ class Foreign:
             given = jac(self._point(x))
         elif not jac:
             eps = max(self._layout.eps, np.finfo(values.dtype).eps)
-            return self.differences.jacobian(self._counted, x, values, float(eps))
+            found = self.differences.jacobian(self._counted, x, values, float(eps))
+            self._may_stop = True  # the first is finished however late, so that there is a point
+            return found
         if isinstance(given, Tensor) and given.layout is not torch.strided:
             given = SparseMatrix(given).to_scipy()
         if issparse(given) and given.shape == (len(values), len(x)) and given.dtype.kind != "c":
@@ -88,6 +90,8 @@ class Foreign:
         return derivative.reshape(len(values), len(x))
 
     def _counted(self, x: Array) -> Any:
+        if self._may_stop:
+            self._budget.check_time()
         self._budget.evaluations += 1
         return _flat(self._call(x)[0])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -55,9 +56,13 @@ class RowJacobian:
 
     Args:
         mixed, of_mixed: The numbers of a few rows that the blocks leave zero, and those rows.
+        check: Is called between the parts of a long product, and may raise.
     """
 
-    def __init__(self, blocks: list[Block], mixed: Tensor, of_mixed: Tensor) -> None:
+    def __init__(
+        self, blocks: list[Block], mixed: Tensor, of_mixed: Tensor, check: Callable[[], None]
+    ) -> None:
+        self._check = check
         self._mixed, self._of_mixed, self._blocks = mixed, of_mixed, list[Block]()
         self.shape = m, _ = len(blocks[0].left), of_mixed.shape[1]
         parts, columns, room = [of_mixed.new_zeros((m, 0))], [mixed[:0]], MOST_ENTRIES
@@ -102,6 +107,7 @@ class RowJacobian:
         (m, n), height = self.shape, max(_PANEL, MOST_ENTRIES // 10 // self.shape[1])
         result = self._dense.new_zeros((n, n))
         for first in range(0, m, height):
+            self._check()
             rows = self.rows(first, first + height)
             for start in range(0, n, _PANEL):
                 end = start + _PANEL
@@ -117,6 +123,7 @@ class RowJacobian:
         height = max(16, min(_PANEL, _PANEL_ENTRIES // (width * terms**2)))
         result = dense.new_zeros((m, width))
         for first in range(0, m, height):
+            self._check()
             own, seen = (
                 slice(first, first + height),
                 slice(first + height if chosen is None else None),

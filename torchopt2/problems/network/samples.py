@@ -185,7 +185,12 @@ class Samples:
             with torch.enable_grad():
                 chosen = Graph(graph.inputs, output[self._mixed])
             of_mixed = _plain(problem, graph.inputs).jacobian(chosen).to(like.dtype)
-        return RowJacobian([b for b in blocks.values() if b.right.shape[2]], self._mixed, of_mixed)
+        return RowJacobian(
+            [b for b in blocks.values() if b.right.shape[2]],
+            self._mixed,
+            of_mixed,
+            problem.budget.check_time,
+        )
 
 
 def _plain(problem: BaseProblem, inputs: Sequence[Tensor]) -> BaseProblem:
