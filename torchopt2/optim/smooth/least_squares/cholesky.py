@@ -52,12 +52,12 @@ class CholeskyModel(Model):
         self._least = scale * max(torch.finfo(trace.dtype).eps / 10, problem.eps**2)
 
     def propose(self, radius: float) -> Proposal:
-        self._factor, damping = self._factorized(
-            self._gram, self._diagonal, max(1 / radius, self._least)
-        )
-        step = self._solve(self._residual)
-        image = self._J.times(step)
-        decrease = -float(image.dot(self._residual + image / 2))
+        damping = max(1 / radius, self._least)
+        for factor in (1, 4, 4, 4, 4):  # near the least damping, rounding can spoil the step
+            self._factor, damping = self._factorized(self._gram, self._diagonal, factor * damping)
+            image = self._J.times(step := self._solve(self._residual))
+            if (decrease := -float(image.dot(self._residual + image / 2))) > 0:
+                break
         return Proposal(self._inward(step), 1 / damping, decrease)
 
     def correction(self, step: Tensor, change: Tensor) -> Tensor:
