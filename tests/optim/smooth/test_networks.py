@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchopt2 as to2
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python, torchrun
 from tests.test_docs import python_blocks
 from torchopt2.core.layout import Layout
 from torchopt2.optim.smooth.least_squares import cholesky
@@ -271,3 +271,30 @@ x = torch.linspace(-1, 1, 500)[:, None]
 print((net(x) - 1 + x**2).abs().max().item())
 """
     assert float(run_python("-c", script, env={"DDE_BACKEND": "pytorch"}).split()[-1]) < 1e-6
+
+
+_TWO_RANKS = """
+import torch, torch.distributed as dist, torchopt2 as to2
+from torch.nn import Linear, Sequential, Tanh
+dist.init_process_group("gloo")
+torch.manual_seed(0)
+model = Sequential(Linear(2, 10), Tanh(), Linear(10, 10), Tanh(), Linear(10, 1)).double()
+x = torch.rand(60, 2).double()
+shared, own = torch.nn.parallel.DistributedDataParallel(model), x[dist.get_rank() :: 2]
+opt = to2.LevenbergMarquardt(shared.parameters())
+for _ in range(15):
+    opt.step(lambda: shared(own) - own[:, :1].sin())
+flat = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+dist.broadcast(first := flat.clone(), 0)
+assert torch.equal(flat, first) and (model(x) - x[:, :1].sin()).abs().max() < 1e-2
+try:
+    to2.LevenbergMarquardt(shared.parameters(), solver="cholesky").step(lambda: shared(own))
+except ValueError as error:
+    print(error)
+dist.destroy_process_group()
+"""
+
+
+def test_rows_may_be_shared_between_processes(tmp_path):
+    (script := tmp_path / "fit.py").write_text(_TWO_RANKS)
+    assert torchrun(script).count("needs one process") == 2
