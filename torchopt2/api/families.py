@@ -242,9 +242,8 @@ def _constrained(r: Request) -> Result:
     result = driver.solve(r.start)
     failed = result.status in (Status.stalled, Status.numerical_error)
     # On a large smooth problem, "sqp" would only be slow to fail as well.
-    if not (either and method == "pdal" and failed) or (
-        smooth and r.layout.size not in _NEWTON_SIZES
-    ):
+    hopeless = smooth and r.layout.size not in _NEWTON_SIZES
+    if hopeless or not (either and method == "pdal" and failed):
         return result
     return _past_a_kink(r, result, result.x if smooth else r.x0)  # on many kinks it starts badly
 

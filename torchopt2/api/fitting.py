@@ -19,8 +19,8 @@ def _over_z(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return lambda z: function(safe := z.clamp(min=torch.finfo(z.dtype).eps)) / safe
 
 
+_MOST_ENTRIES = 10**8  # of a dense Jacobian
 # SciPy's ρ(z), over z.
-_MOST_ENTRIES = 10**8
 _LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
     "soft_l1": lambda z: 2 / (1 + (1 + z).sqrt()),
     "huber": lambda z: (2 * (large := z.clamp(min=1)).sqrt() - 1) / large,

@@ -17,10 +17,8 @@ from torchopt2.derivatives.pattern import SPARSE_FRACTION, find_pattern
 from torchopt2.derivatives.products import Products
 from torchopt2.implicit.conditions import Conditions, FactorizedConditions, HostMatrix, operator
 from torchopt2.linalg.equilibrate import equilibrate, scaled
-from torchopt2.linalg.saddle import NotSparse, Systems
+from torchopt2.linalg.saddle import RIDGE, NotSparse, Systems
 from torchopt2.problems.base import BaseProblem, Graph
-
-_RIDGE = 1e-14  # for rows that repeat each other
 
 
 class SparseDerivatives:
@@ -65,7 +63,7 @@ class SparseConditions(FactorizedConditions):
         self._factors = first * equilibrate(scaled(whole, first, first), pock_chambolle=False)[0]
         columns, rows = np.split(self._factors, [self._size])
         H, J = scaled(H, columns, columns), scaled(J, rows, columns)
-        self._system, corner = systems.of(H, J), 1 - active + _RIDGE
+        self._system, corner = systems.of(H, J), 1 - active + RIDGE
         # Rows that repeat each other cannot meet a random right-hand side.
         missed = noise = np.random.default_rng(0).normal(size=len(active)) * active
         if len(active) and self._system.factor(None, J, np.ones(len(free)), corner):

@@ -18,6 +18,8 @@ from torchopt2.linalg.ldl import LDL
 
 _STATIC = 1e-12
 """The relative shift of both diagonals with which a factorization needs no pivoting."""
+RIDGE = 1e-14
+"""A `corner` for rows of unit length that may repeat each other."""
 _MOST_SECONDS = 100  # nominal, for one factorization
 _REFINEMENTS = 10
 

@@ -13,13 +13,11 @@ from torchopt2.derivatives.assembly import SparseDerivative, pattern_of
 from torchopt2.derivatives.pattern import SPARSE_FRACTION, find_pattern
 from torchopt2.derivatives.products import Products
 from torchopt2.linalg.equilibrate import scaled
-from torchopt2.linalg.saddle import NotSparse, SaddleSystem, Systems
+from torchopt2.linalg.saddle import RIDGE, NotSparse, SaddleSystem, Systems
 from torchopt2.linalg.spectrum import Direction
 from torchopt2.problems.constrained import ConstrainedProblem, Sample
 from torchopt2.problems.lagrangian import LagrangianHessian
 from torchopt2.problems.units import nudge
-
-_RIDGE = 1e-14  # for rows that repeat each other
 
 
 class Structure:
@@ -90,7 +88,7 @@ class Structure:
         relative to `sizes`, and the factors that give all rows a length of one."""
         J, factors = self._unit_rows(sample, rows, sizes)
         (m, n), step = J.shape, torch.full_like(sizes, torch.nan)
-        if self.system.factor(None, J, np.ones(n), np.full(m, _RIDGE)):
+        if self.system.factor(None, J, np.ones(n), np.full(m, RIDGE)):
             moves = self.system.solve(np.zeros(n), -factors * host(residual * rows), 1e-3)[0]
             step = sizes * sizes.new_tensor(moves)
         return step, sizes.new_tensor(factors)
@@ -104,7 +102,7 @@ class Structure:
         H = scaled(self.hessian(sample, 1.0, y), host(sizes), host(sizes))
         J, largest = self._unit_rows(sample, rows, sizes)[0], abs(H.data).max(initial=0) or 1.0
         (m, n), H.data, shift = J.shape, H.data / largest, least
-        while not self.system.factor(H, J, np.full(n, shift), np.full(m, _RIDGE)):
+        while not self.system.factor(H, J, np.full(n, shift), np.full(m, RIDGE)):
             if (shift := 10 * shift) > 100 * n:
                 return []
         vector = host(noise_like(sizes, 0) * (sizes != 0))

@@ -32,7 +32,7 @@ from torchopt2.problems.network.samples import Samples
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
 
 _LARGEST_JACOBIAN = 10**8
-_LARGE = 5_000
+_LARGE = 5_000  # variables, beyond which CG is tried before a sparse factor
 _FEW = 30  # variables, so that a pass through the function for each of them is cheap
 
 
@@ -102,10 +102,8 @@ class LevenbergMarquardtRule(Rule):
         always = self.solver == "sparse" or getattr(problem, "sparsity", None) is not None
         wanted = self.solver in ("auto", "sparse") and (always or problem.size > DENSE_BY_DEFAULT)
         if wanted and not (problem.shared or problem.searched or self._tries_cg(problem, state)):
-            shape, saved = (
-                (len(problem.residual_graph(point).output), problem.size),
-                state.get("pattern"),
-            )
+            shape = len(problem.residual_graph(point).output), problem.size
+            saved = state.get("pattern")
             if saved is not None and state["residuals"] == shape[0]:
                 problem.structure = FitStructure(problem, pattern_of(saved, shape))
             elif "residuals" not in state:
