@@ -68,7 +68,7 @@ def time_steps(data: Path, labels: list[str], task: Task) -> list[str]:
 
 def resized(task: Task, batch: int) -> Task:
     """Return the task with another batch size, and with fewer steps if its batches are larger."""
-    least = 10 if task.pretrained else 100
+    least = 10 if task.slow else 100
     return replace(
         task, batch=batch, steps=min(task.steps, max(least, task.steps * task.batch // batch))
     )

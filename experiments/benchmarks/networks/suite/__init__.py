@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from experiments.benchmarks.networks.suite import images, pretrained, synthetic, text
+from experiments.benchmarks.networks.suite import control, images, pretrained, synthetic, text, wide
 from experiments.benchmarks.networks.suite.base import Task
 
-_tuning = partial(Task, pretrained=True)
+_slow = partial(Task, slow=True)
 _TASKS = [
     Task(
         "transformer",
@@ -52,7 +52,7 @@ _TASKS = [
         "embeddings", "Embedding tables; RMSE", synthetic.Ratings, steps=1000, batch=1024, rate=1e-2
     ),
     Task("gan", "GAN; distance", synthetic.RingGAN, steps=2000, batch=128, rate=3e-3, momentum=0.5),
-    _tuning(
+    _slow(
         "minilm",
         "Pretrained MiniLM; error %",
         pretrained.TextEncoder,
@@ -60,7 +60,7 @@ _TASKS = [
         batch=8,
         rate=3e-4,
     ),
-    _tuning(
+    _slow(
         "resnet18-32",
         "Pretrained ResNet-18, 32 px; error %",
         partial(pretrained.ImageModel, 32),
@@ -68,8 +68,6 @@ _TASKS = [
         batch=32,
         rate=3e-3,
     ),
-]
-_KEPT_ASIDE = [
     Task(
         "vit",
         "Vision transformer; error %",
@@ -88,7 +86,7 @@ _KEPT_ASIDE = [
     ),
     Task("diffusion", "Diffusion model; loss", images.Diffusion, steps=1200, batch=256, rate=3e-2),
     Task("prices", "Prices in dollars; RMSE", synthetic.Prices, steps=3000, batch=16, rate=1e-1),
-    _tuning(
+    _slow(
         "resnet18-64",
         "Pretrained ResNet-18, 64 px; error %",
         partial(pretrained.ImageModel, 64),
@@ -96,13 +94,85 @@ _KEPT_ASIDE = [
         batch=16,
         rate=3e-3,
     ),
-    _tuning("lora", "LoRA on DistilGPT-2; loss", pretrained.LoRA, steps=80, batch=2, rate=1e-2),
+    _slow("lora", "LoRA on DistilGPT-2; loss", pretrained.LoRA, steps=80, batch=2, rate=1e-2),
+    _slow(
+        "decoder384",
+        "Transformer of width 384; loss",
+        partial(wide.Decoder, 384, 1),
+        steps=200,
+        batch=12,
+        rate=3e-3,
+    ),
+    _slow(
+        "residual512",
+        "Diffusion model of width 512; loss",
+        wide.ResidualDiffusion,
+        steps=300,
+        batch=256,
+        rate=3e-3,
+    ),
+    _slow(
+        "cnn384", "CNN of 384 channels; error %", wide.Convolutional, steps=300, batch=64, rate=3e-3
+    ),
+    _slow(
+        "staged",
+        "MiniLM, the head first; error %",
+        pretrained.StagedEncoder,
+        steps=140,
+        batch=8,
+        rate=3e-4,
+    ),
+    Task(
+        "ppo", "PPO with one optimizer; cost", control.PendulumPPO, steps=1600, batch=256, rate=3e-3
+    ),
+    Task(
+        "short", "Autoencoder, 20 steps; loss", images.Autoencoder, steps=20, batch=256, rate=1e-2
+    ),
+    Task(
+        "continued",
+        "Autoencoder, reloaded; loss",
+        images.Continued,
+        steps=500,
+        batch=128,
+        rate=3e-3,
+    ),
 ]
-TASKS = {task.name: task for task in (*_TASKS, *_KEPT_ASIDE)}
-HELD_OUT = [task.name for task in _KEPT_ASIDE]
+_HELD_OUT = [
+    _slow(
+        "decoder768",
+        "Transformer of width 768; loss",
+        partial(wide.Decoder, 768, 1),
+        steps=100,
+        batch=12,
+        rate=1e-3,
+    ),
+    _slow("mixer384", "Mixer of width 384; error %", wide.Mixer, steps=250, batch=32, rate=3e-3),
+    _slow("gru384", "GRU of width 384; loss", wide.GatedRecurrent, steps=200, batch=16, rate=1e-2),
+    _slow(
+        "staged-resnet",
+        "ResNet-18, the head first; error %",
+        partial(pretrained.StagedImageModel, 32),
+        steps=100,
+        batch=32,
+        rate=3e-3,
+    ),
+    Task("unet", "U-Net denoiser; loss", images.Denoiser, steps=300, batch=16, rate=1e-2),
+    Task("retrieval", "Two towers; loss", synthetic.Retrieval, steps=1000, batch=256, rate=3e-2),
+    Task("flow", "Normalizing flow; loss", synthetic.Flow, steps=1000, batch=256, rate=1e-2),
+    Task(
+        "short-cnn",
+        "CNN, 20 steps; error %",
+        partial(images.Classifier, "cnn"),
+        steps=20,
+        batch=256,
+        rate=3e-3,
+    ),
+]
+TASKS = {task.name: task for task in (*_TASKS, *_HELD_OUT)}
+HELD_OUT = [task.name for task in _HELD_OUT]
 """No default may be tuned on these."""
-LONG = Task("long", "Diffusion model; loss", images.Diffusion, steps=12_000, batch=256, rate=1e-2)
-"""The diffusion task, for ten times as long. It is run only when it is asked for."""
+LONG = Task("long", "Diffusion model; loss", images.Diffusion, steps=20_000, batch=256, rate=1e-2)
+"""The diffusion task, for 20,000 steps. It is run only when it is asked for."""
 
 TasksOption = Annotated[list[str] | None, typer.Option("--task", help="By default all but long.")]
 

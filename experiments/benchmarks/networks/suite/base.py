@@ -44,7 +44,7 @@ class Task:
         build: Makes the workload, given the data folder.
         rate: Where the search for AdamW's best learning rate begins.
         momentum: AdamW's β₁.
-        pretrained: Its steps are slow, so rates are searched on one seed.
+        slow: Its steps are slow, so rates are searched on one seed.
     """
 
     name: str
@@ -54,7 +54,7 @@ class Task:
     batch: int
     rate: float
     momentum: float = 0.9
-    pretrained: bool = False
+    slow: bool = False
 
 
 def perceptron(*widths: int, activation: type[nn.Module] = nn.GELU) -> nn.Sequential:

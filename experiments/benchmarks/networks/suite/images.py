@@ -117,3 +117,50 @@ class Diffusion(_Unlabelled):
         angle = math.pi / 2 * torch.special.ndtr(batch[1][:, :1])
         inputs = [angle.cos() * x + angle.sin() * noise, (angle * torch.arange(1, 9)).cos()]
         return mse_loss(self.model(torch.cat(inputs, 1)), noise)
+
+
+class Continued(Autoencoder):
+    """The autoencoder after 500 steps of Adam, of which only the weights are kept."""
+
+    def __init__(self, data: Path) -> None:
+        super().__init__(data)
+        optimizer = torch.optim.Adam(self.model.parameters(), 3e-3)
+        for _ in range(500):
+            self.loss(self.draw(128)).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+
+class _UNet(nn.Module):
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+
+        def layer(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
+            convolution = nn.Conv2d(inputs, outputs, 3, stride, 1)
+            return nn.Sequential(convolution, nn.GroupNorm(4, outputs), nn.SiLU())
+
+        self.first, self.up = layer(3, width), nn.ConvTranspose2d(2 * width, width, 2, 2)
+        self.middle = nn.Sequential(layer(width, 2 * width, 2), layer(2 * width, 2 * width))
+        self.last = nn.Sequential(layer(2 * width, width), nn.Conv2d(width, 3, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.first(x)
+        return self.last(torch.cat([x, self.up(self.middle(x))], 1))
+
+
+class Denoiser(Workload):
+    """A U-Net with GroupNorm, on images of 16 by 16 pixels. The score is the test loss."""
+
+    def __init__(self, data: Path) -> None:
+        (self._train, self._test), self.model = (avg_pool2d(x, 2) for x, _ in cifar(data)), _UNet()
+
+    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+        x = self._train[torch.randint(len(self._train), (size,))]
+        return x, torch.randn_like(x)
+
+    def loss(self, batch: tuple[Tensor, Tensor], player: int = 0) -> Tensor:
+        return mse_loss(self.model(batch[0] + batch[1] / 2), batch[0])
+
+    def score(self) -> float:
+        x = self._test[:1000]
+        return float(self.loss((x, torch.randn(x.shape, generator=fixed()))))

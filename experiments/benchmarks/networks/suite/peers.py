@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from typing import Any
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from experiments.benchmarks.networks.suite.base import Task
 from experiments.benchmarks.networks.suite.runs import (
@@ -48,10 +50,23 @@ def muon(model: nn.Module, task: Task) -> Stepper:
         for p, view in views.items():
             view.grad = None if p.grad is None else _as_matrix(p.grad, p)
         for optimizer, schedule in zip(optimizers, schedules, strict=True):
-            optimizer.step()
+            with _without_slow_bfloat16():
+                optimizer.step()
             schedule.step()
 
     return step
+
+
+def _without_slow_bfloat16() -> AbstractContextManager[object]:
+    """Make Muon orthogonalize in float32 on a CPU without bfloat16, where that is 30 times faster."""
+    if torch.cpu._is_avx512_bf16_supported():
+        return nullcontext()
+    return _InFloat32()
+
+
+class _InFloat32(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].clone() if func is torch.Tensor.bfloat16 else func(*args, **(kwargs or {}))
 
 
 def _as_matrix(tensor: torch.Tensor, param: torch.Tensor) -> torch.Tensor:

@@ -84,6 +84,29 @@ class TextEncoder(Workload):
         return self.model(tokens, attention_mask=tokens != 0).logits
 
 
+class StagedEncoder(TextEncoder):
+    """The same, but only the head learns in the first 60 steps."""
+
+    _steps = 0
+
+    def draw(self, size: int) -> Tensor:
+        self.model.base_model.requires_grad_(self._steps >= 60)
+        self._steps += 1
+        return super().draw(size)
+
+
+class StagedImageModel(ImageModel):
+    """ResNet-18 at 32 pixels, of which only the head learns in the first 40 steps."""
+
+    _steps = 0
+
+    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+        self.model.requires_grad_(self._steps >= 40)
+        self.model.get_submodule("1.fc").requires_grad_(True)
+        self._steps += 1
+        return super().draw(size)
+
+
 class LoRA(Workload):
     """Adapters of rank 8 on DistilGPT-2's attention. The score is the loss on unseen text."""
 

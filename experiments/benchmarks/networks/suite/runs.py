@@ -152,7 +152,7 @@ class Baselines:
             return replace(task, rate=float(f"{1 + 2 * (index % 2)}e{index // 2}"))
 
         def score(index: int) -> float:
-            return self.score(at(index), make, 1 if task.pretrained else seeds)
+            return self.score(at(index), make, 1 if task.slow else seeds)
 
         index = round(2 * math.log10(task.rate))
         while (best := min((index, index - 1, index + 1), key=score)) != index:

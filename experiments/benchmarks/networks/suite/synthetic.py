@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import mse_loss, softplus
+from torch.nn.functional import cross_entropy, mse_loss, softplus
 
 from experiments.benchmarks.networks.suite.base import Workload, fixed, perceptron
 
@@ -124,3 +124,52 @@ class RingGAN(Workload):
         lines = torch.stack([angle.cos(), angle.sin()])
         ours, theirs = ((x @ lines).sort(0).values for x in (self._generator(noise), real))
         return float((ours - theirs).abs().mean())
+
+
+class Retrieval(Workload):
+    """Two towers, each a table and a perceptron, trained against the other items of the batch."""
+
+    def __init__(self, data: Path) -> None:
+        rng, count = fixed(), 60_000
+        tastes, traits = (torch.randn(n, 8, generator=rng) for n in (2000, 1000))
+        choices = torch.multinomial((tastes @ traits.T).softmax(1), 30, True, generator=rng)
+        pairs = torch.stack([torch.arange(count) // 30, choices.flatten()], 1)
+        self._pairs = pairs[torch.randperm(count, generator=rng)]
+        self._towers = [
+            nn.Sequential(nn.Embedding(n, 24), perceptron(24, 48, 16)) for n in (2000, 1000)
+        ]
+        self.model = nn.ModuleList(self._towers)
+
+    def draw(self, size: int) -> Tensor:
+        return self._pairs[torch.randint(2048, len(self._pairs), (size,))]
+
+    def loss(self, batch: Tensor, player: int = 0) -> Tensor:
+        users, items = (tower(batch[:, i]) for i, tower in enumerate(self._towers))
+        return cross_entropy(users @ items.T, torch.arange(len(batch)))
+
+    def score(self) -> float:
+        return float(sum(map(self.loss, self._pairs[:2048].split(256))) / 8)
+
+
+class Flow(Workload):
+    """Four affine couplings on a noisy spiral. The score is the negative log-likelihood."""
+
+    def __init__(self, data: Path) -> None:
+        self._couplings = [perceptron(1, 48, 48, 2) for _ in range(4)]
+        self.model = nn.ModuleList(self._couplings)
+
+    def draw(self, size: int, rng: torch.Generator | None = None) -> Tensor:
+        angle = 3 * math.pi * torch.rand(size, 1, generator=rng).sqrt()
+        spiral = angle * torch.cat([angle.cos(), angle.sin()], 1) / 3
+        return spiral + 0.15 * torch.randn(size, 2, generator=rng)
+
+    def loss(self, batch: Tensor, player: int = 0) -> Tensor:
+        (a, b), volume = batch.split(1, 1), torch.zeros(())
+        for coupling in self._couplings:
+            scale, shift = coupling(a).split(1, 1)
+            a, b = b * (2 * scale.tanh()).exp() + shift, a
+            volume = volume + 2 * scale.tanh()
+        return ((a.square() + b.square()) / 2 - volume).mean() + math.log(2 * math.pi)
+
+    def score(self) -> float:
+        return float(self.loss(self.draw(10_000, fixed())))

@@ -29,7 +29,7 @@ def windows(tokens: Tensor, count: int, length: int, rng: torch.Generator | None
     return tokens[starts + torch.arange(length)]
 
 
-class _LanguageModel(Workload):
+class LanguageModel(Workload):
     """The score is the test loss, in nats for each character."""
 
     def __init__(self, data: Path) -> None:
@@ -46,13 +46,15 @@ class _LanguageModel(Workload):
         return float(self.loss(self._test))
 
 
-class _Decoder(nn.Module):
-    def __init__(self, width: int = 64) -> None:
+class Decoder(nn.Module):
+    """A causal transformer with pre-norm layers."""
+
+    def __init__(self, width: int = 64, layers: int = 2) -> None:
         super().__init__()
         self.symbols, self.positions = nn.Embedding(_SYMBOLS, width), nn.Embedding(_LENGTH, width)
         self.layers = nn.ModuleList(
             nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, batch_first=True, norm_first=True)
-            for _ in range(2)
+            for _ in range(layers)
         )
         self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, _SYMBOLS))
 
@@ -64,27 +66,29 @@ class _Decoder(nn.Module):
         return self.head(x)
 
 
-class CausalTransformer(_LanguageModel):
+class CausalTransformer(LanguageModel):
     """Two pre-norm layers of width 64."""
 
     def __init__(self, data: Path) -> None:
         super().__init__(data)
-        self.model = _Decoder()
+        self.model = Decoder()
 
 
-class _Recurrent(nn.Module):
-    def __init__(self, width: int = 128) -> None:
+class Recurrent(nn.Module):
+    """One recurrent layer between a table and a head."""
+
+    def __init__(self, kind: type[nn.LSTM | nn.GRU], width: int) -> None:
         super().__init__()
         self.symbols, self.head = nn.Embedding(_SYMBOLS, 32), nn.Linear(width, _SYMBOLS)
-        self.lstm = nn.LSTM(32, width, batch_first=True)
+        self.layer = kind(32, width, batch_first=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.head(self.lstm(self.symbols(tokens))[0])
+        return self.head(self.layer(self.symbols(tokens))[0])
 
 
-class CharacterLSTM(_LanguageModel):
+class CharacterLSTM(LanguageModel):
     """One layer of width 128."""
 
     def __init__(self, data: Path) -> None:
         super().__init__(data)
-        self.model = _Recurrent()
+        self.model = Recurrent(nn.LSTM, 128)
