@@ -114,6 +114,31 @@ def test_closure_kinds_agree_and_leave_one_forward_pass(make):
     assert torch.equal(draws, torch.get_rng_state())
 
 
+def test_deterministic_algorithms_change_nothing(make):
+    """That setting also fills new memory with NaN."""
+    expected = make().run(3)
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert make().run(3) == expected
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("key", ["weight_deacy", "betas", "weight_decay", "maximize"])
+def test_a_groups_option_acts_or_is_refused(name, key):
+    def built(**own):
+        params = [{"params": noisy_net().parameters(), "name": "all", "initial_lr": 1.0, **own}]
+        return getattr(to2, name.split()[0])(params, **VARIANTS[name])
+
+    if name in ("DRSOM", "RiemannianDRSOM") and key in ("weight_decay", "maximize"):
+        assert built(**{key: True if key == "maximize" else 0.1}).param_groups[0][key]
+        return
+    assert built(weight_decay=0.0, maximize=False).param_groups[0]["name"] == "all"
+    with pytest.raises(ValueError, match=key):
+        built(**{key: 0.1})
+
+
 def test_a_resumed_run_equals_the_unbroken_one(make):
     case, resumed = make(), make(seed=1)
     case.run(2)

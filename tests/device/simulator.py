@@ -4,7 +4,7 @@ Import it before any backward pass, and in a process of its own, since it cannot
 aten op that has a CUDA kernel in this build of torch gets a kernel here, which checks CUDA's rules,
 counts, and runs the CPU kernel on the same memory. Other ops decompose, or fail, as they would on
 CUDA. Views, autograd (on its device thread), Parameters, tensor subclasses, `.numpy()` refusing and
-sparse CSR are torch's own.
+sparse CSR are torch's own. What has no deterministic kernel on CUDA is always refused.
 
     with simulator.counting() as c: ...     # c.ops, c.syncs, c.uploads, c.to_host, c.to_device
 """
@@ -239,7 +239,19 @@ _FREE = {"empty", "empty_strided", "empty_like", "resize_", "_local_scalar_dense
 _INDEXING = {"index", "_index_put_impl_", "index_put_"}
 _TAKE_HOST_SCALARS = {"fill_", "masked_fill_", "index_fill_", "_index_put_impl_", "where"}
 _NO_INTEGERS = {"mm", "addmm", "bmm", "baddbmm", "addmv", "dot", "vdot"}
+_NONDETERMINISTIC = {"histc", "put_", "kthvalue"}  # the last in the oldest torch that is supported
 _MIXED = "Expected all tensors to be on the same device, but found sim:0 and cpu ({})"
+
+
+def _is_nondeterministic(op, args):
+    """What `torch.use_deterministic_algorithms` lists as an error on CUDA, apart from layers."""
+    name = op._schema.name[6:]
+    return (
+        name in _NONDETERMINISTIC
+        or (name in ("median", "nanmedian") and len(op._schema.returns) == 2)
+        or (name == "bincount" and len(args) > 1 and args[1] is not None)
+        or (name.startswith("scatter_reduce") and args[4] == "prod")
+    )
 
 
 def _launches(name, args):
@@ -307,6 +319,8 @@ def _kernel(op):
                 return [lower(v, key) for v in value]
             return CPU if isinstance(value, torch.device) else value
 
+        if _is_nondeterministic(op, args):
+            raise DeviceAssert(f"{op} does not have a deterministic implementation")
         if name in _NO_INTEGERS and not (args[0].is_floating_point() or args[0].is_complex()):
             raise RuntimeError(f'"{name}_cuda" not implemented for {args[0].dtype}')
         if name == "repeat_interleave" and kwargs.get("output_size") is None:

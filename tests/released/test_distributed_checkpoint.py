@@ -5,7 +5,8 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint import state_dict as tool
 
-from tests.helpers import assert_same
+import torchopt2 as to2
+from tests.helpers import assert_same, mlp, through_file, train
 from tests.released import cases
 from tests.released.test_released import archived, assert_goes_on_converging, each_release
 
@@ -43,7 +44,7 @@ def test_a_released_checkpoint_arrives_whole_and_goes_on_converging(tmp_path, fl
 
 @each_layout
 @pytest.mark.parametrize("steps", [0, 1])
-def test_the_kronecker_metric_resumes_to_the_bit(tmp_path, flat, steps):
+def test_the_preconditioner_resumes_to_the_bit(tmp_path, flat, steps):
     options, (model, opt) = (
         tool.StateDictOptions(flatten_optimizer_state_dict=flat),
         cases.build("DRSOM"),
@@ -54,7 +55,7 @@ def test_the_kronecker_metric_resumes_to_the_bit(tmp_path, flat, steps):
     other, resumed = loaded(tmp_path, model.state_dict(), options, steps)
     for pair in [(model, opt), (other, resumed)]:
         cases.train("DRSOM", *pair)
-    assert "input_basis" in resumed.state[other[0].weight]
+    assert "input_root" in resumed.state[other[0].weight]
     assert_same([other.state_dict(), resumed.state_dict()], [model.state_dict(), opt.state_dict()])
 
 
@@ -67,3 +68,23 @@ def test_a_warmup_from_zero_is_not_harmed_by_looking_like_the_tool():
     opt.add_param_group({"params": [torch.zeros(1, requires_grad=True)]})
     assert [group["metric"] for group in opt.param_groups + copy.param_groups] == ["auto"] * 3
     assert copy.options["memory"] == opt.options["memory"]
+
+
+@pytest.mark.parametrize("state_dtype", [None, torch.bfloat16])
+@pytest.mark.parametrize("broadcast", [False, True])
+def test_a_single_file_resumes_to_the_bit(tmp_path, broadcast, state_dtype):
+    pairs = [(own, to2.DRSOM(own.parameters(), state_dtype=state_dtype)) for own in (mlp(), mlp(1))]
+    (model, opt), (other, resumed) = pairs
+    train(model, opt, 12)
+    other.load_state_dict(model.state_dict())
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/group", rank=0, world_size=1)
+    try:
+        how = tool.StateDictOptions(full_state_dict=True, cpu_offload=True)
+        saved = through_file(tool.get_optimizer_state_dict(model, opt, options=how))
+        how = tool.StateDictOptions(full_state_dict=True, broadcast_from_rank0=broadcast)
+        tool.set_optimizer_state_dict(other, resumed, saved, options=how)
+    finally:
+        torch.distributed.destroy_process_group()
+    for pair in pairs:
+        train(*pair, 12, 12)
+    assert_same([other.state_dict(), resumed.state_dict()], [model.state_dict(), opt.state_dict()])

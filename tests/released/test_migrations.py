@@ -23,6 +23,8 @@ def test_an_option_that_a_state_lacks_gets_its_default(name):
     saved, (model, opt) = archived("f9c6fc9", f"{name}.pt"), archived("f9c6fc9", f"{name}.pickle")
     lacking = opt.defaults.keys() - cases.OPTIMIZERS[name].keys() - {"variant", "full_batch"}
     lacking -= {"warmup", "krylov_interval", "damping"}  # their defaults follow other options
+    if "DRSOM" in name:
+        lacking -= {"momentum"}  # its default was another then
 
     def strip(contents):
         for options in (*contents["param_groups"], contents.get("defaults", {})):

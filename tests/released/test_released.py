@@ -18,6 +18,8 @@ import torchopt2 as to2
 from tests.helpers import assert_same
 from tests.released import cases
 from torchopt2.cli import app
+from torchopt2.compat.distributed import unfolded
+from torchopt2.optim.stochastic.preconditioners import Eigenbasis
 
 ROOT = Path(__file__).parent
 RELEASES = {"f9c6fc9": cases.OPTIMIZERS, "3754315": cases.OPTIMIZERS | cases.LATER_OPTIMIZERS}
@@ -88,7 +90,7 @@ def test_an_optimizer_arrives_whole_and_goes_on_converging(release, name, form):
         model, opt = cases.build(name, seed=5)
         model.load_state_dict(saved["model"])
         opt.load_state_dict(saved["optimizer"])
-    now, then = opt.state_dict(), saved["optimizer"]
+    now, then = unfolded(opt.state_dict()), unfolded(saved["optimizer"])
     for key, state in then["state"].items():
         assert contents(state) == contents(now["state"][key])
     for group, old in zip(now["param_groups"], then["param_groups"], strict=True):
@@ -103,11 +105,24 @@ def test_a_migrated_state_has_the_keys_that_todays_code_writes(name):
     """An entry under a key that nothing reads would be as good as lost."""
     model, opt = cases.build(name)
     cases.train(name, model, opt)
-    migrated = archived("3754315", f"{name}.pickle")[1].state_dict()
+    migrated = unfolded(archived("3754315", f"{name}.pickle")[1].state_dict())
+    today = unfolded(opt.state_dict())
     for key, state in migrated["state"].items():
-        unknown = state.keys() - opt.state_dict()["state"][key].keys()
+        unknown = state.keys() - today["state"][key].keys()
+        unknown -= set(Eigenbasis.keys)  # still read, but no longer the default
         assert unknown <= {"test.trusted"}  # a flag of a test that is gone
-    assert migrated["param_groups"][0].keys() == opt.state_dict()["param_groups"][0].keys()
+    assert migrated["param_groups"][0].keys() == today["param_groups"][0].keys()
+
+
+@each_release
+def test_drsom_goes_on_at_the_rate_that_it_had_found(release):
+    model, opt = archived(release, "DRSOM.pickle")
+    memory = archived(release, "DRSOM.pt")["optimizer"]["param_groups"][0]["memory"]
+    x, y = cases.data()
+    opt.zero_grad()
+    cross_entropy(model(x), y).backward()
+    opt.step()
+    assert opt.last_step.rate == pytest.approx(memory["rate"] * memory.get("boost", 1.0))
 
 
 def test_pickled_problems_and_results_open():

@@ -75,7 +75,7 @@ def _svm(C: float, X: Tensor | SparseMatrix, y: Tensor) -> SeparableQP:
         )
         weight = X.T @ z
         scores, square = X @ weight, float(weight.dot(weight)) / 2
-        bias = (y - scores).kthvalue(count).values  # where the slope of the hinges changes sign
+        bias = (y - scores).sort().values[count - 1]  # where the hinges' slope changes sign
         x = torch.cat([weight, bias[None]])
         return PrimalDual(x, y * z, value(x, scores), float(y.dot(z)) - square)
 

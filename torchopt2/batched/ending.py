@@ -79,7 +79,8 @@ class BatchEnding:
         e.error, s["terms"], excused = measures.stationarity(gradient, rates, sizes, tolerances)
         e.predicted, e.confirmations = steps.predicted.where(e.error > 0, 0), s["confirmations"]
         if isinstance(model, ProductModel):  # among many variables, some are near zero by chance
-            x = x.abs().maximum(x.abs().median(1, keepdim=True).values)
+            median = x.abs().sort(1).values[:, (x.shape[1] - 1) // 2]  # deterministic on CUDA
+            x = x.abs().maximum(median[:, None])
         e.step, e.strict_step = measures.step_lengths(steps.newton, x, sizes, tolerances)
         s["confirmations"] = (e.confirmations + 1) * check.is_near(e, tolerances)
         plateau = steps.newton * check.is_flat(e, s["terms"], tolerances)

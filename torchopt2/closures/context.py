@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchopt2.closures.survey import Survey
-from torchopt2.core.ranks import Ranks
+from torchopt2.core.ranks import Ranks, find_wrapper
 
 
 class GradientMark:
@@ -57,6 +57,21 @@ class Context:
     """The coming step may go by the `.grad`s alone, if there is no closure or an empty one."""
     skipped: int = 0
     """Steps in a row that were not finite."""
+    wrapper: Any = None
+    """A weak reference to the DDP wrapper, once it has been looked for."""
+
+    def sharers(self, params: Callable[[], Iterable[Tensor]], ranks: Ranks) -> Ranks:
+        """Return the processes that hold these parameters and step together, given those known."""
+        if self.process_group is None or not distributed():
+            return Ranks()
+        if not ranks.groups and self.wrapper is None:
+            found = find_wrapper(params())
+            self.wrapper = (lambda: None) if found is None else weakref.ref(found)
+        wrapper = self.wrapper and self.wrapper()
+        # With uneven inputs, a process that has joined takes no more steps.
+        if wrapper is None or wrapper._join_config.enable:
+            return ranks
+        return Ranks((wrapper.process_group,))
 
     def find_ranks(self, params: Sequence[Tensor], warn: bool = True) -> Ranks:
         if self.process_group is None or not distributed():

@@ -34,16 +34,16 @@ class Objective:
 
     Attributes:
         params: The parameters that received a gradient. Vectors follow their order.
-        gradient: The gradient as the closure left it, clipped or accumulated.
-        true_gradient: The derivative of `value`. Set when `probing`.
+        compact: The gradient, but of a tensor in `rows` only those rows.
+        rows: For the position of each gradient that is sparse by rows, the rows that it has.
         resolution: The relative rounding error of `value`'s dtype.
         has_graph: The gradients come from `backward(create_graph=True)`.
     """
 
     params: list[Tensor]
     space: Space
-    gradient: Vector
-    true_gradient: Vector
+    compact: Vector
+    rows: dict[int, Tensor]
     resolution: float
 
     def __init__(
@@ -112,6 +112,19 @@ class Objective:
     def returned(self) -> Any:
         """What the closure returned at the current point."""
         return None if self._caller is None else self._caller.returned
+
+    @cached_property
+    def gradient(self) -> Vector:
+        """The gradient as the closure left it, clipped or accumulated."""
+        tensors = list(self.compact.tensors)
+        for i, rows in self.rows.items():
+            tensors[i] = tensors[i].new_zeros(self.params[i].shape).index_copy_(0, rows, tensors[i])
+        return Vector(tensors, self.space)
+
+    @cached_property
+    def true_gradient(self) -> Vector:
+        """The derivative of `value`. It differs from `gradient` only when `probing`."""
+        return self.gradient
 
     @cached_property
     def value(self) -> float:
@@ -218,15 +231,15 @@ class Objective:
         # DDP gives all ranks the same gradients, so for those alone it need not be found.
         ranks = context.ranks or context.find_ranks(self.params, warn=False)
         self.space = Space.of(self.params, ranks)
-        self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
+        self._read_gradients()
         if loss is None:
             # The gradients are all there is. A framework may pass an empty closure along with them.
             self._caller, self._probing = None, False
-            self.resolution = torch.finfo(self.gradient.tensors[0].dtype).eps
+            self.resolution = torch.finfo(self.compact.tensors[0].dtype).eps
             if self.space.device.type == "cpu":
-                self._numbers = 0.0, self.gradient.quick_square()
+                self._numbers = 0.0, self.compact.quick_square()
             else:
-                self._hold(self.gradient.tensors[0].new_zeros((), device=self.space.device))
+                self._hold(self.compact.tensors[0].new_zeros((), device=self.space.device))
             return
         if watch is not None and (total := watch.total()) is not None:
             loss, self.true_gradient = total, self._gather(watch.gradients)
@@ -234,7 +247,7 @@ class Objective:
         self._hold(loss)
         caller = self._caller
         if caller and caller.maybe_zeroed and self.scalars()[1] == 0 and caller.late_backward():
-            self.gradient = self.true_gradient = self.space.vector(_grads(self.params))
+            self._read_gradients()
             self._hold(loss)
 
         if self._probing and self.finite:
@@ -244,8 +257,17 @@ class Objective:
             elif self._surveyed_value is not None:
                 self._check_repeatable(self.space.read(self._surveyed_value)[0])
 
+    def _read_gradients(self) -> None:
+        grads, self.rows = _grads(self.params), {}
+        for i, grad in enumerate(grads):
+            if grad.is_sparse and grad.sparse_dim() == 1 and not grad.is_complex():
+                grad = grad.detach().coalesce()
+                grads[i], self.rows[i] = grad.values(), grad.indices()[0]
+        self.compact = self.space.vector(grads)
+        vars(self).pop("true_gradient", None)
+
     def _hold(self, loss: Tensor) -> None:
-        numbers = self.space.reduced(loss, self.gradient.local_square())
+        numbers = self.space.reduced(loss, self.compact.local_square())
         self._numbers = numbers.tolist() if numbers.is_cpu else numbers
 
     def _probe(self, move: Move, action: Action) -> tuple[Tensor, Gradients]:

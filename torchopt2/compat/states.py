@@ -122,11 +122,16 @@ def _drsom_2(saved: Saved) -> Saved:
     options = saved["param_groups"][0]
     if "memory" in options:
         options["memory"] = memory = dict(options["memory"])
-        memory["slopes"] = _renamed(memory.pop("trend"), _SLOPES)
+        memory["slopes"] = _renamed(memory.pop("trend", {}), _SLOPES)
         memory.pop("classic", None)
     for state in saved["state"].values():
         state.pop("truncated", None)
     return saved
+
+
+def inherited_rate(memory: Saved) -> float:
+    """Return the one rate that versions 1 and 2 of DRSOM had for all parameters, or else 0."""
+    return memory["rate"] * memory.get("boost", 0.0)
 
 
 MIGRATIONS: dict[str, Migrations] = {

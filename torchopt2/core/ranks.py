@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,26 @@ def shard_count(tensor: Any) -> int:
             if not placement.is_replicate():
                 count *= tensor.device_mesh.size(dim)
     return count
+
+
+def holds_whole_rows(tensor: Any) -> bool:
+    """Return whether the tensor is sharded along no dimension but its first."""
+    places = tensor.placements if is_sharded(tensor) else ()
+    return all(place.is_replicate() or getattr(place, "dim", None) == 0 for place in places)
+
+
+def find_wrapper(params: Iterable[Tensor]) -> nn.parallel.DistributedDataParallel | None:
+    """Return the DDP wrapper that trains exactly these tensors.
+
+    Nothing leads from a parameter to its wrapper, so this searches the garbage collector's list.
+    """
+    trained = {id(p) for p in params if p.requires_grad}
+    for found in gc.get_objects():
+        if not issubclass(type(found), nn.parallel.DistributedDataParallel):
+            continue
+        if trained == {id(p) for p in found.parameters() if p.requires_grad}:
+            return found
+    return None
 
 
 @dataclass(frozen=True)
@@ -57,3 +78,14 @@ class Ranks:
             tensor = (tensor / dist.get_world_size(group)).contiguous()
             dist.all_reduce(tensor, group=group)
         return tensor
+
+    def place(self) -> tuple[int, int]:
+        """Return this process's rank in the last of the groups, and that group's size."""
+        if not self.groups:
+            return 0, 1
+        return dist.get_rank(self.groups[-1]), dist.get_world_size(self.groups[-1])
+
+    def add_up_(self, tensor: Tensor) -> None:
+        """Replace a contiguous tensor by its sum over the last of the groups."""
+        if self.groups:
+            dist.all_reduce(tensor, group=self.groups[-1])

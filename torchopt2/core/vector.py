@@ -93,6 +93,11 @@ class Space:
         terms = [t if t.device == self.device else t.to(self.device) for t in terms]
         return torch.stack(terms).sum(dtype=widest_float(self.device))
 
+    def across_shards(self, part: Tensor, index: int) -> Tensor:
+        """Return the sum of what each shard of one tensor has contributed."""
+        shards = self.shards[index]
+        return part if shards == 1 else self.ranks.average(part).mul_(shards)
+
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring local scalars to the host, reduced over ranks, in one synchronization."""
         return self.reduced(*scalars).tolist()

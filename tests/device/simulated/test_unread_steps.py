@@ -40,7 +40,9 @@ class Run:
         return self
 
 
-@pytest.mark.parametrize("options", [{"total_steps": 45}, {"metric": "kronecker"}])
+@pytest.mark.parametrize(
+    "options", [{"total_steps": 45}, {"max_rate": 0.02}, {"metric": "kronecker"}]
+)
 def test_they_make_no_wait_and_follow_the_cpu(device, closure, options):
     run = Run(device, closure, **options).steps(range(20))
     with simulator.counting() as counts:
@@ -79,7 +81,7 @@ def test_a_run_resumes_from_them_bit_for_bit(device, closure):
 
 
 def test_a_long_run_of_skipped_steps_is_reported(device, closure, monkeypatch):
-    monkeypatch.setattr("torchopt2.optim.drsom.optimizer.MOST_DEFERRED", 20)
+    monkeypatch.setattr("torchopt2.optim.stochastic.optimizer.MOST_DEFERRED", 20)
     run = Run(device, closure).steps(range(12))
     with pytest.warns(RuntimeWarning, match="skipped 20 steps"):
         run.steps(range(22), math.nan)

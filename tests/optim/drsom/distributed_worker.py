@@ -7,19 +7,26 @@ import warnings
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import geoopt
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
-from tests.helpers import batch, flat, mlp, noisy_net, with_backward
+from tests.helpers import batch, flat, mlp, noisy_net, through_file, with_backward
 
 STEPS = 60
 NAN_STEPS = (0, 20, 24)  # the first, a measured and an ordinary one
@@ -68,6 +75,7 @@ LOOPS = [
     "fsdp loop kronecker",
     "fsdp loop clipping nan",
     "fsdp loop clipping nan resume",
+    "fsdp loop clipping nan whole resume",
 ]
 if not hasattr(torch.cpu.Stream, "record_event"):  # torch 2.6 has FSDP2 only on GPUs
     SCENARIOS = {name: options for name, options in SCENARIOS.items() if "fsdp" not in name}
@@ -156,11 +164,24 @@ def ordinary_step(name, model, opt, step):
     opt.step()
 
 
+def through_rank_zero(name, options, model, opt):
+    """As Lightning and Accelerate save and load a single file."""
+    how = StateDictOptions(full_state_dict=True, cpu_offload=True)
+    weights, state = through_file(get_state_dict(model, opt, options=how))
+    model, opt = build(name, options)
+    how = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_model_state_dict(model, weights, options=how)
+    set_optimizer_state_dict(model, opt, state, options=how)
+    return model, opt
+
+
 def run(name, options, folder):
     model, opt = build(name, options)
     accepted = []
     for step in range(STEPS):
-        if "resume" in name and step == 15:
+        if "whole resume" in name and step == 15:
+            model, opt = through_rank_zero(name, options, model, opt)
+        elif "resume" in name and step == 15:
             weights, state = get_state_dict(model, opt)
             dcp.save({"model": weights, "opt": state}, checkpoint_id=folder / name)
             model, opt = build(name, options)
@@ -177,10 +198,12 @@ def run(name, options, folder):
     return {"weights": weights, "accepted": accepted, "memory": opt.options.get("memory")}
 
 
-def ordinary_loop(name, folder):
-    with warnings.catch_warnings(record=True) as caught:
+def ordinary_loop(name, folder, roots):
+    eigh = mock.patch("torch.linalg.eigh", wraps=torch.linalg.eigh)
+    with warnings.catch_warnings(record=True) as caught, eigh as spy:
         warnings.simplefilter("always")
         result = run(name, loop_options(name), folder)
+    roots[name] = sum(len(call.args[0]) for call in spy.call_args_list)
     return {**result, "warnings": [str(w.message) for w in caught]}
 
 
@@ -230,6 +253,14 @@ def traffic():
     return {"bytes": sent, "batches": model.module[1].num_batches_tracked.item()}
 
 
+def uneven():
+    model, opt = build("ddp", {})
+    with model.join():
+        for step in range(3 + 6 * dist.get_rank()):
+            ordinary_step("ddp", model, opt, step)
+    return opt.options["step"]
+
+
 def independent():
     """Only one rank steps, so any collective would hang."""
     with warnings.catch_warnings(record=True) as caught:
@@ -251,9 +282,10 @@ if __name__ == "__main__":
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     results = {name: run(name, options, folder) for name, options in SCENARIOS.items()}
-    results.update({name: ordinary_loop(name, folder) for name in LOOPS})
+    results["roots"] = roots = {}
+    results.update({name: ordinary_loop(name, folder, roots) for name in LOOPS})
     results.update({name: full_batch(name) for name in FULL_BATCH})
-    results.update(traffic=traffic(), independent=independent())
+    results.update(traffic=traffic(), uneven=uneven(), independent=independent())
     torch.save(results, folder / f"{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()

@@ -27,7 +27,7 @@ def ranks(tmp_path_factory):
 
 
 def as_sharded(name):
-    return {"metric": "diagonal"} if name.startswith("fsdp") else {}
+    return {"metric": "auto"} if name.startswith("fsdp") else {}
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
@@ -72,13 +72,16 @@ def test_the_ordinary_loop_gives_no_warning_under_ddp(ranks, name):
 
 @pytest.mark.parametrize("name", [name for name in LOOPS if name.startswith("fsdp")])
 def test_fsdp_says_that_it_does_without_the_kronecker_metric(ranks, name):
-    told = any("get the diagonal metric" in text for text in ranks[0][name]["warnings"])
+    told = any("get the default metric" in text for text in ranks[0][name]["warnings"])
     assert told == ("kronecker" in name)
 
 
 @pytest.mark.parametrize("name", [name for name in LOOPS if "resume" in name])
 def test_the_ordinary_loop_resumes_from_a_distributed_checkpoint(ranks, name):
-    resumed, unbroken = ranks[0][name], ranks[0][name.removesuffix(" resume")]
+    resumed, unbroken = (
+        ranks[0][name],
+        ranks[0][name.removesuffix(" resume").removesuffix(" whole")],
+    )
     assert_same(resumed["weights"], unbroken["weights"])
     assert_same(resumed["memory"], unbroken["memory"])
 
@@ -90,15 +93,25 @@ def test_full_batch_methods_share_the_data(ranks, name):
     assert (ranks[0][name] - flat(mlp())).norm() > 1
 
 
-def test_an_ordinary_step_sends_five_scalars(ranks):
+def test_an_ordinary_step_sends_two_scalars(ranks):
     traffic = ranks[0]["traffic"]
-    # During the first descent every fifth step also sends the size of each of the six tensors.
-    assert traffic["bytes"][20:29] == [40] * 4 + [40 + 6 * 8] + [40] * 4
-    assert traffic["bytes"][29] == 120 + 6 * 8
-    assert (
-        traffic["bytes"][19] == 152 + 6 * 8
-    )  # this measurement also compares values with gradients
+    assert traffic["bytes"][20:29] == [16] * 9
+    assert traffic["bytes"][29] == 96
+    assert traffic["bytes"][19] == 128  # this measurement also compares values with gradients
+    assert traffic["bytes"][15] == 16 + 8 * (8**2 + 16**2)  # new roots
     assert traffic["batches"] == 30
+
+
+@pytest.mark.parametrize("name", ["ddp loop", "fsdp loop clipping nan"])
+def test_the_ranks_share_the_roots(ranks, name):
+    if name not in LOOPS:
+        pytest.skip("this torch has FSDP2 only on GPUs")
+    # Two matrices, at steps 1, 2, 4, 8, 16, 32 and 48.
+    assert [rank["roots"][name] for rank in ranks] == [7, 7]
+
+
+def test_ranks_with_uneven_inputs_do_not_wait_for_each_other(ranks):
+    assert [rank["uneven"] for rank in ranks] == [3, 9]
 
 
 def test_processes_with_their_own_models_are_left_alone(ranks):

@@ -69,6 +69,7 @@ def test_sequence_models(body, curvature):
 @pytest.mark.parametrize("backward", [False, True])
 @pytest.mark.parametrize("curvature", ["auto", "differences"])
 def test_sparse_gradients_give_the_dense_result(backward, curvature):
+    """If every row is touched. Otherwise only the dense table's momentum moves the others."""
     weights = []
     for sparse in (False, True):
         torch.manual_seed(0)
@@ -76,9 +77,10 @@ def test_sparse_gradients_give_the_dense_result(backward, curvature):
 
         def loss(step):
             rows = torch.randint(30, (16,), generator=torch.Generator().manual_seed(step))
+            rows = torch.cat([rows, torch.arange(30)])
             return (table(rows) - target[rows]).square().mean()
 
-        fit(table.parameters(), loss, 200, backward, curvature=curvature)
+        fit(table.parameters(), loss, 200, backward, curvature=curvature, metric="diagonal")
         weights.append(table.weight.detach())
     assert table.weight.grad.is_sparse
     torch.testing.assert_close(*weights, atol=1e-6, rtol=0)

@@ -24,8 +24,8 @@ from tests.helpers import (
     through_file,
     train,
 )
-from torchopt2.optim.drsom import buckets
-from torchopt2.optim.drsom.rate import SlopeHistory
+from torchopt2.optim.stochastic import plan
+from torchopt2.optim.stochastic.rates import History
 
 
 def loop(model, opt, steps, start=0, loss=loss_on):
@@ -38,10 +38,6 @@ def loop(model, opt, steps, start=0, loss=loss_on):
 
 def trained(model, steps=100, loss=loss_on, **options):
     return loop(model, to2.DRSOM(model.parameters(), total_steps=steps, **options), steps, 0, loss)
-
-
-def trend(opt):
-    return SlopeHistory(**opt.param_groups[0]["memory"]["slopes"])
 
 
 def on_a_sphere(seed=0):
@@ -58,27 +54,26 @@ def test_it_trains(device, dtype, total_steps):
     assert accuracy(model) > 0.95
 
 
-def test_the_step_is_nesterovs_in_adams_metric_at_the_reported_rate():
+@pytest.mark.parametrize("momentum", [None, 0.9])
+def test_the_step_is_nesterovs_in_adams_metric_at_the_reported_rates(momentum):
     model = mlp().double()
-    opt = to2.DRSOM(model.parameters(), lr=0.5, total_steps=30, weight_decay=0.1, metric="diagonal")
+    options = {"weight_decay": 0.1, "metric": "diagonal", "initial_rate": 1e-3}
+    opt = to2.DRSOM(model.parameters(), 0.5, total_steps=30, momentum=momentum, **options)
     x, d, v = flat(model), 0.0, 0.0
     for step in range(30):
+        beta = momentum or 1 - 1 / (2 + (step + 1) / 100)
+        rates = [torch.full_like(p, opt.rates.get(p, 1e-3)) for p in model.parameters()]
+        rate = torch.cat([own.flatten() for own in rates])
         loop(model, opt, 1, step)
         g, info = torch.cat([p.grad.flatten() for p in model.parameters()]), opt.last_step
-        rate, v = info.step_sizes[0] / 0.19, 0.99 * v + 0.01 * g * g
+        v = 0.99 * v + 0.01 * g * g
         u = -g / (v / (1 - 0.99 ** (step + 1))).sqrt()
-        d = 0.9 * d + 0.1 * rate * u
-        factor, move = 0.5 * info.multiplier, 0.9 * d + 0.1 * rate * u
+        d = beta * d + (1 - beta) * rate * u
+        factor, move = 0.5 * info.multiplier, beta * d + (1 - beta) * rate * u
         x = x * (1 - factor * rate * 0.1) + factor * move
         torch.testing.assert_close(flat(model), x, atol=1e-5, rtol=0)
         assert info.length == pytest.approx(float(move.norm()), rel=1e-3)
-
-
-def test_the_estimated_fall_is_the_true_one():
-    model, everything = mlp(), lambda model: loss_on(model, -1, 5000).item()
-    opt, before = to2.DRSOM(model.parameters()), everything(model)
-    loop(model, opt, 60, loss=lambda model, step: loss_on(model, step, 256))
-    assert trend(opt).largest_reduction == pytest.approx(before - everything(model), rel=0.25)
+        assert info.rate == rate.max()
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -119,7 +114,7 @@ def test_a_deep_model_with_a_large_table_keeps_its_rate_below_the_bound_for_dept
     loop(model, opt := to2.DRSOM(model.parameters(), total_steps=60), 60, loss=loss)
     sizes = [p.square().mean().sqrt().item() for p in model.parameters() if p.dim() > 1]
     bound = 1.5 * max(sizes[1:]) / len(sizes)
-    assert bound / 2 < opt.last_step.step_sizes[0] / 0.19 < bound
+    assert bound / 2 < opt.last_step.rate < bound
 
 
 @pytest.mark.parametrize("normalized", [False, True])
@@ -128,7 +123,7 @@ def test_batchnorm_is_seen_in_the_gradients(normalized):
     middle = nn.BatchNorm1d(16) if normalized else nn.Identity()
     model = nn.Sequential(nn.Linear(8, 16), middle, nn.ReLU(), nn.Linear(16, 3))
     loop(model, opt := to2.DRSOM(model.parameters()), 1)
-    assert trend(opt).normalized == normalized
+    assert History(*opt.state[model[0].weight]["slopes"]).normalized == normalized
 
 
 @pytest.mark.parametrize(("kind", "build"), [(to2.DRSOM, mlp), (to2.RiemannianDRSOM, on_a_sphere)])
@@ -180,7 +175,7 @@ def test_the_state_is_two_copies_and_the_gradients_are_left_alone():
     assert_same([p.grad for p in model.parameters()], gradients)
     tensors = [t for state in opt.state.values() for t in state.values() if torch.is_tensor(t)]
     storages = {t.untyped_storage().data_ptr(): t.untyped_storage().nbytes() for t in tensors}
-    assert sum(storages.values()) == 2 * flat(model).nbytes
+    assert sum(storages.values()) == 2 * flat(model).nbytes + 4 * 11 * 4  # and 11 numbers each
 
 
 @pytest.mark.parametrize("entries", [2, 40, 100])
@@ -196,7 +191,7 @@ def test_the_size_of_the_buckets_changes_nothing(monkeypatch, entries):
         return flat(trained(model.to(memory_format=torch.channels_last), 30, loss))
 
     expected = run()
-    monkeypatch.setattr(buckets, "_CPU_ENTRIES", entries)
+    monkeypatch.setattr(plan, "_CPU_ENTRIES", entries)
     torch.testing.assert_close(run(), expected, atol=1e-10, rtol=0)
 
 

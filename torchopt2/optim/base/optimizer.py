@@ -40,6 +40,11 @@ the scaler and multiply the loss by a constant, which leaves the steps as they a
 
     loss = opt.step(lambda: 1024 * loss_fn(model(x), y))"""
 
+_FOREIGN_KEYS = {"params", "param_names", "name", "group_name", "lr_scale"}
+_FOREIGN_KEYS |= {"initial_lr", "max_lr", "min_lr", "swa_lr", "base_momentum", "max_momentum"}
+_FOREIGN_KEYS |= {"optimizer", "format_version", "step", "memory"}
+"""What torch, its schedulers, frameworks and another of our optimizers put in a group."""
+
 
 class ClosureOptimizer(torch.optim.Optimizer):
     """An optimizer that takes one step for all its parameters together, from a closure.
@@ -94,6 +99,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         shared = self.options if self.param_groups else self.defaults
         if isinstance(param_group, dict):
+            self._check_keys(param_group)
             for key in self.defaults:
                 if key in self.group_objects:
                     continue
@@ -112,6 +118,17 @@ class ClosureOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+
+    def _check_keys(self, group: dict[str, Any]) -> None:
+        """Refuse the keys that nothing would read."""
+        for key, value in group.items():
+            is_off = key in ("weight_decay", "maximize") and not value
+            if not (key in self.defaults or key in _FOREIGN_KEYS or is_off):
+                own = [k for k in self.group_options + self.group_objects if k in self.defaults]
+                raise ValueError(
+                    f"{type(self).__name__} has no option {key!r} for a parameter group, and "
+                    f"would ignore it. A group may set {', '.join(own)}."
+                )
 
     def _check_group(self, group: dict[str, Any]) -> None:
         for key in self.group_options:  # NumPy scalars would not load with weights_only=True

@@ -3,35 +3,33 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor
+import torch
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.closures.calls import Closure
-from torchopt2.closures.context import distributed
 from torchopt2.closures.objective import Objective
-from torchopt2.compat import distributed as checkpoints
 from torchopt2.core import checks
-from torchopt2.core.ranks import is_sharded
-from torchopt2.optim.base import schedules
-from torchopt2.optim.base.full_batch import RuleOptimizer
-from torchopt2.optim.base.optimizer import lr_factors, new_buffer
-from torchopt2.optim.drsom import averaged, kronecker
-from torchopt2.optim.drsom.buckets import Buckets
-from torchopt2.optim.drsom.deferred import MOST_DEFERRED, DeferredSteps, read_memory
-from torchopt2.optim.drsom.memory import Memory
-from torchopt2.optim.drsom.momentum import averages
-from torchopt2.optim.drsom.no_closure import gradient_step
+from torchopt2.core.interrupts import uninterrupted
+from torchopt2.core.vector import Vector, real_size, real_view
+from torchopt2.optim.base.optimizer import lr_factors
+from torchopt2.optim.drsom import averaged
+from torchopt2.optim.drsom.averaged import AveragedModel
 from torchopt2.optim.drsom.plain import DRSOMRule
 from torchopt2.optim.drsom.subspace import StepInfo
-from torchopt2.optim.drsom.update import Update
+from torchopt2.optim.stochastic.optimizer import (
+    GROUP_OPTIONS,
+    Groups,
+    MinibatchOptimizer,
+    new_memory,
+    shared_options,
+)
+from torchopt2.optim.stochastic.step import Step
 
 
-class DRSOM(RuleOptimizer):
+class DRSOM(MinibatchOptimizer):
     """Trains with no learning rate to tune, from the gradient and the previous step::
 
         opt = DRSOM(model.parameters(), total_steps=epochs * len(loader))
@@ -40,13 +38,14 @@ class DRSOM(RuleOptimizer):
             loss_fn(model(x), y).backward()
             opt.step()
 
-    In this loop the rate follows the slopes of the loss along those two directions. Given a
-    closure, as in `opt.step(lambda: loss_fn(model(x), y))`, DRSOM also measures the curvature on
-    them, and minimizes that quadratic model within a trust region. `step` then returns what the
+    In this loop each block of parameters gets a rate from the slopes of the loss along those two
+    directions. Given a closure, as in `opt.step(lambda: loss_fn(model(x), y))`, DRSOM also
+    measures the curvature on them, which brackets the rates. `step` then returns what the
     closure returned at the point before it. The plain variant, `curvature` and `radius` need one.
 
     Args:
-        params: Tensors or parameter groups. A group may set its own `lr` and `weight_decay`.
+        params: Tensors or parameter groups. A group may set its own `lr`, `weight_decay`,
+            `initial_rate`, `max_rate`, `maximize` and `state_dtype`.
         lr: A multiplier of the steps that DRSOM chooses. Leave it at 1, or let a scheduler
             move it.
         total_steps: The number of steps in the run. The steps shrink to zero over it. Without
@@ -59,7 +58,8 @@ class DRSOM(RuleOptimizer):
             "interpolation" (of loss values), or "auto" for one that works for the model.
         decay: False turns the built-in decay off, for use with a scheduler that decays.
         radius: The first trust-region radius. By default it follows the size of the model.
-        momentum: Averaged variant: the inertia that the model then adjusts. Default 0.9.
+        momentum: Averaged variant: the weight of the earlier steps. By default it rises from 0.5
+            to 0.9 over 800 steps.
         interval: Averaged variant: steps between measurements of curvature. Default 20. They
             come twice as often during the warmup.
         warmup: Averaged variant: steps over which the step size rises. Default 100, or a fifth
@@ -72,9 +72,16 @@ class DRSOM(RuleOptimizer):
             0 for none. Default 10 with `full_batch` and a finite radius, otherwise 0.
         hessian: Plain variant: a function of the point that gives the Hessian, or a product
             with it.
-        metric: Averaged variant: "diagonal" scales the gradient as Adam does. "kronecker" does
-            so in the eigenbases of each weight matrix's gradient statistics, which takes fewer
-            steps but slower ones. "auto", the default, chooses for each tensor by its shape.
+        metric: Averaged variant: the preconditioner. "auto", the default, decorrelates the inputs
+            of matrices and convolutions, and is diagonal for tables and vectors. "diagonal"
+            scales the gradient as Adam does. "kronecker" does so in the eigenbases of both sides
+            of each matrix, which takes slower steps.
+        initial_rate: Averaged variant: the rate to start from, on Adam's scale. By default it
+            follows the size of the weights.
+        max_rate: Averaged variant: a rate that is never exceeded.
+        maximize: Averaged variant: go up the gradient. No curvature is measured then.
+        state_dtype: Averaged variant: `torch.bfloat16` halves the state of float32 and
+            half-precision parameters.
         preconditioner: Only for the plain variant of `RiemannianDRSOM`, and as for `ARNT`.
         process_group: The processes that train this model together, or None for this one
             alone. "auto" takes them from DDP or FSDP2.
@@ -84,11 +91,9 @@ class DRSOM(RuleOptimizer):
     """
 
     rule = DRSOMRule
-    group_options = ("lr", "weight_decay")
     variant_options = ("variant",)
     _last_step = StepInfo()
-    _deferred: DeferredSteps | None = None
-    _rate_checked = False
+    _last_move: tuple[list[int], Vector] | None = None
 
     def __init__(
         self,
@@ -112,6 +117,10 @@ class DRSOM(RuleOptimizer):
         hessian: Callable[[Any], Any] | None = None,
         metric: str | None = None,
         preconditioner: Callable[[Any, Any], Any] | None = None,
+        initial_rate: float | None = None,
+        max_rate: float | None = None,
+        maximize: bool = False,
+        state_dtype: torch.dtype | None = None,
         process_group: Any = "auto",
     ) -> None:
         if total_steps is not None:
@@ -125,6 +134,10 @@ class DRSOM(RuleOptimizer):
                 "momentum": momentum,
                 "interval": interval,
                 "warmup": warmup,
+                "initial_rate": initial_rate,
+                "max_rate": max_rate,
+                "maximize": checks.flag("maximize", maximize) or None,
+                "state_dtype": state_dtype,
             },
             "plain": {
                 "full_batch": checks.flag("full_batch", full_batch) or None,
@@ -151,16 +164,14 @@ class DRSOM(RuleOptimizer):
             given.update(curvature=curvature, radius=radius)
             rule = self.rule.build(type(self).__name__, given)
         else:
-            warmup = schedules.warmup_steps(total_steps) if warmup is None else warmup
             defaults = {
                 "curvature": checks.choice("curvature", curvature, DRSOMRule.curvatures),
                 "radius": None
                 if radius is None
                 else checks.number("radius", radius, positive=True),
-                "metric": checks.choice("metric", given.get("metric", "auto"), kronecker.METRICS),
-                "momentum": checks.number("momentum", given.get("momentum", 0.9), below=1),
                 "interval": checks.count("interval", given.get("interval", 20)),
-                "warmup": checks.count("warmup", warmup, minimum=0),
+                **shared_options(total_steps, metric, momentum, warmup),
+                **{key: given.get(key, default) for key, default in GROUP_OPTIONS.items()},
             }
         defaults.update(
             weight_decay=weight_decay,
@@ -170,18 +181,16 @@ class DRSOM(RuleOptimizer):
         )
         super().__init__(params, lr, rule, process_group, **defaults)
         if variant == "averaged":
-            self.options["memory"] = vars(Memory())
+            self.options["memory"] = vars(AveragedModel()) | new_memory()
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         if group["variant"] == "plain" and group["weight_decay"]:
             raise ValueError("weight_decay needs variant='averaged': add a penalty to the loss")
-        if group.get("metric") == "kronecker" and any(map(is_sharded, group["params"])):
-            warnings.warn(
-                "metric='kronecker' needs whole matrices, so parameters that are sharded, as by "
-                "FSDP2, get the diagonal metric.",
-                UserWarning,
-                stacklevel=2,
+        if group.get("maximize") and (group["curvature"] != "auto" or group["radius"]):
+            raise ValueError(
+                "maximize goes by the slopes alone, so it cannot be combined with curvature or "
+                "radius: negate the loss instead"
             )
 
     @property
@@ -194,153 +203,95 @@ class DRSOM(RuleOptimizer):
     def last_step(self, info: StepInfo) -> None:
         self._last_step = info
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._settle()
-        checkpoints.show_metric(self.param_groups, self.defaults)
-        return super().__getstate__()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # `load_state_dict` ends here too
-        self._deferred = None
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        checkpoints.show_metric(self.param_groups, self.defaults)
-        super().add_param_group(param_group)
-
-    def state_dict(self) -> dict[str, Any]:
-        """Return the state, with the options. It loads with `weights_only=True`."""
-        self._settle()
-        state = super().state_dict()
-        return checkpoints.folded(state, self.defaults) if self._averaged else state
-
-    def _make_template(self, params: Iterable[Tensor]) -> None:
-        super()._make_template(params)
-        if self._averaged and not self.options["step"]:
-            checkpoints.hide_metric(self.param_groups, self.defaults)
-
-    def _upgraded(self, state: dict[str, Any], name: str) -> dict[str, Any]:
-        return super()._upgraded(checkpoints.unfolded(state), name)
-
-    def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
-        rest, factors = kronecker.split_factors(param, state)
-        rest = super()._restored(param, rest)
-        return rest | {key: t.to(rest["direction"], copy=True) for key, t in factors.items()}
-
-    @cached_property
-    def _buckets(self) -> Buckets:
-        return Buckets()
-
-    @property
-    def _averaged(self) -> bool:
-        return bool(self.options["variant"] == "averaged")
-
     @property
     def _takes_gradients(self) -> bool:
         options = self.options
-        return self._averaged and options["curvature"] == "auto" and options["radius"] is None
+        free = options["curvature"] == "auto" and options["radius"] is None
+        return self._takes_minibatch_step and free
 
     @property
     def _ignores_empty_closure(self) -> bool:
         return not self.options["memory"]["measurements"]
 
-    def _new_state(self, param: Tensor) -> dict[str, Any]:
-        if not self._averaged:
-            return {}
-        return {"step": 0, "direction": new_buffer(param), "square_avg": new_buffer(param)}
+    @property
+    def _maximizes(self) -> bool:
+        return any(group["maximize"] for group in self.param_groups)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._last_move = None
 
     def _begin(self, closure: Closure | None) -> Closure | None:
         self.last_step = DRSOM._last_step
-        checkpoints.show_metric(self.param_groups, self.defaults)
-        if self._deferred is not None:
-            measures = self.options["memory"]["measurements"] and self._will_probe()
-            if measures or self.options["step"] % MOST_DEFERRED == 0:
-                self._settle(in_step=True)
-        return closure
-
-    def _settle(self, in_step: bool = False) -> None:
-        """Read what the device has decided since the last read."""
-        if self._deferred is None:
-            return
-        # Ranks must count alike, and may not save alike. So there a skipped step stays counted.
-        if in_step or not distributed():
-            self._note_skips(self._deferred.settle(self.options, recount=not distributed()))
-            self._deferred = None
-        else:
-            self.options["memory"] = read_memory(self.options["memory"])
-
-    def _stays_on_device(self, objective: Objective, states: list[dict[str, Any]]) -> bool:
-        """Return whether this is an ordinary step, which the device can take on its own."""
-        if not objective.is_deferred or type(objective) is not Objective or self._context.skipped:
-            return False
-        memory, has_model = self.options["memory"], objective.has_closure or objective.has_graph
-        if has_model != bool(memory["measurements"]) or (has_model and self._will_probe()):
-            return False
-        if self._deferred is not None:
-            return self._deferred.covers(states)
-        together = all(p.device == objective.space.device for p in objective.params)
-        begun = memory["slopes"].get("weight_size") and all(state["step"] for state in states)
-        return bool(together and begun)
+        return super()._begin(closure)
 
     def _will_probe(self) -> bool:
-        options = self.options
-        if not self._averaged:
+        if not self._takes_minibatch_step:
             return True
-        memory = Memory(**options["memory"])
-        return memory.is_due(options["step"] + 1, options)
+        return averaged.is_due(self.options) and not self._maximizes
 
-    def _multiplier(self, step: int) -> float:
-        total_steps = self.options["total_steps"]
-        if not self.options["decay"] or (total_steps is None and not self._averaged):
-            return 1.0
-        return schedules.decay(step, total_steps, self._averaged and averages(self.options))
+    def _will_read(self) -> bool:
+        return bool(self.options["memory"]["measurements"]) and self._will_probe()
 
-    def _step(self, objective: Objective, groups: list[dict[str, Any]]) -> None:
-        options, taken = self.options, self.options["step"]
-        if options["decay"] and taken == options["total_steps"]:
-            warnings.warn(
-                f"DRSOM has taken its total_steps={taken} steps, and further ones are tiny. "
-                "To train on, raise opt.param_groups[0]['total_steps'].",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        if not taken and not self._rate_checked:
-            self._check_rate()
-        if not self._averaged:
-            multiplier = self._multiplier(taken + 1)
+    def _step(self, objective: Objective, groups: Groups) -> None:
+        self._warn_of_schedule()
+        if not self._takes_minibatch_step:
+            multiplier = self._multiplier(self.options["step"] + 1)
             factors = lr_factors(groups, multiplier)
             state = self._iterate(objective, factors) if objective.finite else None
             self.last_step = self._plain_info(state, multiplier)
             return
-        states = [self._state_of(p) for p in objective.params]
-        if not (on_device := self._stays_on_device(objective, states)):
-            self._settle(in_step=True)
-            taken = options["step"]
-        if on_device or objective.finite:
-            update = Update(self, objective, groups, states, self._multiplier(taken + 1), on_device)
-            if on_device:
-                self._deferred = self._deferred or DeferredSteps(states)
-                self._deferred.add(update.valid)
-            if objective.has_closure or objective.has_graph:
-                self.last_step = averaged.AveragedStep(update, options, self._buckets).take()
-            else:
-                self.last_step = gradient_step(update, options, self._buckets)
-            return
-        if taken and not math.isfinite(objective.value):
-            last = Update(self, objective, groups, states, self._multiplier(taken))
-            averaged.retreat(last, options, self._buckets)
+        has_model = (objective.has_closure or objective.has_graph) and not self._maximizes
+        step = self._prepare(objective, groups, may_defer=not (has_model and self._will_probe()))
+        if step is not None:
+            self.last_step = self._modelled_step(step) if has_model else self._gradient_step(step)
+        elif has_model and self.options["step"] and not math.isfinite(objective.value):
+            self._retreat(objective, groups)
 
-    def _check_rate(self) -> None:
-        """Warn if `lr` looks like Adam's. A scheduler's warmup does not count."""
-        self._rate_checked, keys = True, ("lr", "initial_lr", "max_lr")
-        lr = max(float(group.get(key, 0)) for group in self.param_groups for key in keys)
-        if 0 < lr <= 0.01:
-            warnings.warn(
-                f"{type(self).__name__} finds its own learning rate, and lr only multiplies it, so "
-                f"with lr={lr:g} it will hardly learn. Leave lr out, or set it to 1.0 where a "
-                "framework passes one (learning_rate=1.0).",
-                UserWarning,
-                stacklevel=2,
-            )
+    def _gradient_step(self, step: Step) -> StepInfo:
+        self._last_move = None
+        with uninterrupted():
+            rate, sizes, length = self._take(step)
+            self.options["memory"]["measurements"] = 0  # a closure would start a new model
+        return StepInfo(step.valid, sizes, self._multiplier(step.number), length, rate=rate)
+
+    def _modelled_step(self, step: Step) -> StepInfo:
+        objective, model = step.objective, AveragedModel.of(self.options["memory"])
+        step.bracket, method, fraction = model.bracket, None, 1.0
+        if self._will_probe() and objective.gradient_norm > 0:
+            outcome = model.measure(step)
+            objective.release()
+            if outcome is None:
+                return StepInfo()
+            method, fraction = outcome
+        with uninterrupted():
+            rate, sizes, length = self._take(step, fraction, self._cleared_move(step))
+            self.options["memory"].update(vars(model))
+        tested = objective.has_closure and model.measurements > 0
+        multiplier, ratio = self._multiplier(step.number), model.ratio if tested else math.nan
+        return StepInfo(step.valid, sizes, multiplier, length, ratio, model.radius, method, rate)
+
+    def _cleared_move(self, step: Step) -> Vector | None:
+        """Return the vector that is to keep this step, if the model is small and dense."""
+        objective, own = step.objective, list(map(id, step.states))
+        if objective.rows or real_size(objective.params) > averaged.KEPT_ENTRIES:
+            self._last_move = None
+            return None
+        if self._last_move is None or self._last_move[0] != own:
+            self._last_move = own, objective.gradient.scaled(0.0)
+        move = self._last_move[1]
+        # A skipped step leaves the one before it as the last.
+        torch._foreach_mul_(move.tensors, 0.0 if step.valid is True else (~step.valid).float())
+        return move
+
+    def _retreat(self, objective: Objective, groups: Groups) -> None:
+        """Take back part of the last step. If that was not kept, the momentum stands in for it."""
+        states = [self._state_of(p) for p in objective.params]
+        previous = Vector([real_view(state["direction"]) for state in states], objective.space)
+        own, last = self._last_move or (None, previous)
+        if own != list(map(id, states)):
+            last = previous.scaled(lr_factors(groups, self._multiplier(self.options["step"])))
+        averaged.retreat(objective, last, previous, self.options)
 
     def _plain_info(self, state: dict[str, Any] | None, multiplier: float) -> StepInfo:
         if state is None:

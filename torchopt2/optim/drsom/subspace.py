@@ -29,7 +29,7 @@ class StepInfo:
         ratio: Actual over predicted decrease in the latest ratio test; NaN if there was none.
         radius: The trust-region radius.
         curvature: How curvature was measured on this step, or None if it was not.
-        rate: The learning rate that minibatch DRSOM has found, on Adam's scale.
+        rate: The highest of the learning rates that minibatch DRSOM has found, on Adam's scale.
     """
 
     accepted: bool = False

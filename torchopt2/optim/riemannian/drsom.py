@@ -123,4 +123,4 @@ class RiemannianDRSOM(ManifoldOptimizer, DRSOM):
                 )
 
     def _objective_class(self) -> type[Objective]:
-        return ManifoldObjective if self._averaged else Objective
+        return ManifoldObjective if self._takes_minibatch_step else Objective

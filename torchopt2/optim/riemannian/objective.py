@@ -29,6 +29,7 @@ class ManifoldObjective(Objective):
             same = self.gradient is self.true_gradient
             self.gradient = self._pulled(self.gradient)
             self.true_gradient = self.gradient if same else self._pulled(self._euclidean)
+            self.compact, self.rows = self.gradient, {}
             self.gradient_norm = self.gradient.norm()
         return self
 

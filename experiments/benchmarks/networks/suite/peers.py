@@ -58,7 +58,7 @@ def muon(model: nn.Module, task: Task) -> Stepper:
 
 
 def _without_slow_bfloat16() -> AbstractContextManager[object]:
-    """Make Muon orthogonalize in float32 on a CPU without bfloat16, where that is 30 times faster."""
+    """Make Muon orthogonalize in float32 on a CPU without bfloat16, where that is far faster."""
     if torch.cpu._is_avx512_bf16_supported():
         return nullcontext()
     return _InFloat32()

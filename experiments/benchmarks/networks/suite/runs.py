@@ -118,8 +118,9 @@ def run_times(cases: Sequence[tuple[Task, Maker]], data: Path) -> list[float]:
 def _code(make: Maker) -> str:
     """Return the source that decides what an optimizer does."""
     function = getattr(make, "func", make)
-    folder = Path(inspect.getfile(to2.DRSOM)).parent
-    ours = sorted(folder.glob("*.py")) if function is drsom else []
+    folder = Path(inspect.getfile(to2.DRSOM)).parents[1]
+    files = (path for part in ("drsom", "stochastic") for path in (folder / part).rglob("*.py"))
+    ours = sorted(files) if function is drsom else []
     parts = [inspect.getsource(function), repr(getattr(make, "keywords", {}))]
     return "".join([*parts, *(path.read_text(encoding="utf-8") for path in ours)])
 

@@ -51,9 +51,5 @@ class DeferredSteps:
 
 
 def read_memory(memory: dict[str, Any]) -> dict[str, Any]:
-    """Return a copy of the fields of a `Memory` with none of them on a device."""
-    history = memory["slopes"]
-    values = scalars.read([*memory.values(), *history.values()])
-    history = dict(zip(history, values[len(memory) :], strict=True))
-    history |= {key: int(history[key]) for key in ("steps", "level_steps") if key in history}
-    return dict(zip(memory, values, strict=False)) | {"slopes": history}
+    """Return a copy of an optimizer's numbers with none of them on a device."""
+    return dict(zip(memory, scalars.read(list(memory.values())), strict=True))

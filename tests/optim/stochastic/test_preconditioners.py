@@ -1,18 +1,20 @@
-"""The Kronecker metric, and the rule that chooses it."""
+"""The matrix preconditioners, and the rule that chooses among them."""
 
 import copy
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag, fractional_matrix_power
 from torch import nn
 from torch.nn.functional import cross_entropy
 
 import torchopt2 as to2
 from tests.helpers import accuracy, assert_same, batch, flat, loss_on, mlp, through_file
-from torchopt2.optim.drsom import buckets
+from torchopt2.optim.stochastic import plan
 
 
 def run(model, steps, closure=False, loss=loss_on, opt=None, start=0, **options):
@@ -32,19 +34,48 @@ def bases(shape, metric):
     p = torch.zeros(shape, requires_grad=True)
     p.grad = torch.ones_like(p)
     (opt := to2.DRSOM([p], metric=metric)).step()
-    state = opt.state[p]
+    state = {key: value for key, value in opt.state[p].items() if key != "slopes"}
     sides = {key[:-6]: len(value) for key, value in state.items() if key.endswith("_basis")}
+    sides |= {key[:-5]: value.shape[:2] for key, value in state.items() if key.endswith("_root")}
     return sides, sum(value.numel() for value in state.values() if torch.is_tensor(value))
+
+
+@pytest.mark.parametrize(
+    "shape", [(3, 4), (5, 3, 2, 2), (6, 1, 3), (6, 4, 1, 1), (4, 131)], ids=str
+)
+def test_the_direction_is_adams_after_whitening(shape):
+    """The reference forms each whole matrix, with SciPy. The last shape has three uneven blocks."""
+    w = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+    opt = to2.DRSOM([w], momentum=0.0, decay=False, initial_rate=0.1, max_rate=0.1)
+    channels, kernel = shape[1], math.prod(shape[2:])
+    side, covariances, squares = 44 if channels > 128 else channels, [0.0, 0.0], 0.0
+
+    def root(C, size):
+        blocks = [C[i : i + size, i : i + size] for i in range(0, len(C), size)]
+        damped = [B * size / B.trace() + 3e-3 * np.eye(len(B)) for B in blocks]
+        return block_diag(*(fractional_matrix_power(B, -0.5) if size > 1 else 1 for B in damped))
+
+    for step in (1, 2):
+        w.grad, start = torch.randn_like(w), w.detach().clone()
+        opt.step()
+        g = w.grad.reshape(-1, channels, kernel).numpy()
+        newest = np.einsum("mck,mdk->cd", g, g), np.einsum("mck,mcl->kl", g, g)
+        covariances = [0.99 * C + new for C, new in zip(covariances, newest, strict=True)]
+        h = np.einsum("mck,cd,kl->mdl", g, *map(root, covariances, (side, kernel)))
+        squares = 0.99 * squares + 0.01 * h * h
+        floor = 1e-10 * opt.options["memory"]["mean_square"]
+        expected = -opt.last_step.rate * h / np.sqrt(squares / (1 - 0.99**step) + floor)
+        np.testing.assert_allclose((w.detach() - start).reshape(g.shape), expected, atol=1e-9)
 
 
 def test_the_direction_is_adams_in_the_kronecker_product_of_the_bases():
     w = torch.randn(3, 4, dtype=torch.float64, requires_grad=True)
     opt = to2.DRSOM([w], metric="kronecker", momentum=0.0, decay=False)
-    for step in range(1, 12):
+    for step in range(1, 28):
         before, start = copy.deepcopy(opt.state.get(w)), w.detach().clone()
         w.grad = torch.randn_like(w)
         opt.step()
-        if before:
+        if step > 16 and step % 4:  # on the other steps the bases move first
             Q = torch.kron(before["output_basis"], before["input_basis"])
             g, weight = Q.T @ w.grad.flatten(), 0.01 / (1 - 0.99**step)
             squares = before["square_avg"].flatten().lerp(g * g, weight)
@@ -121,11 +152,13 @@ def test_half_precision_keeps_the_metric_in_single(dtype, autocast):
     ("shape", "auto", "kronecker"),
     [
         ((7,), {}, {}),
-        ((64, 32), {"input": 32}, {"input": 32, "output": 64}),
-        ((1, 32), {"input": 32}, {"input": 32}),
-        ((32, 16, 3, 3), {"input": 144}, {"input": 144, "output": 32}),
-        ((8, 128, 3, 3), {"input": 9}, {"input": 9, "output": 8}),
-        ((384, 384), {}, {"input": 384, "output": 384}),  # of a pretrained encoder
+        ((64, 32), {"input": (1, 32)}, {"input": 32, "output": 64}),
+        ((1, 32), {"input": (1, 32)}, {"input": 32}),
+        ((32, 16, 3, 3), {"input": (1, 16), "kernel": (1, 9)}, {"input": 144, "output": 32}),
+        ((8, 128, 3, 3), {"input": (1, 128), "kernel": (1, 9)}, {"input": 9, "output": 8}),
+        ((48, 768), {"input": (1, 768)}, {"input": 768, "output": 48}),
+        ((40, 1536), {"input": (3, 512)}, {"output": 40}),
+        ((10, 600), {"input": (4, 150)}, {"input": 600, "output": 10}),  # a head
         ((3000, 17), {}, {"input": 17}),  # a table of embeddings
         ((2, 1025), {}, {"output": 2}),
     ],
@@ -154,7 +187,7 @@ def test_equal_shapes_share_their_calls_and_change_no_result(monkeypatch):
     monkeypatch.setattr(torch.linalg, "qr", lambda A: sizes.append(len(A)) or qr(A))
     together = trained()
     assert set(sizes) == {4}
-    monkeypatch.setattr(buckets, "_CPU_ENTRIES", 64)
+    monkeypatch.setattr(plan, "_CPU_ENTRIES", 64)
     torch.testing.assert_close(trained(), together, atol=1e-8, rtol=0)
     assert sizes[-1] == 1
 
@@ -172,6 +205,22 @@ def test_a_failed_decomposition_keeps_the_old_basis(monkeypatch, failure):
     monkeypatch.setattr(torch.linalg, "qr", broken)
     run(model, 140, opt=opt, start=10)
     assert_same(opt.state[model[0].weight]["input_basis"], before)
+    assert accuracy(model) > 0.95
+
+
+@pytest.mark.parametrize("failure", ["raises", "nan"])
+def test_a_failed_root_keeps_the_old_one(monkeypatch, failure):
+    def broken(A):
+        if failure == "raises":
+            raise torch.linalg.LinAlgError("it did not converge")
+        return A[:, 0] * math.nan, A
+
+    model = mlp()
+    opt = run(model, 10, total_steps=150)
+    before = opt.state[model[0].weight]["input_root"].clone()
+    monkeypatch.setattr(torch.linalg, "eigh", broken)
+    run(model, 140, opt=opt, start=10)
+    assert_same(opt.state[model[0].weight]["input_root"], before)
     assert accuracy(model) > 0.95
 
 
