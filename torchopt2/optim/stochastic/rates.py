@@ -36,6 +36,7 @@ NORMALIZED_WALK = 0.5  # and the least, where the loss does not depend on that s
 DEPTH = 1.5  # the most that rate·layers may be, in sizes of the weights
 OVERSHOOT = 0.3  # of g·d, as a fraction of one update's slope. Pure oscillation gives 0.5
 LIFT = 0.1  # of the reduction: a rate stops growing while the momentum would undo this much
+LIFT_FROM = 0.25  # of the highest rate. Far below it, a trained model has little to undo
 DESCENT = -0.02  # of g·d, as a fraction of the slope at full momentum
 SLOPE_WEIGHT = 0.1  # of a batch in the running slopes
 USUAL_SIZE = 0.02  # of weights that all start at zero
@@ -238,25 +239,30 @@ class Rates:
         gained = xp.maximum(history.block_peak, self._pooled(expected))
         slope = history.descent_slope + self._tiny
         own = TOLERANCE * xp.maximum(history.peak, expected) / slope
-        limit = self._limit(history, NOISE * xp.minimum(gained / self._pooled(slope), own), options)
+        noise = NOISE * xp.minimum(gained / self._pooled(slope), own)
+        lowest, highest = self._by_size(history, options)
         if averages(options):
             span = xp.maximum(history.level_steps / AVERAGING, span)
         overshoots = self._slope_ratio(history) * span > OVERSHOOT * factor
         # Noise in |g·u| hides an oscillation in a few sharp directions. Its cost shows it.
         costs = self._pooled(history.inertia_slope * span) > LIFT * gained
+        costs = costs & (rate * self._warm(history.steps, options["warmup"]) > LIFT_FROM * highest)
+        limit = xp.minimum(xp.maximum(noise, lowest), highest)
         least = xp.maximum(release * rate, xp.minimum(rate, history.floor) * ~overshoots)
         most = xp.where(overshoots | costs, rate, GROWTH * rate)
         rate = xp.maximum(xp.minimum(limit, most), least)
         return xp.maximum(self._capped(rate), self._tiny)
 
-    def _limit(self, history: History, noise: Column, options: dict[str, Any]) -> Column:
-        """Return the highest rates that the weights' size and the limit on `noise` allow."""
-        xp, walk = self._xp, 1 / math.sqrt(options["total_steps"] or UNKNOWN_STEPS)
+    def _by_size(self, history: History, options: dict[str, Any]) -> tuple[Column, Column]:
+        """Return the rates that the weights' size allows whatever the noise, and at most.
+
+        Noise only grows normalized weights, which then lowers their effective rate. It adds up over
+        the steps, and the changes that one step makes add up over the layers.
+        """
+        walk = 1 / math.sqrt(options["total_steps"] or UNKNOWN_STEPS)
         size = history.weight_size * self._warm(history.steps, options["warmup"])
-        # Noise only grows normalized weights, which then lowers their effective rate.
-        noise = xp.maximum(noise, NORMALIZED_WALK * walk * size * history.normalized)
-        # Noise adds up over the steps, and the changes that one step makes add up over the layers.
-        return xp.minimum(noise, min(WALK * walk, DEPTH / self._layers) * size)
+        lowest = NORMALIZED_WALK * walk * size * history.normalized
+        return lowest, min(WALK * walk, DEPTH / self._layers) * size
 
     def _slope_ratio(self, history: History) -> Column:
         """Return each block's slope along d, over what it would be if all gradients were alike."""
