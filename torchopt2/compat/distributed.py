@@ -6,7 +6,9 @@ dict has the keys of format version 1 and no others. The tensors and numbers tha
 added lie inside one of those, in a tuple, which the tool saves whole. None of them is sharded.
 
 In a single file the tool does look into tuples, returns them as lists, and fills in only the keys
-that it finds there. So a new optimizer's tuple has a placeholder for each.
+that it finds there. So the tuple has a placeholder for each key that is absent. In a flattened
+state dict it looks for each key of the optimizer's groups. So the later options stay there as empty
+dicts, which it otherwise passes over.
 """
 
 from __future__ import annotations
@@ -25,49 +27,40 @@ _LATER_OPTIONS = ("metric", "initial_rate", "max_rate", "maximize", "state_dtype
 _ABSENT = "absent"
 
 
-def hide_options(groups: list[Saved]) -> list[Saved]:
-    """Take the options that version 1 lacks out of the groups, and return them. A new optimizer's
-    own groups must lose them too, since the tool looks for their keys in a flattened state dict."""
-    return [{key: group.pop(key) for key in _LATER_OPTIONS} for group in groups]
-
-
-def folded(saved: Saved, hidden: list[Saved] | None, later_keys: Iterable[str]) -> Saved:
-    """Return a state dict that has the tuple.
-
-    Args:
-        hidden: What `hide_options` returned, if the optimizer is new.
-        later_keys: The keys that a parameter's state may have and version 1 lacks.
-    """
+def folded(saved: Saved, later_keys: Iterable[str]) -> Saved:
+    """Return a state dict that has the tuple, given the later keys of a parameter's state."""
     copy, states = _copied(saved)
-    groups = copy["param_groups"]
+    groups, absent = copy["param_groups"], dict.fromkeys(later_keys, _ABSENT)
     memory = groups[0]["memory"]
     if any("slopes" in state for state in states):  # they have replaced those of version 2
         memory.pop("slopes", None)
-    added: Saved = {
-        "groups": hidden or hide_options(groups),
-        "memory": _moved_out(memory, _FIRST_MEMORY),
-        "factors": [_moved_out(state, _FIRST_STATE) for state in states],
+    added = {
+        "groups": [{key: group[key] for key in _LATER_OPTIONS} for group in groups],
+        "metric": _ABSENT,  # version 2 had it here
+        "memory": {"boost": _ABSENT} | _moved_out(memory, _FIRST_MEMORY),
+        "factors": [absent | _moved_out(state, _FIRST_STATE) for state in states],
     }
-    if hidden:
-        added["factors"] = [dict.fromkeys(later_keys, _ABSENT) for _ in states]
-        added.update(metric=_ABSENT, memory={"boost": _ABSENT})  # of version 2
+    for group in groups:
+        group.update({key: {} for key in _LATER_OPTIONS})
     memory["c"] = memory["c"], added
     return copy
 
 
 def unfolded(saved: Saved) -> Saved:
     """Undo `folded`, and leave any other state dict as it is."""
-    carrier = (saved.get("param_groups") or [{}])[0].get("memory", {}).get("c")
-    if not carrier or not isinstance(carrier[1], dict):
+    if "c" not in (saved.get("param_groups") or [{}])[0].get("memory", {}):
         return saved
     copy, states = _copied(saved)
     groups = copy["param_groups"]
+    for entries in (*groups, *states):
+        for key in [key for key, value in entries.items() if isinstance(value, dict) and not value]:
+            del entries[key]
     memory = groups[0]["memory"]
-    memory["c"], added = carrier[0], _present(carrier[1])
-    if "metric" not in groups[0]:
-        memory.update(_present(added.get("memory", {})))
+    if isinstance(memory["c"][1], dict):
+        memory["c"], added = memory["c"][0], _present(memory["c"][1])
+        memory.update(_present(added["memory"]))
         options = [added] * len(groups) if "metric" in added else added["groups"]
-        for group, later in zip(groups, options, strict=True):
+        for group, later in zip(groups, options, strict=False):
             group.update({key: later[key] for key in _LATER_OPTIONS if key in later})
         for state, later in zip(states, added["factors"], strict=False):
             state.update(_present(later))

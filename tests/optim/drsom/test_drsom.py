@@ -131,7 +131,7 @@ def test_weight_decay_is_adamws():
     expected = 1.0
     for step in range(30):
         opt.step(lambda: loss_on(model, step) + 0 * idle.sum())
-        expected *= 1 - 0.5 * opt.last_step.multiplier * opt.rates[idle] * 0.2
+        expected *= 1 - 0.5 * opt.last_step.multiplier * opt.last_step.rate * 0.2
     assert idle.item() == pytest.approx(expected, rel=1e-12)
     assert expected < 0.999
 

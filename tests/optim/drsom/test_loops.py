@@ -125,11 +125,13 @@ def test_each_group_has_its_own_lr_and_weight_decay():
     model = mlp().double()
     twins = [torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(3)]
     idle = [torch.ones(1, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    pinned = {"initial_rate": 3e-3, "max_rate": 3e-3}  # or each group would find its own
     groups = [
-        {"params": [*model.parameters(), twins[0], idle[0]]},
-        {"params": twins[1:2], "lr": 0.25},
+        {"params": [*model.parameters(), idle[0]]},
+        {"params": twins[:1], **pinned},
+        {"params": twins[1:2], "lr": 0.25, **pinned},
         {"params": twins[2:], "lr": 0},
-        {"params": idle[1:], "weight_decay": 0.5},
+        {"params": idle[1:], "weight_decay": 0.5, **pinned},
     ]
     opt = to2.DRSOM(groups, total_steps=150)
     for step in range(150):

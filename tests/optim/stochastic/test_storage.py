@@ -12,7 +12,8 @@ from torchopt2.optim.stochastic.rounding import Rounder
 
 
 def state_bytes(opt):
-    return sum(t.nbytes for s in opt.state.values() for t in s.values() if torch.is_tensor(t))
+    entries = (entry for state in opt.state.values() for entry in state.items())
+    return sum(t.nbytes for key, t in entries if torch.is_tensor(t) and key != "slopes")
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -43,7 +44,7 @@ def test_a_bfloat16_state_is_half_as_large_trains_and_resumes(device, run):
     opt = to2.DRSOM(model.parameters(), total_steps=120, state_dtype=torch.bfloat16)
     run(model, opt, 20)
     run(whole, usual := to2.DRSOM(whole.parameters()), 1)
-    assert state_bytes(opt) < 0.52 * state_bytes(usual)
+    assert 2 * state_bytes(opt) == state_bytes(usual)
     twin.load_state_dict(model.state_dict())
     (resumed := to2.DRSOM(twin.parameters())).load_state_dict(through_file(opt.state_dict()))
     for pair in [(model, opt), (twin, resumed)]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -58,7 +57,6 @@ class MinibatchOptimizer(RuleOptimizer):
     group_objects = tuple(GROUP_OPTIONS)
     _deferred: DeferredSteps | None = None
     _planned: tuple[Any, plan.Plan] | None = None
-    _hidden: Groups | None = None
     _rate_checked = False
 
     @property
@@ -94,16 +92,11 @@ class MinibatchOptimizer(RuleOptimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
-        self._show_options()
         return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # `load_state_dict` ends here too
         self._deferred = self._planned = None
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        self._show_options()
-        super().add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the options. It loads with `weights_only=True`."""
@@ -111,21 +104,9 @@ class MinibatchOptimizer(RuleOptimizer):
         state = super().state_dict()
         if not self._takes_minibatch_step:
             return state
-        return checkpoints.folded(state, self._hidden, _LATER_KEYS)
-
-    def _make_template(self, params: Iterable[Tensor]) -> None:
-        super()._make_template(params)
-        if self._takes_minibatch_step and not self.options["step"]:
-            self._hidden = checkpoints.hide_options(self.param_groups)
-
-    def _show_options(self) -> None:
-        for group, hidden in zip(self.param_groups, self._hidden or (), strict=False):
-            group.update(hidden | group)
-        self._hidden = None
+        return checkpoints.folded(state, _LATER_KEYS)
 
     def _upgraded(self, state: dict[str, Any], name: str) -> dict[str, Any]:
-        if self._hidden:
-            self._show_options()
         return super()._upgraded(checkpoints.unfolded(state), name)
 
     def _restored(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
@@ -163,8 +144,6 @@ class MinibatchOptimizer(RuleOptimizer):
         return {"step": 0, **buffers}
 
     def _begin(self, closure: Closure | None) -> Closure | None:
-        if self._hidden:
-            self._show_options()
         if self._deferred is not None and (
             self._will_read() or self.options["step"] % MOST_DEFERRED == 0
         ):

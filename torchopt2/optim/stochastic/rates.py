@@ -31,6 +31,7 @@ FIRST_RATE = 0.03  # of the weights' size over √fan-in, which pretrained trans
 GROWTH, RELEASE = 2.0, 0.97  # of a rate, in one step
 NOISE = 4.0  # the most that rate·|g·u| may be, in reductions of the loss
 TOLERANCE = 4.0  # a tensor follows its block's rate up to this multiple of its own limit
+NEGLIGIBLE = 1e-12  # of its block's slope: a tensor with less has only rounding for a gradient
 WALK = 6.0  # the most that rate·√steps may be, in sizes of the weights
 NORMALIZED_WALK = 0.5  # and the least, where the loss does not depend on that size
 DEPTH = 1.5  # the most that rate·layers may be, in sizes of the weights
@@ -237,9 +238,10 @@ class Rates:
         # The momentum is still to bring `span` steps at its present slope.
         expected = history.reduction - factor * span * history.inertia_slope
         gained = xp.maximum(history.block_peak, self._pooled(expected))
-        slope = history.descent_slope + self._tiny
-        own = TOLERANCE * xp.maximum(history.peak, expected) / slope
-        noise = NOISE * xp.minimum(gained / self._pooled(slope), own)
+        slope = self._pooled(history.descent_slope) + self._tiny
+        own = xp.maximum(history.peak, expected) + NEGLIGIBLE * gained
+        own = own / (history.descent_slope + NEGLIGIBLE * slope + self._tiny)
+        noise = NOISE * xp.minimum(gained / slope, TOLERANCE * own)
         lowest, highest = self._by_size(history, options)
         if averages(options):
             span = xp.maximum(history.level_steps / AVERAGING, span)
