@@ -12,11 +12,11 @@ from experiments.benchmarks.networks import speed, training
 from experiments.benchmarks.networks.suite import HELD_OUT, TASKS, peers, runs
 
 
-def test_a_third_of_the_tasks_is_held_out():
-    assert 3 * len(HELD_OUT) == len(TASKS) and set(HELD_OUT) < set(TASKS)
+def test_eight_tasks_are_held_out():
+    assert len(HELD_OUT) == 8 and set(HELD_OUT) < set(TASKS)
 
 
-@pytest.mark.parametrize("name", ["transformer", "lstm", "regression", "embeddings"])
+@pytest.mark.parametrize("name", ["transformer", "lstm", "regression", "embeddings", "flow"])
 def test_a_short_run_learns_and_repeats(name):
     task, make = replace(TASKS[name], steps=60), partial(runs.drsom, total_steps=60)
     untrained, first, second = (

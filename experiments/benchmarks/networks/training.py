@@ -1,4 +1,4 @@
-"""Untuned DRSOM beside tuned AdamW and other optimizers, on eighteen small training tasks."""
+"""Untuned DRSOM beside tuned AdamW and other optimizers, on training tasks of many kinds."""
 
 from __future__ import annotations
 

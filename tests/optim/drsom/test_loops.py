@@ -136,7 +136,7 @@ def test_each_group_has_its_own_lr_and_weight_decay():
     opt = to2.DRSOM(groups, total_steps=150)
     for step in range(150):
         x, y = batch(step, dtype=torch.float64)
-        opt.step(lambda: cross_entropy(model(x) + sum(twins) + 0 * sum(idle), y))
+        opt.step(lambda: cross_entropy(model(x) + 0 * sum(idle), y) + sum(twins).sum() / 100)
     torch.testing.assert_close(twins[1], twins[0] / 4)
     assert twins[0].any() and not twins[2].any()
     assert idle[0] == 1 and 0 < idle[1] < 0.9

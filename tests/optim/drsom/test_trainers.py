@@ -5,7 +5,7 @@ import pytest
 import torch
 from accelerate.state import AcceleratorState
 from ignite.engine import create_supervised_trainer
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
@@ -39,6 +39,7 @@ def hugging_face_trainer(model, folder, by_class):
         folder,
         max_steps=STEPS,
         warmup_steps=5,
+        weight_decay=0.01,
         per_device_train_batch_size=16,
         gradient_accumulation_steps=2,
         save_steps=110,
@@ -48,7 +49,7 @@ def hugging_face_trainer(model, folder, by_class):
         report_to="none",
     )
     if by_class:
-        choice = {"optimizer_cls_and_kwargs": (to2.DRSOM, {"decay": False})}
+        choice = {"optimizer_cls_and_kwargs": (to2.DRSOM, {"total_steps": STEPS, "decay": False})}
     else:
         choice = {"optimizers": (to2.DRSOM(model.parameters(), decay=False), None)}
     data = [{"input_ids": x, "labels": y} for x, y in zip(*sequences(640, 0), strict=True)]
@@ -68,6 +69,8 @@ def test_hugging_faces_trainer_learns_and_resumes(by_class, tmp_path):
     unbroken = hugging_face_trainer(model, tmp_path / "unbroken", by_class)
     unbroken.train()
     assert isinstance(unbroken.optimizer.optimizer, to2.DRSOM)
+    decays = [group["weight_decay"] for group in unbroken.optimizer.param_groups]
+    assert decays == ([0.01, 0.0] if by_class else [0.0])
     log = unbroken.state.log_history[:STEPS]
     rates = [entry["learning_rate"] for entry in log]
     assert rates[0] == 0 and max(rates) == 1 and rates[-1] < 0.02
@@ -140,3 +143,11 @@ def test_ppos_default_learning_rate_gets_one_warning():
     with pytest.warns(UserWarning, match=r"lr=0\.0003.*learning_rate=1\.0") as caught:
         ppo().learn(2048)
     assert len(caught) == 1
+
+
+def test_sacs_entropy_coefficient_moves_gently_under_its_own_drsom():
+    policy = {"optimizer_class": to2.DRSOM, "net_arch": [16]}
+    agent = SAC("MlpPolicy", "Pendulum-v1", 1.0, policy_kwargs=policy, seed=0, device="cpu")
+    agent.ent_coef_optimizer = to2.DRSOM([agent.log_ent_coef])
+    agent.learn(130)
+    assert 0.5 < agent.log_ent_coef.exp() < 1
