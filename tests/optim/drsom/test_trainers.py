@@ -148,6 +148,6 @@ def test_ppos_default_learning_rate_gets_one_warning():
 def test_sacs_entropy_coefficient_moves_gently_under_its_own_drsom():
     policy = {"optimizer_class": to2.DRSOM, "net_arch": [16]}
     agent = SAC("MlpPolicy", "Pendulum-v1", 1.0, policy_kwargs=policy, seed=0, device="cpu")
-    agent.ent_coef_optimizer = to2.DRSOM([agent.log_ent_coef])
+    agent.ent_coef_optimizer = to2.DRSOM([agent.log_ent_coef], max_rate=1e-3)
     agent.learn(130)
-    assert 0.5 < agent.log_ent_coef.exp() < 1
+    assert 0.95 < agent.log_ent_coef.exp() < 1

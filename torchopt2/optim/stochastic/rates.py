@@ -28,7 +28,8 @@ from torchopt2.core.vector import Space, working_dtype
 from torchopt2.optim.stochastic import weights
 
 FIRST_RATE = 0.03  # of the weights' size over √fan-in, which pretrained transformers bear
-GROWTH, RELEASE = 2.0, 0.97  # of a rate, in one step
+GROWTH = 6.0  # in one step a rate may double, and later grow by this over the steps so far
+RELEASE = 0.97  # of a rate that is too high, in one step
 NOISE = 4.0  # the most that rate·|g·u| may be, in reductions of the loss
 TOLERANCE = 4.0  # a tensor follows its block's rate up to this multiple of its own limit
 NEGLIGIBLE = 1e-12  # of its block's slope: a tensor with less has only rounding for a gradient
@@ -36,7 +37,7 @@ WALK = 6.0  # the most that rate·√steps may be, in sizes of the weights
 NORMALIZED_WALK = 0.5  # and the least, where the loss does not depend on that size
 DEPTH = 1.5  # the most that rate·layers may be, in sizes of the weights
 OVERSHOOT = 0.3  # of g·d, as a fraction of one update's slope. Pure oscillation gives 0.5
-LIFT = 0.1  # of the reduction: a rate stops growing while the momentum would undo this much
+LIFT = 0.1  # of the reduction: a rate falls while the momentum would undo this much
 LIFT_FROM = 0.25  # of the highest rate. Far below it, a trained model has little to undo
 DESCENT = -0.02  # of g·d, as a fraction of the slope at full momentum
 SLOPE_WEIGHT = 0.1  # of a batch in the running slopes
@@ -216,8 +217,8 @@ class Rates:
             if count % INTERVAL == 0:
                 new = self._with_weights(new, squares)
             if count <= EARLY_STEPS or count % INTERVAL == 0:
-                release = RELEASE ** (1 if count <= EARLY_STEPS else INTERVAL)
-                new = new._replace(rate=self._next_rate(new, factor, release, options))
+                interval = 1 if count <= EARLY_STEPS else INTERVAL
+                new = new._replace(rate=self._next_rate(new, factor, interval, options))
             self._write(new, valid)
 
     def _with_weights(self, history: History, squares: Callable[[], Tensor]) -> History:
@@ -230,9 +231,9 @@ class Rates:
         return history._replace(weight_size=size, level_steps=level_steps)
 
     def _next_rate(
-        self, history: History, factor: Scalar, release: float, options: dict[str, Any]
+        self, history: History, factor: Scalar, interval: int, options: dict[str, Any]
     ) -> Column:
-        """Return the rates, moved by a bounded factor towards their limits."""
+        """Return the rates, moved by a bounded factor towards their limits, for so many steps."""
         xp, rate = self._xp, history.rate
         span = momentum_span(options, history.steps, xp.minimum)
         # The momentum is still to bring `span` steps at its present slope.
@@ -245,13 +246,16 @@ class Rates:
         lowest, highest = self._by_size(history, options)
         if averages(options):
             span = xp.maximum(history.level_steps / AVERAGING, span)
-        overshoots = self._slope_ratio(history) * span > OVERSHOOT * factor
+        ratio = self._slope_ratio(history)
+        overshoots = ratio * span > OVERSHOOT * factor
         # Noise in |g·u| hides an oscillation in a few sharp directions. Its cost shows it.
         costs = self._pooled(history.inertia_slope * span) > LIFT * gained
         costs = costs & (rate * self._warm(history.steps, options["warmup"]) > LIFT_FROM * highest)
         limit = xp.minimum(xp.maximum(noise, lowest), highest)
-        least = xp.maximum(release * rate, xp.minimum(rate, history.floor) * ~overshoots)
-        most = xp.where(overshoots | costs, rate, GROWTH * rate)
+        least = xp.maximum(RELEASE**interval * rate, xp.minimum(rate, history.floor) * ~overshoots)
+        # A late jump would come before its cost can show, unless the gradient hardly turns.
+        growth = xp.minimum(interval * xp.maximum(GROWTH / history.steps, -ratio), 1.0)
+        most = rate * (1 + growth * ~overshoots) * ~costs
         rate = xp.maximum(xp.minimum(limit, most), least)
         return xp.maximum(self._capped(rate), self._tiny)
 
