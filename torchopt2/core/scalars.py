@@ -76,13 +76,6 @@ def quotient(numerator: Scalar, denominator: Scalar) -> Scalar:
     return numerator / denominator if denominator else 0.0
 
 
-def add_scaled_(target: Tensor, other: Tensor, factor: Scalar) -> Tensor:
-    """Add `factor` times the other tensor to the target, and return that."""
-    if type(factor) is Tensor:
-        return target.addcmul_(other, factor)
-    return target.add_(other, alpha=factor)
-
-
 def to_device(value: Scalar, device: torch.device) -> Tensor:
     """Return a scalar as a tensor. It is filled in on the device, since a copy would block."""
     if type(value) is Tensor:

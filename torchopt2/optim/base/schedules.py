@@ -22,8 +22,3 @@ def decay(step: int, total_steps: int | None, averaged: bool = False) -> float:
         return 1 / math.sqrt(1 + step / (_AVERAGED_HALF_LIFE if averaged else _HALF_LIFE))
     remaining = max(1, total_steps - step + 1) / total_steps
     return min(1.0, remaining / (1 - _HOLD))
-
-
-def noise_allowance(total_steps: int | None) -> float:
-    """Return the fraction of gradient noise to allow, which is less for a long, unhurried run."""
-    return min(1.0, (1000 / (total_steps or 2000)) ** (1 / 3))
