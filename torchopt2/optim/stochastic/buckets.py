@@ -17,6 +17,9 @@ from torchopt2.core.vector import real_view
 from torchopt2.optim.stochastic.preconditioners.diagonal import Diagonal
 from torchopt2.optim.stochastic.rounding import Rounder
 
+BUFFERS = ("direction", "square_avg")
+"""The keys of the momentum and of the squares in a parameter's state."""
+
 
 class Stack(NamedTuple):
     """Tensors of one shape, or some rows of one tensor, with their preconditioner.
@@ -79,7 +82,7 @@ class Bucket:
 
     def load(self, gradients: Sequence[Tensor]) -> None:
         """Read this bucket's gradients, out of those of all parameters, and its state."""
-        torch._foreach_copy_(self._gradients, self._parts(gradients))
+        torch._foreach_copy_(self._gradients, self._gradient_parts(gradients))
         if self._stored[0].dtype is not self.step.dtype:
             self.direction, self.squares = (part.to(self.step.dtype) for part in self._stored)
 
@@ -143,6 +146,9 @@ class Bucket:
         rounder.round_(self.spare.add_(self.step, alpha=factor), parts[0].dtype)
         torch._foreach_copy_(parts, self._spares)
 
+    def _gradient_parts(self, gradients: Sequence[Tensor]) -> list[Tensor]:
+        return self._parts(gradients)
+
     def _parts(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         if self._rows is None:
             return [tensors[i] for i in self.members]
@@ -153,14 +159,13 @@ class SparseBucket(Bucket):
     """The rows that a sparse gradient touches. The others keep their state, and do not move."""
 
     def __init__(self, stack: Stack, rows: Tensor, state: dict[str, Any], values: Tensor) -> None:
-        self._tables = [real_view(state[key]) for key in ("direction", "square_avg")]
+        self._tables = [real_view(state[key]) for key in BUFFERS]
         stored = [table.index_select(0, rows).view(-1) for table in self._tables]
         stack = stack._replace(shape=values.shape)
         super().__init__([stack], rows, stored, values.new_empty(4, values.numel()))
 
-    def load(self, gradients: Sequence[Tensor]) -> None:
-        self._gradients[0].copy_(gradients[self.members[0]])
-        self.direction, self.squares = (part.to(self.step.dtype) for part in self._stored)
+    def _gradient_parts(self, gradients: Sequence[Tensor]) -> list[Tensor]:
+        return [gradients[self.members[0]]]  # it has only these rows
 
     def store(self, rounder: Rounder) -> None:
         super().store(rounder)

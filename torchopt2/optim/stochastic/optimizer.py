@@ -20,6 +20,7 @@ from torchopt2.optim.base import schedules
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.optimizer import lr_factors
 from torchopt2.optim.stochastic import plan, preconditioners
+from torchopt2.optim.stochastic.buckets import BUFFERS
 from torchopt2.optim.stochastic.deferred import MOST_DEFERRED, DeferredSteps, read_memory
 from torchopt2.optim.stochastic.rates import History, averages
 from torchopt2.optim.stochastic.step import Step, Taken
@@ -116,7 +117,7 @@ class MinibatchOptimizer(RuleOptimizer):
         own = {key: state[key] for key in (*kind.keys, "slopes") if key in state}
         rest = super()._restored(param, {key: state[key] for key in state if key not in own})
         if state["direction"].dtype is torch.bfloat16:
-            rest.update({key: rest[key].bfloat16() for key in ("direction", "square_avg")})
+            rest.update({key: rest[key].bfloat16() for key in BUFFERS})
         for key, value in own.items():
             if key != "slopes" and not kind.fits(param, key, value):
                 raise ValueError(
@@ -140,7 +141,7 @@ class MinibatchOptimizer(RuleOptimizer):
             group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
             dtype = torch.bfloat16 if group["state_dtype"] else dtype
         form = {"dtype": dtype, "memory_format": torch.contiguous_format}
-        buffers = {key: torch.zeros_like(param, **form) for key in ("direction", "square_avg")}  # type: ignore[arg-type]
+        buffers = {key: torch.zeros_like(param, **form) for key in BUFFERS}  # type: ignore[arg-type]
         return {"step": 0, **buffers}
 
     def _begin(self, closure: Closure | None) -> Closure | None:
@@ -233,13 +234,11 @@ class MinibatchOptimizer(RuleOptimizer):
 
     def _plan(self, objective: Objective, groups: Groups, states: Groups) -> plan.Plan:
         options = self.options
-        for i in (i for i, state in enumerate(states) if not state["step"]):
-            p, metric = (
-                objective.params[i],
-                "diagonal" if i in objective.rows else options["metric"],
-            )
-            matrices = preconditioners.new_matrices(p, metric, local(states[i]["direction"]))
-            states[i].update(matrices, joined=options["step"])
+        for i, (p, state) in enumerate(zip(objective.params, states, strict=True)):
+            if not state["step"]:
+                metric = "diagonal" if i in objective.rows else options["metric"]
+                matrices = preconditioners.new_matrices(p, metric, local(state["direction"]))
+                state.update(matrices, joined=options["step"])
         sparse = [i for i in objective.rows if not preconditioners.kind_of(states[i]).keys]
         known, own = self._planned or (None, None)
         if own is None or known != plan.signature(groups, states, sparse, options["step"]):

@@ -13,11 +13,10 @@ from torchopt2.core.ranks import is_sharded
 from torchopt2.core.vector import Space, real_size, real_view, working_dtype
 from torchopt2.optim.base.optimizer import is_curved
 from torchopt2.optim.stochastic import preconditioners
-from torchopt2.optim.stochastic.buckets import Bucket, Stack
+from torchopt2.optim.stochastic.buckets import BUFFERS, Bucket, Stack
 from torchopt2.optim.stochastic.rates import Rates
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 17, 1 << 23
-_KEYS = ("direction", "square_avg")
 State = dict[str, Any]
 _Layout = tuple[list[Stack], Any, list[Tensor]]
 """The first three arguments of a `Bucket`."""
@@ -60,7 +59,7 @@ class Plan:
         packs: dict[Hashable, list[int]] = defaultdict(list)
         for i, (p, group, state) in enumerate(zip(params, groups, states, strict=True)):
             if i in sparse or is_sharded(p) or p.is_complex() or p.numel() > _capacity(p) // 2:
-                state.update({key: state[key].contiguous() for key in _KEYS})
+                state.update({key: state[key].contiguous() for key in BUFFERS})
                 layouts += () if i in sparse else self._cut(i)
             else:
                 kind = p.device, p.dtype, state["direction"].dtype, is_curved(p)
@@ -76,7 +75,7 @@ class Plan:
         totals = torch.zeros(len(owners), len(params), dtype=self.rates.table.dtype, device="cpu")
         totals[range(len(owners)), owners] = 1.0
         self._totals = (totals * totals.new_tensor(space.shards)).to(space.device)
-        self._kept_alive = [groups, *(state[key] for state in states for key in _KEYS)]
+        self._kept_alive = [groups, *(state[key] for state in states for key in BUFFERS)]
 
     def by_parameter(self, slopes: Sequence[Tensor]) -> Tensor:
         """Add the buckets' slopes up, into a column for each parameter."""
@@ -94,7 +93,7 @@ class Plan:
     def _cut(self, i: int) -> Iterator[_Layout]:
         """Yield the buckets of one tensor."""
         stack, capacity = self._stack([i]), _capacity(self._params[i])
-        stored = [real_view(self._states[i][key]) for key in _KEYS]
+        stored = [real_view(self._states[i][key]) for key in BUFFERS]
         if stack.shape.numel() <= capacity or not stack.preconditioner.keeps_rows_apart:
             yield [stack], None, [part.view(-1) for part in stored]
             return
@@ -123,7 +122,7 @@ class Plan:
         for pack in packs:
             stacks = [self._stack(alike) for alike in pack.values()]
             states = [self._states[i] for stack in stacks for i in stack.members]
-            yield stacks, None, [_pack(states, key) for key in _KEYS]
+            yield stacks, None, [_pack(states, key) for key in BUFFERS]
 
 
 def _capacity(param: Tensor) -> int:

@@ -88,8 +88,8 @@ class History(NamedTuple):
 class Bracket(NamedTuple):
     """What measured curvature says of the highest rate."""
 
-    least: float = 0.0
-    most: float = math.inf
+    least: float
+    most: float
 
 
 def momentum_span(options: dict[str, Any], count: Column, minimum: Any = min) -> Column:
@@ -114,7 +114,7 @@ class Rates:
         states: Sequence[dict[str, Any]],
         space: Space,
     ) -> None:
-        self._params, self._groups, self._states, self._space = params, groups, states, space
+        self._params, self._groups, self._states = params, groups, states
         dtype = reduce(torch.promote_types, (working_dtype(p.dtype).to_real() for p in params))
         empty = torch.zeros(len(History._fields), dtype=dtype, device=space.device)
         self.table = torch.stack([state.get("slopes", empty).to(empty) for state in states])
@@ -151,10 +151,17 @@ class Rates:
             free = self._pooled(self._constant(weights.are_scale_free(objective)) * self._entries)
             normalized = 1.0 * (2 * free > self._pooled(self._entries))
             columns = (column[new].tolist() for column in (first, normalized, size))
-            for i, rate, *facts in zip(new, *columns, strict=True):
+            for i, rate, is_normalized, weight_size in zip(new, *columns, strict=True):
                 steps = self._states[i]["step"]
                 rate = (steps and inherited) or self._groups[i]["initial_rate"] or rate
-                row = [rate, rate, 0, 0, 0, 0, 0, *facts, steps, steps]
+                row = History(*[0] * len(History._fields))._replace(
+                    rate=rate,
+                    floor=rate,
+                    normalized=is_normalized,
+                    weight_size=weight_size,
+                    steps=steps,
+                    level_steps=steps,
+                )
                 self.table[i] = self.table.new_tensor(row)
         for state, row in zip(self._states, self.table, strict=True):
             state["slopes"] = row
