@@ -180,6 +180,27 @@ def test_a_domain_error_at_a_trial_point_means_a_shorter_step(make):
     assert scale.item() == pytest.approx(data.square().mean().sqrt().item(), rel=0.1)
 
 
+def test_an_untried_step_out_of_the_domain_is_shortened_and_other_errors_are_raised():
+    x = torch.zeros(1, requires_grad=True)
+    opt, errors = to2.DRSOM([x]), []
+
+    def closure(wall=math.inf):
+        if x > wall or (errors and errors.pop()):
+            raise ValueError("outside")
+        return (x - 100).square().sum()
+
+    for _ in range(14):
+        before = x.item()
+        opt.step(closure)
+    reached, errors = x.item(), [True]
+    for failing in (closure, lambda: closure(-math.inf)):  # once, and everywhere
+        with pytest.raises(ValueError, match="outside"):
+            opt.step(failing)
+        assert x.item() == reached
+    assert opt.step(lambda: closure(0.6 * reached + 0.4 * before)).isnan()
+    assert x.item() == pytest.approx((before + reached) / 2)
+
+
 def test_an_error_at_every_trial_point_is_raised():
     x = torch.ones(2, requires_grad=True)
 

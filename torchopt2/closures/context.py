@@ -57,6 +57,8 @@ class Context:
     """The coming step may go by the `.grad`s alone, if there is no closure or an empty one."""
     skipped: int = 0
     """Steps in a row that were not finite."""
+    moved_untried: list[Tensor] = field(default_factory=list)
+    """The parameters of the last step, if that can be shortened once its end is seen."""
     wrapper: Any = None
     """A weak reference to the DDP wrapper, once it has been looked for."""
 

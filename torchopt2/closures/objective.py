@@ -58,7 +58,7 @@ class Objective:
         self._before: Snapshot | None = None
         self._after: Snapshot | None = None
         self._origin: Vector | None = None
-        self._away = self._moved = self._reached = False
+        self._away = self._moved = self._reached = self._outside = False
         self._domain_error: Exception | None = None
         self._surveyed_value: Tensor | None = None
         self._numbers: Any = None
@@ -222,7 +222,12 @@ class Objective:
     def _evaluate(self) -> None:
         context = self._context
         watch = BackwardWatch(self._trainable, "record") if self._probing else None
-        loss = None if self._caller is None else self._caller.first(watch)
+        try:
+            loss = None if self._caller is None else self._caller.first(watch)
+        except Exception as error:
+            if not (context.moved_untried and is_domain_error(error)):
+                raise
+            return self._begin_outside(error)
         self.params = [p for p in self._trainable if p.grad is not None]
         self.has_graph = self.has_graph if self._caller is None else _has_graph(self.params)
         if not self.params or (loss is None and not (context.takes_gradients or self.has_graph)):
@@ -257,6 +262,16 @@ class Objective:
             elif self._surveyed_value is not None:
                 self._check_repeatable(self.space.read(self._surveyed_value)[0])
 
+    def _begin_outside(self, error: Exception) -> None:
+        """Take the loss for NaN, since the last step may have left its domain. Unless the closure
+        works at some other point, the error is raised in the end."""
+        assert self._caller is not None
+        self._domain_error, self._outside, self._numbers = error, True, (math.nan, math.nan)
+        self.params, self.rows = self._context.moved_untried, {}
+        self.space = Space.of(self.params)
+        self.compact = self._gather({})
+        self._caller.returned = as_loss(math.nan, self.params[0])
+
     def _read_gradients(self) -> None:
         grads, self.rows = _grads(self.params), {}
         for i, grad in enumerate(grads):
@@ -277,13 +292,15 @@ class Objective:
         except Exception as error:
             # Other ranks could not follow the extra evaluations that tell the two cases apart.
             alone = not self.space.ranks.groups
-            if not (
-                move and alone and is_domain_error(error) and self._fails_only_at(move, action)
-            ):
+            if not (alone and is_domain_error(error)):
+                raise
+            if not (self._outside or (move and self._fails_only_at(move, action))):
                 raise
             self._domain_error = error
             nan = as_loss(math.nan, self.params[0])
             return nan, {self.params[0]: torch.full_like(self.params[0], math.nan)}
+        if self._outside and not move and self._domain_error is not None:
+            raise self._domain_error  # it was not about the point
         self._reached = self._reached or bool(move)
         return result
 

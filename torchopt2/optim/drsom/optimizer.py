@@ -249,7 +249,7 @@ class DRSOM(MinibatchOptimizer):
             self._retreat(objective, groups)
 
     def _gradient_step(self, step: Step) -> StepInfo:
-        self._last_move = None
+        self._last_move, self._context.moved_untried = None, []
         with uninterrupted():
             rate, sizes, length = self._take(step)
             self.options["memory"]["measurements"] = 0  # a closure would start a new model
@@ -267,6 +267,8 @@ class DRSOM(MinibatchOptimizer):
         with uninterrupted():
             rate, sizes, length = self._take(step, fraction, self._cleared_move(step))
             self.options["memory"].update(vars(model))
+        # Other ranks could not follow a retreat that only one of them sees the need for.
+        self._context.moved_untried = [] if objective.space.ranks.groups else objective.params
         tested = objective.has_closure and model.measurements > 0
         multiplier, ratio = self._multiplier(step.number), model.ratio if tested else math.nan
         return StepInfo(step.valid, sizes, multiplier, length, ratio, model.radius, method, rate)
