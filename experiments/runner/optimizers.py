@@ -1,4 +1,4 @@
-"""DRSOM and its peers behind one interface."""
+"""Our optimizers and their peers behind one interface."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ class Stepper:
     """The optimizer that `spec` describes, with its learning-rate schedule over `total_steps`."""
 
     def __init__(
-        self, spec: settings.PolicyOptimizer, params: Iterable[Tensor], total_steps: int
+        self,
+        spec: settings.PolicyOptimizer | settings.ImageOptimizer,
+        params: Iterable[Any],
+        total_steps: int,
     ) -> None:
         self.optimizer: Any
         self.scheduler: Any = None
@@ -37,6 +40,12 @@ class Stepper:
             horizon = total_steps if spec.known_horizon else None
             kind = to2.DRSOM if spec.name == "drsom" else to2.RiemannianDRSOM
             self.optimizer = kind(params, total_steps=horizon, **spec.arguments())
+            return
+        if isinstance(spec, settings.Sparse | settings.Fair):
+            own = to2.SemismoothNewton if isinstance(spec, settings.Sparse) else to2.PenaltySQP
+            self.optimizer = own(
+                params, full_batch=False, total_steps=total_steps, weight_decay=spec.weight_decay
+            )
             return
         arguments = spec.model_dump(exclude={"name", "schedule"}, exclude_none=True)
         if spec.name == "schedulefree":  # its authors call for a warmup in place of a schedule
@@ -73,6 +82,8 @@ class Stepper:
         """Return figures of the last step, as columns for the metrics file."""
         if isinstance(self.optimizer, to2.TRPO):
             return {"kl": self.optimizer.last_step.kl}
+        if isinstance(self.optimizer, to2.PenaltySQP):
+            return {"violation": self.optimizer.violation}
         if not isinstance(self.optimizer, to2.DRSOM):
             return {}
         info = self.optimizer.last_step

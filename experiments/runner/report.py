@@ -22,6 +22,8 @@ _NAMES = {
     "train_loss": "Training loss",
     "test_accuracy": "Test accuracy (%)",
 }
+_EXTRA = {"zeros": ("zeros", "Zeros (%)"), "worst_class": ("violation", "Worst class (%)")}
+"""Columns that a summary has only if some row has another, with that one's key and a title."""
 
 
 def labels(rows: Sequence[Row]) -> list[str]:
@@ -108,12 +110,17 @@ def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
 def summary(rows: Sequence[Row]) -> str:
     """Return a table of each optimizer's final accuracy, loss and training time."""
 
+    extra = {name: key for key, (cause, name) in _EXTRA.items() if any(cause in r for r in rows)}
+
     def line(label: str) -> list[str]:
         accuracy, loss, seconds = (
             curves(rows, label, column)[:, -1]
             for column in ("test_accuracy", "train_loss", "seconds")
         )
-        return [label, spread(accuracy), f"{loss.mean():.3g}", f"{seconds.mean():.1f}"]
+        filled = [dict.fromkeys(_EXTRA, np.nan) | row for row in rows]
+        more = (curves(filled, label, key)[:, -1] for key in extra.values())
+        cells = [spread(accuracy), f"{loss.mean():.3g}", f"{seconds.mean():.1f}"]
+        return [label, *cells, *("" if np.isnan(own).any() else spread(own) for own in more)]
 
     header = ["Optimizer", _NAMES["test_accuracy"], _NAMES["train_loss"], _NAMES["seconds"]]
-    return table(header, map(line, labels(rows)))
+    return table([*header, *extra], map(line, labels(rows)))

@@ -85,6 +85,26 @@ class DRSOM(Section):
         return self
 
 
+class Sparse(Section):
+    """`SemismoothNewton`, with a regularizer on what it is to prune."""
+
+    name: Literal["semismooth-newton"]
+    prune: Literal["weights", "units", "channels"] = "weights"
+    strength: PositiveFloat
+    weight_decay: NonNegativeFloat = 0.0
+
+    def regularizer(self) -> to2.prox.Regularizer:
+        return (to2.prox.GroupLasso if self.prune == "units" else to2.prox.L1)(self.strength)
+
+
+class Fair(Section):
+    """`PenaltySQP`, with each class's mean loss at most `class_ratio` times that of all."""
+
+    name: Literal["penalty-sqp"]
+    class_ratio: Annotated[float, Field(ge=1)] = 1.1
+    weight_decay: NonNegativeFloat = 0.0
+
+
 Schedule = Literal["constant", "cosine", "warmup"]
 
 
@@ -124,6 +144,7 @@ class TRPO(Section):
 
 
 Optimizer = Annotated[DRSOM | Adam | SGD, Field(discriminator="name")]
+ImageOptimizer = Annotated[DRSOM | Sparse | Fair | Adam | SGD, Field(discriminator="name")]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ModelName = Literal["mlp", "orthogonal", "cnn", "resnet8", "resnet18", "transformer"]
 
@@ -162,7 +183,9 @@ class Vision(Section):
     threads: PositiveInt | None = None
     checkpoint_steps: PositiveInt = 500
     data: Data
-    optimizers: Annotated[dict[str, Optimizer], Field(min_length=1), AfterValidator(_plain_labels)]
+    optimizers: Annotated[
+        dict[str, ImageOptimizer], Field(min_length=1), AfterValidator(_plain_labels)
+    ]
 
     @model_validator(mode="after")
     def _stays_orthogonal(self) -> Self:

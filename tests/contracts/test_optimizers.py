@@ -30,6 +30,7 @@ VARIANTS = {
     "LevenbergMarquardt sparse": {"solver": "sparse"},
     "LevenbergMarquardt cholesky": {"solver": "cholesky", "full_batch": False},
     "SemismoothNewton": {"regularizer": to2.prox.L1(1e-4), "full_batch": False},
+    "SemismoothNewton always": {"regularizer": to2.prox.L1(1e-4), "newton": "always"},
     "SemismoothNewton full": {"regularizer": to2.prox.L1(1e-4), "full_batch": True},
     "PenaltySQP": {},
     "PenaltySQP minibatch": {"full_batch": False},
@@ -131,12 +132,16 @@ def test_a_groups_option_acts_or_is_refused(name, key):
         params = [{"params": noisy_net().parameters(), "name": "all", "initial_lr": 1.0, **own}]
         return getattr(to2, name.split()[0])(params, **VARIANTS[name])
 
-    if name in ("DRSOM", "RiemannianDRSOM") and key in ("weight_decay", "maximize"):
-        assert built(**{key: True if key == "maximize" else 0.1}).param_groups[0][key]
+    value = True if key == "maximize" else 0.1
+    acting = dict.fromkeys(
+        ("DRSOM", "RiemannianDRSOM", "SemismoothNewton"), ("weight_decay", "maximize")
+    )
+    if key in (acting | {"PenaltySQP minibatch": ("weight_decay",)}).get(name, ()):
+        assert built(**{key: value}).param_groups[0][key]
         return
     assert built(weight_decay=0.0, maximize=False).param_groups[0]["name"] == "all"
     with pytest.raises(ValueError, match=key):
-        built(**{key: 0.1})
+        built(**{key: value})
 
 
 def test_a_resumed_run_equals_the_unbroken_one(make):

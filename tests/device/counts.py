@@ -50,7 +50,10 @@ def trainer(make, closure=True, normalized=False, device="sim"):
         if closure:
             return opt.step(lambda: cross_entropy(model(x[i]), y[i]))
         opt.zero_grad()
-        cross_entropy(model(x[i]), y[i]).backward()
+        loss = cross_entropy(logits := model(x[i]), y[i])
+        if isinstance(opt, to2.PenaltySQP):
+            loss = opt.lagrangian(loss, ineq=logits.mean(0))
+        loss.backward()
         return opt.step()
 
     return step, opt
@@ -124,11 +127,15 @@ def batch_of_programs():
     return batch(to2.quadprog, *(own.to("sim") for own in planted(50)[0]))
 
 
+sparse = partial(to2.SemismoothNewton, regularizer=to2.prox.L1(1e-4), warmup=10)
 TRAINERS = {
     "Adam": (partial(torch.optim.Adam, foreach=True), False, 1, 2),
     "DRSOM": (partial(to2.DRSOM, warmup=10), False, 12, 10),
     "DRSOM, closure": (partial(to2.DRSOM, warmup=10), True, 20, 20),
-    "S4N": (partial(to2.SemismoothNewton, regularizer=to2.prox.L1(1e-4)), True, 2, 4),
+    "SemismoothNewton": (sparse, False, 12, 10),
+    "SemismoothNewton, closure": (sparse, True, 2, 40),
+    "S4N": (partial(sparse, newton="always"), True, 2, 4),
+    "PenaltySQP": (partial(to2.PenaltySQP, full_batch=False, warmup=10), False, 12, 10),
 }
 ROWS = {
     **{f"62 tensors: {n}": partial(training, *how, False) for n, how in TRAINERS.items()},

@@ -105,7 +105,10 @@ def test_a_migrated_state_has_the_keys_that_todays_code_writes(name):
     """An entry under a key that nothing reads would be as good as lost."""
     model, opt = cases.build(name)
     cases.train(name, model, opt)
-    migrated = unfolded(archived("3754315", f"{name}.pickle")[1].state_dict())
+    old = archived("3754315", f"{name}.pickle")
+    if name == "PenaltySQP-minibatch":  # its flat state is shared out by the first step
+        cases.train(name, *old, steps=1)
+    migrated = unfolded(old[1].state_dict())
     today = unfolded(opt.state_dict())
     for key, state in migrated["state"].items():
         unknown = state.keys() - today["state"][key].keys()
@@ -123,6 +126,26 @@ def test_drsom_goes_on_at_the_rate_that_it_had_found(release):
     cross_entropy(model(x), y).backward()
     opt.step()
     assert opt.last_step.rate == pytest.approx(memory["rate"] * memory.get("boost", 1.0))
+
+
+@each_release
+def test_minibatch_sqp_goes_on_from_its_moments_and_multipliers(release):
+    model, opt = archived(release, "PenaltySQP-minibatch.pickle")
+    old = opt.state[model[0].weight]
+    old["estimates"] = estimates = torch.tensor([0.0, 2.0, 0.0, -3.0]).double()
+    old["squares"] = 1e6 + old["squares"]
+    cases.train("PenaltySQP", model, opt, steps=1)
+    assert torch.cat([own.flatten() for own in opt.multipliers[:2]]).equal(estimates)
+    assert all(own["step"] == 4 and own["square_avg"].min() > 1e5 for own in opt.state.values())
+
+
+def test_a_step_size_that_was_chosen_stays_the_highest_rate():
+    saved = archived("3754315", "PenaltySQP-minibatch.pt")["optimizer"]
+    saved["param_groups"][0]["step_size"] = 1e-4
+    model, opt = cases.build("PenaltySQP-minibatch")
+    opt.load_state_dict(saved)
+    cases.train("PenaltySQP", model, opt)
+    assert 0 < max(opt.rates.values()) <= 1.001e-4
 
 
 def test_pickled_problems_and_results_open():

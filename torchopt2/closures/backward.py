@@ -34,6 +34,10 @@ class BackwardWatch(DomainGuard):
         self.opaque = False
         """Whether some backward call was not that of a plain scalar loss."""
 
+    def run_from_now(self) -> None:
+        """Stop leaving backward calls out."""
+        self._action = "run"
+
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:

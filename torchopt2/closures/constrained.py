@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchopt2.closures.adapter import Adapter
+from torchopt2.closures.backward import BackwardWatch
 from torchopt2.closures.calls import as_loss
+from torchopt2.closures.context import Context
 from torchopt2.closures.objective import Objective, is_domain_error
 from torchopt2.closures.problem import whole_layout
 from torchopt2.closures.switches import eager, plain_attention
@@ -37,6 +39,36 @@ def constrained_loss(result: Constrained) -> Tensor:
     tensors = [t for part in result[1:] for t in leaves(part) if isinstance(t, Tensor)]
     loss = as_loss(result.loss, tensors[0] if tensors else torch.zeros((), device="cpu"))
     return sum((0 * t.sum().real for t in tensors), loss.reshape(()))
+
+
+class LagrangianClosure:
+    """Wraps a closure as one that returns a Lagrangian.
+
+    It may return a `Constrained`, and its own backward calls are then left out. Or it makes the
+    Lagrangian itself, as under Lightning, and is then an ordinary closure.
+
+    Attributes:
+        first: What the step's own call returned.
+    """
+
+    def __init__(self, closure: Any, context: Context, lagrangian: Callable[..., Tensor]) -> None:
+        self._closure, self._context, self._lagrangian = closure, context, lagrangian
+        self.__code__, self.func = (getattr(closure, name, None) for name in ("__code__", "func"))
+        self.first: Any = None
+
+    def uses_lagrangian(self) -> None:
+        """Note that the closure has made the Lagrangian itself."""
+        self._is_ordinary = True
+        self._watch.run_from_now()
+
+    def __call__(self) -> Any:
+        self._watch, self._is_ordinary = BackwardWatch((), "keep"), False
+        with self._watch:
+            returned = self._closure()
+        is_ordinary = self._is_ordinary or returned is None
+        returned = returned if is_ordinary else parse_constrained(returned)
+        self.first = self.first if self._context.probing else returned
+        return returned if is_ordinary else self._lagrangian(*returned)
 
 
 class ConstrainedClosureProblem(ConstrainedProblem):

@@ -23,7 +23,7 @@ from torchopt2.problems.smooth import Point, Problem
 def whole_layout(params: Tensor | list[Tensor]) -> Layout:
     if any(map(is_sharded, [params] if isinstance(params, Tensor) else params)):
         raise ValueError(
-            "params are sharded, and this method needs them whole: use DDP, or minibatch DRSOM"
+            "params are sharded, and this method needs them whole: use DDP, or full_batch=False"
         )
     return Layout(params, "params")
 

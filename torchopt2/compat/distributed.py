@@ -20,7 +20,7 @@ Saved = dict[str, Any]
 RESERVED = {"first_loss": 0.0, "loss": 0.0, "rate": 0.0}
 """The numbers of version 1 that today's steps do not write, and that a state must still have."""
 
-_FIRST_STATE = {"step", "direction", "square_avg"}
+_FIRST_STATE = {"step", "direction", "square_avg", "subgradient"}
 _FIRST_MEMORY = {"measurements", "c", "Q", "G", "radius", "ratio", "slope_error", "model_step"}
 _FIRST_MEMORY |= {"model_length", "reach", "mean_square", "cautious_until", *RESERVED}
 _LATER_OPTIONS = ("metric", "initial_rate", "max_rate", "maximize", "state_dtype")
@@ -38,11 +38,14 @@ def folded(saved: Saved, later_keys: Iterable[str]) -> Saved:
         "groups": [{key: group[key] for key in _LATER_OPTIONS} for group in groups],
         "metric": _ABSENT,  # version 2 had it here
         "memory": {"boost": _ABSENT} | _moved_out(memory, _FIRST_MEMORY),
-        "factors": [absent | _moved_out(state, _FIRST_STATE) for state in states],
+        "factors": [
+            absent | _moved_out(state, _FIRST_STATE) if "direction" in state else absent
+            for state in states
+        ],
     }
     for group in groups:
         group.update({key: {} for key in _LATER_OPTIONS})
-    memory["c"] = memory["c"], added
+    memory["c"] = memory.get("c"), added  # only DRSOM has a use for it
     return copy
 
 
@@ -59,6 +62,8 @@ def unfolded(saved: Saved) -> Saved:
     if isinstance(memory["c"][1], dict):
         memory["c"], added = memory["c"][0], _present(memory["c"][1])
         memory.update(_present(added["memory"]))
+        if memory["c"] is None:
+            del memory["c"]
         options = [added] * len(groups) if "metric" in added else added["groups"]
         for group, later in zip(groups, options, strict=False):
             group.update({key: later[key] for key in _LATER_OPTIONS if key in later})

@@ -98,6 +98,31 @@ def _sqp(saved: Saved) -> Saved:
     return _with_keys(saved, _CONSTRAINED | _SQP | _PAIRS if full_batch else _MINIBATCH_SQP)
 
 
+def _sqp_2(saved: Saved) -> Saved:
+    """Version 2 took Adam's steps on minibatches, and had their options in the first group."""
+    options = saved["param_groups"][0]
+    for group in saved["param_groups"]:
+        group.update({key: options[key] for key in ("full_batch", "total_steps") if key in options})
+        if not options.get("full_batch", True) and options["step_size"] != 3e-3:  # its default
+            group["initial_rate"] = group["max_rate"] = options["step_size"]
+    return saved
+
+
+def adam_states(flat: Saved, params: list[Any], rate: float) -> list[Saved]:
+    """Return each parameter's state, from the flat one that minibatch SQP had up to version 2."""
+    direction = -rate * flat["momentum"] / (flat["squares"].sqrt() + 1e-30)
+    sizes = [p.numel() * (2 if p.is_complex() else 1) for p in params]
+    pairs = zip(direction.split(sizes), flat["squares"].split(sizes), strict=True)
+    return [{"step": flat["count"], "direction": d, "square_avg": v} for d, v in pairs]
+
+
+def _semismooth_newton_2(saved: Saved) -> Saved:
+    """In version 2 the memory of S4N was all that the first parameter's state held."""
+    if not saved["param_groups"][0].get("full_batch"):
+        saved["state"].update({k: {"s4n": own} for k, own in saved["state"].items() if own})
+    return saved
+
+
 def _semismooth_newton(saved: Saved) -> Saved:
     return _with_keys(saved, _PROXIMAL if saved["param_groups"][0].get("full_batch") else _S4N)
 
@@ -138,10 +163,10 @@ MIGRATIONS: dict[str, Migrations] = {
     "AugmentedLagrangian": {1: _augmented_lagrangian},
     "DRSOM": {1: _drsom_1, 2: _drsom_2},
     "LBFGS": {1: _lbfgs},
-    "PenaltySQP": {1: _sqp},
+    "PenaltySQP": {1: _sqp, 2: _sqp_2},
     "RiemannianDRSOM": {1: _drsom_1, 2: _drsom_2},
     "RiemannianLBFGS": {1: _lbfgs},
-    "SemismoothNewton": {1: _semismooth_newton},
+    "SemismoothNewton": {1: _semismooth_newton, 2: _semismooth_newton_2},
     "TRPO": {1: _trpo},
 }
 """By the optimizer's name. Its format version is one more than its number of migrations."""

@@ -79,6 +79,15 @@ class Ranks:
             dist.all_reduce(tensor, group=group)
         return tensor
 
+    def gather(self, value: Any) -> list[Any]:
+        """Return a picklable value of each process, in the same order on all."""
+        values = [value]
+        for group in self.groups:
+            lists: list[Any] = [None] * dist.get_world_size(group)
+            dist.all_gather_object(lists, values, group=group)
+            values = [each for own in lists for each in own]
+        return values
+
     def place(self) -> tuple[int, int]:
         """Return this process's rank in the last of the groups, and that group's size."""
         if not self.groups:

@@ -16,6 +16,7 @@ from torchopt2.core.devices import widest_float
 from torchopt2.core.ranks import Ranks, local, shard_count
 
 Array = NDArray[np.float64]
+Index = NDArray[np.integer]
 Scalars = float | Sequence[float]
 """One factor for the whole vector, or one for each tensor."""
 

@@ -40,7 +40,7 @@ def _rescaled(part: Regularizer | None, units: Tensor) -> Regularizer | None:
     return L1(like(part.weight, units) * units) if isinstance(part, L1) else part
 
 
-def _is_uniform(part: Regularizer | None) -> bool:
+def is_uniform(part: Regularizer | None) -> bool:
     """Return whether a regularizer treats all entries alike, whatever their tensor's shape."""
     if part is None:
         return True
@@ -56,7 +56,7 @@ class Composite:
     ) -> None:
         # Neighbours with one entrywise regularizer are a single vector, which takes fewer calls.
         joins = [
-            _is_uniform(p) and not d.is_complex for p, d in zip(parts, layout.dtypes, strict=True)
+            is_uniform(p) and not d.is_complex for p, d in zip(parts, layout.dtypes, strict=True)
         ]
         starts = [
             i

@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator
-from torchopt2.prox.base import Indicator, check_dim, check_fit, check_real, inner, like
+from torchopt2.prox.base import (
+    Indicator,
+    Regularizer,
+    check_dim,
+    check_fit,
+    check_real,
+    inner,
+    like,
+)
 from torchopt2.prox.tracking import track
 
 
@@ -52,6 +60,32 @@ class Orthant(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0)
+
+
+class _Boxed(Regularizer):
+    """An entrywise regularizer within bounds."""
+
+    def __init__(self, inside: Regularizer, box: Box) -> None:
+        self.inside, self.box = inside, box
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.inside.value(x) + self.box.value(x)
+
+    def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
+        return self.box.prox(self.inside.prox(x, step))
+
+
+def bounded(inside: Regularizer | None, lower: Any, upper: Any, x: Tensor) -> Regularizer | None:
+    """Return a regularizer of x with bounds added, each None or anything that broadcasts to x."""
+    if lower is None and upper is None:
+        return inside
+    # In x's own dtype, so that a point on a bound is not rounded off it.
+    form: Any = {"dtype": x.dtype, "device": x.device}
+    sides = [s if s is None else torch.as_tensor(s, **form) for s in (lower, upper)]
+    box = Box(*(s.item() if s is not None and not s.dim() else s for s in sides))
+    if inside is not None and not inside.entrywise:
+        raise ValueError(f"bounds and {type(inside).__name__} cannot apply to the same parameter")
+    return box if inside is None else _Boxed(inside, box)
 
 
 class _Slices(Indicator):

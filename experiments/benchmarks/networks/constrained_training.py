@@ -1,100 +1,110 @@
-"""Training under a constraint on minibatches: PenaltySQP beside Cooper at several dual rates."""
+"""Training under constraints on minibatches: untuned PenaltySQP beside Cooper at its best rates."""
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 import typer
-from sklearn.datasets import load_digits
-from torch import Tensor, nn
+from torch import Tensor
 
 import torchopt2 as to2
 from experiments.benchmarks.common import WorkersOption, in_parallel
+from experiments.benchmarks.networks.constrained_tasks import DEVELOPED, HELD_OUT, Task, Values
 from experiments.runner import report
+from experiments.runner.optimizers import warmup_and_decay
 
-STEPS, BATCH, RATE = 1500, 128, 3e-3
-DUAL_RATES = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
-Step = Callable[[Callable[[], tuple[Tensor, Tensor]]], Any]
-
-
-def activity(model: nn.Sequential, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Classify digits while the hidden layer's mean activity and its weights stay small."""
-    hidden = model[:2](x)
-    weights = torch.cat([p.flatten() for p in model.parameters() if p.dim() == 2])
-    limits = torch.stack([hidden.mean() / 0.1 - 1, weights.square().sum() / 100 - 1])
-    return nn.functional.cross_entropy(model[2](hidden), y), limits
+STEPS, BATCH = 1500, 128
+RATES = list(itertools.product((3e-3, 1e-2, 3e-2, 1e-1), (1e-4, 1e-3, 1e-2, 1e-1, 1.0)))
+NEAR = 0.01  # of its limit: a violation up to this counts as none
+Rates = tuple[float, float] | None
+Step = Callable[[Tensor], None]
 
 
-def coverage(model: nn.Sequential, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Classify digits while giving the first a mean probability of at least 30%."""
-    logits = model(x)
-    return nn.functional.cross_entropy(logits, y), 1 - logits.softmax(1)[:, :1].mean(0) / 0.3
+def _ours(task: Task) -> Step:
+    opt = to2.PenaltySQP(task.model.parameters(), full_batch=False, total_steps=STEPS)
+
+    def step(rows: Tensor) -> None:
+        loss, ineq, index = task.values(rows)
+        opt.zero_grad()
+        opt.lagrangian(loss, ineq, ineq_index=index).backward()
+        opt.step()
+
+    return step
 
 
-TASKS = {"activity": (activity, 2), "coverage": (coverage, 1)}
+def _means(values: Values) -> tuple[Tensor, Tensor]:
+    """Return the numbers of the constraints that are present, and the mean of each."""
+    if values.numbers is None:
+        return torch.arange(len(values.ineq)), values.ineq
+    present, places, counts = values.numbers.unique(return_inverse=True, return_counts=True)
+    return present, values.ineq.new_zeros(len(present)).index_add(0, places, values.ineq) / counts
 
 
-def _ours(model: nn.Module) -> Step:
-    opt = to2.PenaltySQP(model.parameters(), full_batch=False, total_steps=STEPS)
-    return lambda both: opt.step(lambda: to2.Constrained(*both()))
-
-
-def _cooper(model: nn.Module, count: int, dual_rate: float) -> Step:
-    """Gradient descent-ascent, with Adam at our step size and decay for the weights."""
+def _cooper(task: Task, rate: float, dual_rate: float) -> Step:
+    """Gradient descent-ascent, with Adam for the weights, and a warmup and decay of its rate."""
     import cooper
 
     class Problem(cooper.ConstrainedMinimizationProblem):
         def __init__(self) -> None:
             super().__init__()
-            multiplier = cooper.multipliers.DenseMultiplier(num_constraints=count)
+            multiplier = cooper.multipliers.IndexedMultiplier(num_constraints=task.constraints)
             self.limit = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=multiplier)
 
-        def compute_cmp_state(self, both: Any) -> Any:
-            loss, values = both()
-            return cooper.CMPState(loss, {self.limit: cooper.ConstraintState(violation=values)})
+        def compute_cmp_state(self, rows: Tensor) -> Any:
+            present, means = _means(values := task.values(rows))
+            state = cooper.ConstraintState(violation=means, constraint_features=present)
+            return cooper.CMPState(values.loss, {self.limit: state} if len(present) else {})
 
-    problem, adam = Problem(), torch.optim.Adam(model.parameters(), RATE)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        adam, lambda step: min(1, (1 - step / STEPS) / 0.6)
-    )
+    problem, adam = Problem(), torch.optim.Adam(task.model.parameters(), rate)
+    schedule = warmup_and_decay(adam, STEPS)
     ascent = torch.optim.SGD(problem.dual_parameters(), dual_rate, maximize=True)
     opt = cooper.optim.SimultaneousOptimizer(problem, adam, ascent)
 
-    def step(both: Any) -> None:
-        opt.roll(compute_cmp_state_kwargs={"both": both})
+    def step(rows: Tensor) -> None:
+        opt.roll(compute_cmp_state_kwargs={"rows": rows})
         schedule.step()
 
     return step
 
 
-def train(case: tuple[str, float | None, int]) -> tuple[float, float]:
+def train(case: tuple[Callable[[], Task], Rates, int]) -> tuple[float, float]:
     """Train, and return the final loss and the largest violation on all the training data."""
-    name, dual_rate, seed = case
-    (task, count), (images, labels) = TASKS[name], load_digits(return_X_y=True)
-    x, y = torch.tensor(images / 16).float(), torch.tensor(labels)
+    build, rates, seed = case
     torch.manual_seed(seed)
-    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-    step = _ours(model) if dual_rate is None else _cooper(model, count, dual_rate)
-    for rows in torch.randint(len(x), (STEPS, BATCH)):
-        step(lambda: task(model, x[rows], y[rows]))  # noqa: B023
-    loss, values = task(model, x, y)
-    return loss.item(), values.max().item()
+    task = build()
+    step = _ours(task) if rates is None else _cooper(task, *rates)
+    with warnings.catch_warnings(action="ignore"):
+        for rows in torch.randint(task.samples, (STEPS, BATCH)):
+            step(rows)
+    with torch.no_grad():
+        draws = [task.values(torch.arange(task.samples)) for _ in range(10)]  # gates are random
+    return float(np.mean([own.loss for own in draws])), _means(draws[0])[1].max().item()
 
 
-def main(seeds: int = 3, workers: WorkersOption = 1) -> None:
-    """Each cell is the mean loss, and the worst constraint value relative to its limit."""
-    rates = (None, *DUAL_RATES)
-    cases = [(name, rate, seed) for rate in rates for name in TASKS for seed in range(seeds)]
-    ends = np.array(in_parallel(train, cases, workers)).reshape(len(rates), len(TASKS), seeds, 2)
-    labels = ["PenaltySQP", *(f"Cooper, dual rate {rate:g}" for rate in DUAL_RATES)]
-    lines = [
-        [label, *(f"{own[:, 0].mean():.4f}, {own[:, 1].max():+.2%}" for own in row)]
-        for label, row in zip(labels, ends, strict=True)
+def _line(build: Callable[[], Task], seeds: int, workers: int) -> list[str]:
+    cases = [(build, rates, seed) for rates in (None, *RATES) for seed in range(seeds)]
+    ends = np.array(in_parallel(train, cases, workers)).reshape(-1, seeds, 2).mean(1)
+    ours, peers = ends[0], np.nan_to_num(ends[1:], nan=np.inf)
+    allowed = max(ours[1], NEAR, peers[:, 1].min())
+    best = np.where(peers[:, 1] <= allowed, peers[:, 0], np.inf).argmin()
+    return [
+        build.__name__.replace("_", " ") + " (held out)" * (build in HELD_OUT),
+        *(f"{loss:.4f}, {violation:+.1%}" for loss, violation in (ours, peers[best])),
+        "{:g}, {:g}".format(*RATES[best]),
+        f"{ours[0] / peers[best, 0]:.2f}",
     ]
-    typer.echo(report.table(["Optimizer", *TASKS], lines))
+
+
+def main(seeds: int = 2, held_out: bool = True, workers: WorkersOption = 1) -> None:
+    """Print the mean loss and largest violation, and Cooper's lowest loss at no more violation."""
+    lines = [_line(build, seeds, workers) for build in DEVELOPED + HELD_OUT * held_out]
+    header = ["Task", "PenaltySQP", "Cooper", "Its rate, dual rate", "Ratio of losses"]
+    typer.echo(report.table(header, lines))
 
 
 if __name__ == "__main__":

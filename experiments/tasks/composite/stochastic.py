@@ -1,4 +1,4 @@
-"""Minibatch methods for a mean loss plus a regularizer: S4N and its two baselines.
+"""Minibatch methods for a mean loss plus a regularizer: ours, and two baselines.
 
 Each is a generator that moves the variables in place, and yields after every step.
 """
@@ -35,8 +35,7 @@ def s4n(
     `batch_size` fixes the batches. Otherwise they grow, and with `fine` they stay smaller, with
     more full batches between them.
     """
-    groups = [{"params": [value], "regularizer": regularizers.get(key)} for key, value in x.items()]
-    opt = to2.SemismoothNewton(groups, **options)
+    opt = to2.SemismoothNewton(_groups(x, regularizers), **{"newton": "always", **options})
     yield
     if batch_size is not None:
         for rows in _batches(samples, batch_size):
@@ -48,6 +47,29 @@ def s4n(
         closures = partial(loss, x, batch.rows), partial(loss, x, batch.hessian_rows)
         opt.step(*closures, whole=batch.whole)
         yield
+
+
+def proximal(
+    loss: Loss,
+    x: Variables,
+    regularizers: Regularizers,
+    samples: int,
+    *,
+    batch_size: int = 64,
+    **options: Any,
+) -> Iterator[None]:
+    """Take the steps that `SemismoothNewton` takes in an ordinary loop, without a closure."""
+    opt = to2.SemismoothNewton(_groups(x, regularizers), **options)
+    yield
+    for rows in _batches(samples, batch_size):
+        opt.zero_grad()
+        loss(x, rows).backward()
+        opt.step()
+        yield
+
+
+def _groups(x: Variables, regularizers: Regularizers) -> list[dict[str, Any]]:
+    return [{"params": [value], "regularizer": regularizers.get(key)} for key, value in x.items()]
 
 
 def prox_svrg(
@@ -106,6 +128,7 @@ def adagrad(
 
 METHODS: dict[str, Callable[..., Iterator[None]]] = {
     "s4n": s4n,
+    "proximal": proximal,
     "prox-svrg": prox_svrg,
     "adagrad": adagrad,
 }

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from experiments import InputError
 from experiments.runner.settings import ModelName
+from torchopt2.prox import Regularizer
 
 
 def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
@@ -29,6 +33,22 @@ def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
     else:
         model = _resnet(channels, classes, widths=(64, 128, 256, 512), blocks=2, first_stride=1)
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def prunable(model: nn.Module, what: str) -> list[Tensor]:
+    """Return the tensors whose zeros remove "weights", hidden "units", or "channels"."""
+    if what == "channels":
+        return [m.weight for m in model.modules() if isinstance(m, nn.BatchNorm2d)]
+    matrices: list[Tensor] = [p for p in model.parameters() if p.dim() > 1]
+    return matrices[:-1] if what == "units" else matrices
+
+
+def pruning_groups(model: nn.Module, what: str, regularizer: Regularizer) -> list[dict[str, Any]]:
+    """Return a parameter group with the regularizer, and one of the other parameters."""
+    if not (pruned := prunable(model, what)):
+        raise InputError(f"this model has no {what} to prune")
+    rest = [p for p in model.parameters() if p not in set(pruned)]
+    return [{"params": pruned, "regularizer": regularizer}, {"params": rest}]
 
 
 def _orthogonal(width: int) -> nn.Module:

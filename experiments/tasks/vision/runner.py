@@ -11,7 +11,7 @@ from experiments.runner import folder, processes, report, storage
 from experiments.runner.config import chosen_labels
 from experiments.runner.folder import Row
 from experiments.runner.optimizers import peer_class
-from experiments.runner.settings import Vision
+from experiments.runner.settings import Adam, Vision
 from experiments.tasks.vision import data, training
 
 
@@ -30,8 +30,9 @@ def run(
     chosen = chosen_labels(config.optimizers, only)
     if config.threads is not None:
         torch.set_num_threads(config.threads)
-    for name in {config.optimizers[label].name for label in chosen} - {"drsom", "rdrsom"}:
-        peer_class(name)  # a missing package is better reported now than in an hour
+    for spec in (config.optimizers[label] for label in chosen):
+        if isinstance(spec, Adam):
+            peer_class(spec.name)  # a missing package is better reported now than in an hour
 
     with processes.join(config.device) as process:
         is_first = process.rank == 0

@@ -19,7 +19,7 @@ from experiments.runner import storage
 from experiments.runner.folder import Row
 from experiments.runner.optimizers import Stepper
 from experiments.runner.processes import Process
-from experiments.runner.settings import Vision
+from experiments.runner.settings import Fair, Sparse, Vision
 from experiments.tasks.vision import data, models
 from torchopt2.core.progress import progress_bar
 
@@ -73,7 +73,11 @@ class Run:
         torch.manual_seed(seed)
         model = models.build(config.model, dataset.channels, dataset.size, dataset.classes)
         self.model = model.to(process.device)
-        self.stepper = Stepper(config.optimizers[label], model.parameters(), self.total_steps)
+        self.spec = spec = config.optimizers[label]
+        params: Any = model.parameters()
+        if isinstance(spec, Sparse):
+            params = models.pruning_groups(model, spec.prune, spec.regularizer())
+        self.stepper = Stepper(spec, params, self.total_steps)
         self.progress = Progress()
 
     def batch(self, step: int) -> tuple[Tensor, Tensor]:
@@ -127,13 +131,29 @@ class Run:
 
     def _step(self, model: nn.Module, x: Tensor, y: Tensor) -> None:
         start = time.perf_counter()
-        self.progress.epoch_loss += self.stepper.step(lambda: cross_entropy(model(x), y)).item()
+        if isinstance(self.spec, Fair):
+            loss = self._fair_step(cross_entropy(model(x), y, reduction="none"), y, self.spec)
+        else:
+            loss = self.stepper.step(lambda: cross_entropy(model(x), y))
+        self.progress.epoch_loss += loss.item()
         self.progress.seconds += time.perf_counter() - start
         self.progress.step += 1
 
+    def _fair_step(self, losses: Tensor, y: Tensor, spec: Fair) -> Tensor:
+        loss, opt = losses.mean(), self.stepper.optimizer
+        excess = losses - spec.class_ratio * loss
+        self.stepper.step(lambda: opt.lagrangian(loss, ineq=excess, ineq_index=y))
+        return loss
+
+    def _zeros(self) -> dict[str, float]:
+        if not isinstance(self.spec, Sparse):
+            return {}
+        pruned = torch.cat([p.flatten() for p in models.prunable(self.model, self.spec.prune)])
+        return {"zeros": 100 * (pruned == 0).sum().item() / len(pruned)}
+
     def _row(self) -> Row:
         progress = self.progress
-        loss, accuracy = self.evaluate()
+        loss, accuracy, worst = self.evaluate()
         return {
             "optimizer": self.label,
             "seed": self.seed,
@@ -143,12 +163,14 @@ class Run:
             "train_loss": progress.epoch_loss / self.epoch_steps,
             "test_loss": loss,
             "test_accuracy": accuracy,
+            "worst_class": worst,
+            **self._zeros(),
             **self.stepper.diagnostics(),
         }
 
     @torch.no_grad()
-    def evaluate(self) -> tuple[float, float]:
-        """Return the test loss, and the test accuracy in percent."""
+    def evaluate(self) -> tuple[float, float, float]:
+        """Return the test loss, and in percent the test accuracy and that of the worst class."""
         test, device = self.dataset.test, self.process.device
         self.stepper.set_training(False)
         if self.stepper.averages:  # BatchNorm's statistics belong to the other weights
@@ -159,5 +181,6 @@ class Run:
         self.model.train()
         self.stepper.set_training(True)
         outputs = torch.cat(logits).cpu()
-        correct = (outputs.argmax(1) == test.labels).sum().item()
-        return cross_entropy(outputs, test.labels).item(), 100 * correct / len(test)
+        correct = 100.0 * (outputs.argmax(1) == test.labels).double()
+        worst = min(correct[test.labels == label].mean().item() for label in test.labels.unique())
+        return cross_entropy(outputs, test.labels).item(), correct.mean().item(), worst

@@ -123,7 +123,7 @@ def test_a_step_that_breaks_a_growth_condition_is_taken_back(wall):
     opt.step(lambda: (x - 1).square().sum())
     reached = x.item()
     opt.step(lambda: (x - 1).square().sum() + (wall * x.sum() if x > reached / 2 else 0))
-    step = opt.state[x]["step"]
+    step = opt.state[x]["s4n"]["step"]
     assert x.item() == pytest.approx(step * 1.9)  # the proximal-gradient step from zero
 
 

@@ -76,6 +76,12 @@ LOOPS = [
     "fsdp loop clipping nan",
     "fsdp loop clipping nan resume",
     "fsdp loop clipping nan whole resume",
+    "ddp loop sparse",
+    "ddp loop constrained accumulation",
+    "fsdp loop sparse",
+    "fsdp loop sparse resume",
+    "fsdp loop constrained",
+    "fsdp loop constrained resume",
 ]
 if not hasattr(torch.cpu.Stream, "record_event"):  # torch 2.6 has FSDP2 only on GPUs
     SCENARIOS = {name: options for name, options in SCENARIOS.items() if "fsdp" not in name}
@@ -115,6 +121,13 @@ def build(name, options):
 
 
 def optimizer(name, model, options):
+    if "sparse" in name:
+        first, *rest = model.parameters()
+        groups = [{"params": [first], "regularizer": to2.prox.GroupLasso(0.04, dim=1)}]
+        groups.append({"params": rest, "regularizer": to2.prox.L1(1e-3)})
+        return to2.SemismoothNewton(groups, **options)
+    if "constrained" in name:
+        return to2.PenaltySQP(model.parameters(), full_batch=False, **options)
     kind = to2.RiemannianDRSOM if "sphere" in name else to2.DRSOM
     return kind(model.parameters(), **options)
 
@@ -147,6 +160,11 @@ def closure_for(name, model, opt, step):
     return kinds.get(name.split()[-1], loss)
 
 
+def objective(model, opt, x, y):
+    loss = cross_entropy(logits := model(x), y)
+    return opt.lagrangian(loss, logits.mean(0) - 0.1) if hasattr(opt, "lagrangian") else loss
+
+
 def ordinary_step(name, model, opt, step):
     rank = dist.get_rank()
     x, y = (t.chunk(2)[rank] for t in batch(step, dtype=torch.float64))
@@ -155,10 +173,10 @@ def ordinary_step(name, model, opt, step):
     opt.zero_grad()
     if "accumulation" in name:
         with model.no_sync():
-            (cross_entropy(model(x[:8]), y[:8]) / 2).backward()
-        (cross_entropy(model(x[8:]), y[8:]) / 2).backward()
+            (objective(model, opt, x[:8], y[:8]) / 2).backward()
+        (objective(model, opt, x[8:], y[8:]) / 2).backward()
     else:
-        cross_entropy(model(x), y).backward()
+        objective(model, opt, x, y).backward()
     if "clipping" in name:
         nn.utils.clip_grad_norm_(model.parameters(), MAX_NORM)
     opt.step()
@@ -192,10 +210,11 @@ def run(name, options, folder):
             ordinary_step(name, model, opt, step)
         else:
             opt.step(closure_for(name, model, opt, step))
-        accepted.append(opt.last_step.accepted)
+        accepted.append(opt.last_step.accepted if isinstance(opt, to2.DRSOM) else True)
     whole = [p.full_tensor() if name.startswith("fsdp") else p for p in model.parameters()]
     weights = torch.cat([p.detach().flatten() for p in whole])
-    return {"weights": weights, "accepted": accepted, "memory": opt.options.get("memory")}
+    result = {"weights": weights, "accepted": accepted, "memory": opt.options.get("memory")}
+    return result | ({"multipliers": opt.multipliers.ineq} if "constrained" in name else {})
 
 
 def ordinary_loop(name, folder, roots):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchopt2 as to2
-from tests.helpers import accuracy, assert_same, flat, loss_on, mlp, torchrun, train
+from tests.helpers import accuracy, assert_same, batch, flat, mlp, torchrun, train
 from tests.optim.drsom.distributed_worker import (
     FULL_BATCH,
     LOOPS,
@@ -15,6 +15,7 @@ from tests.optim.drsom.distributed_worker import (
     full_batch,
     loop_options,
     network,
+    objective,
     optimizer,
 )
 
@@ -56,12 +57,19 @@ def test_the_ordinary_loop_matches_one_process(ranks, name):
     for step in range(STEPS):
         if step not in skipped:
             opt.zero_grad()
-            loss_on(model, step).backward()
+            # Each part weighs its constraints by its own values, as in accumulation.
+            parts = 2 * (1 + ("accumulation" in name)) if "constrained" in name else 1
+            for x, y in zip(
+                *(t.chunk(parts) for t in batch(step, dtype=torch.float64)), strict=True
+            ):
+                (objective(model, opt, x, y) / parts).backward()
             if "clipping" in name:
                 norms.append(torch.nn.utils.clip_grad_norm_(model.parameters(), MAX_NORM))
             opt.step()
     torch.testing.assert_close(ranks[0][name]["weights"], flat(model), atol=1e-9, rtol=0)
     assert accuracy(model) > 0.8
+    assert "sparse" not in name or not model[0].weight.all()
+    assert "constrained" not in name or opt.multipliers.ineq.any()
     assert "clipping" not in name or max(norms) > MAX_NORM
 
 

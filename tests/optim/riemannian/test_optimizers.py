@@ -20,7 +20,7 @@ from tests.manifolds.test_charts import MANIFOLDS, SPD, function, geoopt, point
 from torchopt2.closures import curvature
 from torchopt2.closures.context import Context
 from torchopt2.manifolds import atlas
-from torchopt2.optim.riemannian.objective import ManifoldObjective
+from torchopt2.optim.stochastic.manifolds import ManifoldObjective
 
 FULL_BATCH = {
     "rdrsom": partial(to2.RiemannianDRSOM, full_batch=True),

@@ -125,16 +125,22 @@ class RuleOptimizer(ClosureOptimizer):
         with uninterrupted():
             torch._foreach_copy_(params, moved)
             torch.clear_autocast_cache()
-            self.state[self._all_params()[0]] = state
+            self._keep_memory(state)
             self.options["step"] += 1
 
     def _positions(self, params: Sequence[Tensor]) -> list[int]:
         chosen = set(params)
         return [i for i, p in enumerate(self._all_params()) if p in chosen]
 
+    def _saved_memory(self) -> State:
+        return self.state.get(self._all_params()[0], {})
+
+    def _keep_memory(self, state: State) -> None:
+        self.state[self._all_params()[0]] = state
+
     def _copy_memory(self, params: Sequence[Tensor]) -> State:
         """Return the saved memory, or none if it is about other parameters than these."""
-        state = self.state.get(self._all_params()[0], {})
+        state = self._saved_memory()
         if state.get("params") != self._positions(params):
             return {}
         return {k: v.clone() if isinstance(v, Tensor) else v for k, v in state.items()}

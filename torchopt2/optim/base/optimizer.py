@@ -31,7 +31,8 @@ to
 
     loss = opt.step(lambda: loss_fn(model(x), y))
 
-Minibatch DRSOM needs no closure, unless `curvature` or `radius` is given."""
+On minibatches DRSOM, SemismoothNewton and PenaltySQP need none, unless an option asks for
+curvature."""
 
 NO_GRAD_SCALER = """\
 {name} cannot take a closure through a GradScaler. Use bfloat16 autocast, which needs no scaler
@@ -132,7 +133,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         for key in self.group_options:  # NumPy scalars would not load with weights_only=True
-            if not isinstance(group[key], Tensor):
+            if key in self.defaults and not isinstance(group[key], Tensor):
                 group[key] = float(group[key])
         for p in filter(is_curved, () if self.takes_manifolds else group["params"]):
             if p.requires_grad:
@@ -146,8 +147,8 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
         Args:
             closure: Computes the loss. It may call `zero_grad()` and `backward()` itself or
-                leave them to the optimizer, and it may be called several times. Minibatch DRSOM
-                does not need it: without one it steps along the gradients, as Adam does.
+                leave them to the optimizer, and it may be called several times. The minibatch
+                step does not need it: without one it goes along the gradients, as Adam's does.
         """
         return self._run(closure)
 

@@ -35,9 +35,24 @@ _NU = 500.0  # ν_k is this over k^1.1
 _BETA = 0.05  # times the step's length
 _RTOL = 0.3
 _MOMENTUM = 0.6
-_ADDED_VARIANCE = (
-    0.3  # the variance that a step may add to ḡ, as a fraction of the residual's square
-)
+_ADDED_VARIANCE = 0.3  # that a step may add to ḡ, as a fraction of the residual's square
+QUIET = 0.01  # of the residual: Newton steps pay while a batch's gradient has less noise
+
+
+def is_quiet(state: S4NState, problem: Problem, h: Composite) -> bool:
+    """Return whether this batch's gradient and the last one's nearly agree, at the same point."""
+    x, other = state.sample_x, state.sample_gradient
+    own = problem.evaluate(x).gradient
+    step = max(1.0, norm(x)) / (norm(own) or 1.0)
+    difference, residual = read([length(own - other), h.residual(x, own, 1e-3 * step)[1]])
+    return difference <= QUIET * math.sqrt(2) * residual
+
+
+def is_still_quiet(state: S4NState, eps: float) -> bool:
+    """Return the same from what Newton steps have seen. Rounding does not count as noise."""
+    square = state.batch_variance or (state.variance if state.variance < math.inf else 0.0)
+    rounding = math.sqrt(eps) * state.first_gradient
+    return math.sqrt(square) <= max(QUIET * max(state.residuals), rounding)
 
 
 @dataclass(frozen=True)
@@ -68,7 +83,10 @@ class StochasticStep:
                 return None
             if not hasattr(state, "step"):
                 state.step = max(1.0, norm(here.x)) / (norm(here.gradient) or 1.0)
-                state.shift = 1 / state.step
+                if hasattr(state, "sample_x") and (move := norm(here.x - state.sample_x)):
+                    change = norm(here.gradient - state.sample_gradient)
+                    state.step = min(state.step, move / (change or 1e-30))
+                state.shift, state.first_gradient = 1 / state.step, norm(here.gradient)
             state.variance, state.batch_variance = 0.0 if self.whole else math.inf, 0.0
             state.residuals = []
             state.allowed_variance, state.whole_objective = _ADDED_VARIANCE, self._objective(here)

@@ -57,6 +57,10 @@ class S4NState(Record):
         allowed_variance: The most that the square of that noise should be.
         whole_objective: The objective at the last accepted pass over all the data.
         rises: Decaying sums of the objective's changes on new batches, and of their squares.
+        first_gradient: The gradient's length where the Newton steps began.
+        was_asked_for: The user wants Newton steps, whether or not they pay.
+        sample_x, sample_gradient: While other steps are taken, a point and one batch's gradient
+            there, which the next batch's is to be compared with.
     """
 
     count = Entry(0)
@@ -78,6 +82,10 @@ class S4NState(Record):
     allowed_variance = Entry[float]()
     whole_objective = Entry[float]()
     rises = Entry[Sequence[float]]((0.0, 0.0))
+    first_gradient = Entry(0.0)
+    was_asked_for = Entry(False)
+    sample_x = Entry[Tensor]()
+    sample_gradient = Entry[Tensor]()
 
     @property
     def phase(self) -> S4NPhase:

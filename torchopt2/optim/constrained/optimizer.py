@@ -28,7 +28,9 @@ from torchopt2.optim.constrained.advance import advance
 from torchopt2.optim.constrained.rule import ConstrainedRule
 from torchopt2.optim.constrained.state import CommonState
 from torchopt2.optim.constrained.units import in_units
-from torchopt2.problems.constraints import Bounds, Constrained, ConstraintLayout
+from torchopt2.problems.constraints import Bounds, ConstraintLayout
+
+RETURNS = "to2.Constrained(loss, ineq, eq)"
 
 
 class ConstrainedOptimizer(RuleOptimizer):
@@ -47,8 +49,9 @@ class ConstrainedOptimizer(RuleOptimizer):
         process_group: Any,
         bounds: Any,
         tol: float | None,
+        **defaults: Any,
     ) -> None:
-        super().__init__(params, lr, rule, process_group)
+        super().__init__(params, lr, rule, process_group, **defaults)
         self.options["tol"] = None if tol is None else checks.number("tol", tol)
         self._bounds = bounds
         self._shapes: ConstraintLayout | None = None
@@ -98,16 +101,10 @@ class ConstrainedOptimizer(RuleOptimizer):
     def _saved(self) -> CommonState:
         return CommonState(self.state.get(self._all_params()[0], {}))
 
-    def _begin(self, closure: Closure | None) -> Closure:
-        returns = "to2.Constrained(loss, ineq, eq)"
-        return Adapter(
-            closure, self._context, returns, parse_constrained, constrained_loss, self._on_first
-        )
+    def _begin(self, closure: Closure | None) -> Closure | None:
+        return Adapter(closure, self._context, RETURNS, parse_constrained, constrained_loss)
 
-    def _on_first(self, result: Constrained) -> None:
-        """Look at what the step's own call returned, while its graph is whole."""
-
-    def _returned(self, objective: Objective) -> Constrained:
+    def _returned(self, objective: Objective) -> Any:
         assert isinstance(objective.closure, Adapter)
         return objective.closure.first
 

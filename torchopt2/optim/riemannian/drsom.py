@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,13 +19,11 @@ from torchopt2.closures.objective import Objective
 from torchopt2.core.flat import norm
 from torchopt2.core.records import State
 from torchopt2.core.vector import Array, host
-from torchopt2.manifolds import atlas
 from torchopt2.manifolds.problem import Pullback, Site
-from torchopt2.optim.base.optimizer import is_curved
 from torchopt2.optim.drsom.optimizer import DRSOM
 from torchopt2.optim.drsom.plain import DRSOMRule
-from torchopt2.optim.riemannian.objective import ManifoldObjective
 from torchopt2.optim.riemannian.rule import ManifoldOptimizer, ManifoldRule, newton_cg
+from torchopt2.optim.stochastic.manifolds import ManifoldObjective
 from torchopt2.problems.smooth import Point, Problem
 
 
@@ -112,15 +109,6 @@ class RiemannianDRSOM(ManifoldOptimizer, DRSOM):
     """
 
     rule = RiemannianDRSOMRule
-
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
-        for p in group["params"] if group["weight_decay"] else ():
-            if is_curved(p) and not atlas.chart(p.manifold, p.detach()).compact:
-                raise ValueError(
-                    f"weight_decay has no meaning on the {p.manifold}: give its parameters a "
-                    "group with weight_decay=0, and add a penalty to the loss"
-                )
 
     def _objective_class(self) -> type[Objective]:
         return ManifoldObjective if self._takes_minibatch_step else Objective

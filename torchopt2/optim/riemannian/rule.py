@@ -13,14 +13,13 @@ from torch import Tensor
 from torchopt2.closures.calls import Closure
 from torchopt2.core import checks
 from torchopt2.core.flat import Operator, noise_like, norm
-from torchopt2.core.ranks import is_sharded
 from torchopt2.linalg.cg import CGResult, conjugate_gradient
-from torchopt2.manifolds import atlas
 from torchopt2.manifolds.factored import FactoredSpace
 from torchopt2.manifolds.problem import ManifoldSpace, Preconditioner, Pullback, Site
 from torchopt2.optim.base.full_batch import RuleOptimizer
 from torchopt2.optim.base.neighbourhood import Neighbourhood
 from torchopt2.optim.base.rule import Rule
+from torchopt2.optim.stochastic import manifolds
 from torchopt2.problems.function import FunctionProblem
 from torchopt2.problems.probes import Outlook, has_run_away
 from torchopt2.problems.smooth import DENSE_BY_DEFAULT, Point, Problem
@@ -142,20 +141,11 @@ class ManifoldOptimizer(RuleOptimizer):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        self._check_points([group])
-
-    def _check_points(self, groups: Sequence[dict[str, Any]]) -> None:
-        for group in groups:
-            for p in group["params"]:
-                if (manifold := getattr(p, "manifold", None)) is None:
-                    continue
-                if is_sharded(p):
-                    raise ValueError("a manifold parameter cannot be sharded: use DDP")
-                atlas.check(manifold, p.detach(), f"a parameter of shape {tuple(p.shape)}")
+        manifolds.check_group(group)
 
     def _begin(self, closure: Closure | None) -> Closure | None:
         if self.options["step"] == 0:  # they may have been initialized since
-            self._check_points(self.param_groups)
+            manifolds.check_points(self.param_groups)
         return super()._begin(closure)
 
     def _rule(self, params: Sequence[Tensor] = ()) -> Rule:

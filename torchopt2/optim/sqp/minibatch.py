@@ -1,112 +1,214 @@
-"""Penalty SQP on minibatches: the constraints hold on average, and no dual rate is tuned.
-
-H is Adam's diagonal metric, and J and c are running means. The dual QP is centred on the present
-estimate ŷ of the multipliers, which stands in for the objective's noisy pull on the constraints:
-
-    y minimizes (y - ŷ)ᵀ J H Jᵀ (y - ŷ)/2 - κ·c·(y - ŷ),    with y >= 0 for inequalities.
-
-So y is what would make one step remove a fraction κ of the violation, and the step is Adam's on the
-Lagrangian with y. Meanwhile ŷ adds up the violations, so it rests only where their mean is zero.
-Its rate has no units: a violation counts against its own root mean square, and ŷ against its
-own size or the ratio of the objective's gradient to the constraint's.
-"""
+"""The Lagrangian of a minibatch, and the multipliers that are kept from one to the next."""
 
 from __future__ import annotations
 
+import ast
+import json
 import math
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core.flat import norm
-from torchopt2.core.records import Entry, Record
-from torchopt2.linalg.qp import BoxQP
-
-MOST_CONSTRAINTS = 256
-_MOMENTUM = 0.9
-_SQUARE_DECAY = 0.99
-_SPREAD_DECAY = 0.999
-_FRACTION = 0.1  # κ. The means lag by ten steps, so a much larger one would oscillate
-_FOLLOW = 0.02  # the rate of ŷ
-_LARGEST_FORCE = 100.0  # of a constraint, beside the objective's, which keeps y bounded
+from torchopt2.core.ranks import Ranks
+from torchopt2.core.result import Multipliers
+from torchopt2.core.vector import Array, Index, from_host, hosts, working_dtype
+from torchopt2.optim.sqp.multipliers import Columns, Family, LossScale
+from torchopt2.optim.sqp.terms import Name, Term, shield_from_nan
 
 
-class MinibatchState(Record):
-    """The estimates ŷ of the multipliers, and running means over `count` steps.
+class _Sample(NamedTuple):
+    """The finite values of one name in one batch, which had `size` in all."""
+
+    shape: Any
+    numbers: Index
+    values: Array
+    size: int
+
+
+class _Batch(NamedTuple):
+    loss: float
+    samples: dict[Name, _Sample]
+
+
+def _joined(batches: Sequence[_Batch], name: Name, shape: Any) -> tuple[Index, Array, Array]:
+    """Return the numbers and values of a name, and the part that each has in its batch."""
+    own = [s for batch in batches if (s := batch.samples.get(name)) and s.shape == shape]
+    parts = np.concatenate([np.full(len(s.values), 1 / s.size) for s in own])
+    return np.concatenate([s.numbers for s in own]), np.concatenate([s.values for s in own]), parts
+
+
+class Lagrangian:
+    """The multipliers of all names.
 
     Attributes:
-        blocks: The size of each tensor of constraints.
-        gradient_norms: The mean norm of the objective's gradient, then of each constraint's.
-        value_squares: The mean square of each constraint.
-        momentum, squares: Adam's two moments of the Lagrangian's gradient.
+        pending: The batches since the last step.
     """
 
-    blocks = Entry[Any](None)
-    count = Entry(0)
-    estimates = Entry[Tensor | None](None)
-    values = Entry[Tensor | None](None)
-    jacobian = Entry[Tensor | None](None)
-    gradient_norms = Entry[Tensor | None](None)
-    value_squares = Entry[Tensor | None](None)
-    momentum = Entry[Tensor | None](None)
-    squares = Entry[Tensor | None](None)
+    def __init__(self) -> None:
+        self.pending: list[_Batch] = []
+        self._families: dict[Name, Family] = {}
+        self._shapes: dict[Name, Any] = {}
+        self._keys: dict[Name, Any] = {}
+        self._loss = LossScale()
+        self._clock, self._tick = 0.0, 1.0
+        self._like = torch.zeros((), device="cpu")
+        self._warned: set[tuple[str, Name]] = set()
 
+    def __call__(self, loss: Tensor, terms: Sequence[Term], record: bool, ranks: Ranks) -> Tensor:
+        """Return the loss plus the weighted constraints. This waits for the device once.
 
-def minibatch_step(
-    gradient: Tensor,
-    values: Tensor,
-    jacobian: Tensor,
-    inequalities: int,
-    rate: float,
-    decay: float,
-    state: MinibatchState,
-) -> Tensor:
-    """Return the change in the parameters, before `decay` is applied, and update `state`.
+        Args:
+            ranks: The processes whose values make up one batch with these.
+        """
+        total = loss.reshape(()).to(working_dtype(loss.dtype))
+        flats = [term.values.to(total.device) for term in terms]
+        value, *arrays = hosts(total.detach(), *(flat.detach() for flat in flats))
+        batch, masks = _Batch(float(value), {}), [np.isfinite(values) for values in arrays]
+        for term, values, finite in zip(terms, arrays, masks, strict=True):
+            if finite.any() and math.isfinite(batch.loss):
+                sample = _Sample(term.shape, term.numbers[finite], values[finite], len(values))
+                batch.samples[term.name], self._keys[term.name] = sample, term.key
+        batches = ranks.gather(batch)
+        if not math.isfinite(batch.loss):
+            return sum((0 * flat.sum() for flat in flats), total)
+        weights = [np.zeros(len(values)) for values in arrays]
+        for k, (term, finite) in enumerate(zip(terms, masks, strict=True)):
+            if not finite.all():
+                self._warn("nan", term.name, "is not finite in a batch, and is left out of those.")
+                shield_from_nan(term.values, loss)
+                flats[k] = torch.where(flats[k].isfinite(), flats[k], 0)
+            if own := batch.samples.get(term.name):
+                numbers, values, _ = _joined(batches, term.name, own.shape)
+                clock, family = self._clock + self._tick, self._family(term.name, own)
+                rows, found = family.weights(numbers, values, clock, self._loss)
+                weights[k][finite] = found[rows.searchsorted(own.numbers)] / own.size
+        self._like = total.new_empty(0)
+        if record:
+            self.pending.append(batch)
+        if not terms:
+            return total
+        joined = torch.cat([own.to(torch.promote_types(own.dtype, total.dtype)) for own in flats])
+        factors = from_host(np.concatenate(weights), total.device).to(joined.dtype)
+        return total + (joined * factors).sum()
 
-    ŷ slows down with the steps, or it would run ahead of them and oscillate.
-    """
-    state.count += 1
+    def learn(self, tick: float, rate: float, ranks: Ranks) -> None:
+        """Move the multipliers by the pending batches of all processes, and the clock by `tick`."""
+        batches = [batch for own in ranks.gather(self.pending) for batch in own]
+        if not batches:
+            return
+        self._clock, self._tick = self._clock + tick, tick
+        self._loss = self._loss.after(sum(batch.loss for batch in batches) / len(batches))
+        latest = {name: own for batch in batches for name, own in batch.samples.items()}
+        for name, sample in latest.items():
+            if self._shapes.setdefault(name, sample.shape) != sample.shape:
+                self._warn("shape", name, _RESHAPED.format(kind=name.kind))
+            self._families[name], self._shapes[name] = self._family(name, sample), sample.shape
+        for name, family in self._families.items():
+            family.batches += len(batches)
+            if name in latest:
+                values = _joined(batches, name, self._shapes[name])
+                if family.learn(*values, self._clock, rate, self._loss):
+                    self._warn("runaway", name, _RUNAWAY)
 
-    def mean(old: Tensor | None, new: Tensor, beta: float) -> Tensor:
-        return torch.lerp(new if old is None else old, new, (1 - beta) / (1 - beta**state.count))
+    def warn_of_violations(self) -> None:
+        for name, family in self._families.items():
+            if violation := family.clear_violation():
+                self._warn("end", name, _VIOLATED.format(violation))
 
-    estimates = torch.zeros_like(values) if state.estimates is None else state.estimates
-    norms = torch.cat([gradient.norm()[None], jacobian.norm(dim=1)])
-    J = state.jacobian = mean(state.jacobian, jacobian, _MOMENTUM)
-    c = state.values = mean(state.values, values, _MOMENTUM)
-    sizes = state.gradient_norms = mean(state.gradient_norms, norms, _SQUARE_DECAY)
-    multipliers = estimates
-    if len(values):
-        # Before the first step, and wherever only a constraint has a gradient, its own size serves.
-        typical = (J / sizes[1:, None].clamp(min=1e-30)).square().sum(0) * (
-            float(sizes[0]) or 1.0
-        ) ** 2
-        squares = gradient.square() if state.squares is None else state.squares
-        roots = _roots(squares + typical * (1.0 if state.count == 1 else 1e-2))
-        Q = (J * (rate / roots)) @ J.T
-        # No step can do more than one of the usual size, aimed at a single constraint.
-        most = (Q.diagonal() * (rate * float(roots.sum()))).sqrt()
-        upper = _LARGEST_FORCE * (float(sizes[0]) or 1.0) / sizes[1:].clamp(min=1e-30)
-        lower = -upper
-        lower[:inequalities] = 0
-        Q = Q + (1e-2 * Q.diagonal()).diag()  # constraints may contradict each other
-        change = BoxQP(Q, lower - estimates, upper - estimates).solve(
-            -(_FRACTION * c).clamp(-most, most)
+    @property
+    def violation(self) -> float:
+        """The largest violation of a recent mean, or NaN before the first step."""
+        if not self._loss.steps:
+            return math.nan
+        return max((float(own.violations.max()) for own in self._families.values()), default=0.0)
+
+    @property
+    def multipliers(self) -> Multipliers | None:
+        """The multipliers in the form of the constraints, or None before the first step."""
+        if not self._loss.steps:
+            return None
+        return Multipliers(self._multipliers_of("ineq"), self._multipliers_of("eq"))
+
+    def inherit(self, estimates: Tensor) -> None:
+        """Start from multipliers that have no names, if there is one for each constraint."""
+        families = sorted(self._families.values(), key=lambda own: not own.is_inequality)
+        sizes = [family.table.shape[1] for family in families]
+        if sum(sizes) == len(estimates):
+            for family, part in zip(families, estimates.split(sizes), strict=True):
+                own = Columns(*family.table)
+                own.estimate[:] = own.force[:] = hosts(part)[0] * len(part)
+
+    def saved(self) -> dict[str, Any]:
+        """Return the state as one string and one tensor, whose keys no checkpoint has to know."""
+        families = self._families.items()
+        names = [[*n, self._shapes[n], own.table.shape[1], own.batches] for n, own in families]
+        arrays = [part.ravel() for _, own in families for part in (own.table, own.scales)]
+        numbers = torch.from_numpy(
+            np.concatenate([[self._clock, self._tick, *self._loss], *arrays])
         )
-        multipliers = (estimates + change).clamp(lower, upper)
-        state.value_squares = mean(state.value_squares, values.square(), _SPREAD_DECAY)
-        spread = state.value_squares.sqrt().clamp(min=1e-30)
-        unit = torch.maximum(estimates.abs(), upper / _LARGEST_FORCE)
-        estimates = (estimates + _FOLLOW * decay * unit * values / spread).clamp(lower, upper)
-    state.estimates = estimates
-    slope = gradient + multipliers @ jacobian
-    state.squares = mean(state.squares, slope.square(), _SQUARE_DECAY)
-    state.momentum = mean(state.momentum, slope, _MOMENTUM)
-    return -rate * state.momentum / _roots(state.squares)
+        return {"constraints": json.dumps(names), "multipliers": numbers}
+
+    @classmethod
+    def restored(cls, constraints: str, multipliers: Tensor) -> Lagrangian:
+        self, numbers = cls(), multipliers.cpu().numpy()
+        first = 2 + len(LossScale._fields)
+        self._clock, self._tick, *loss = numbers[:first].tolist()
+        self._loss = LossScale(*loss)
+        for *place, shape, size, batches in json.loads(constraints):
+            name = Name(*place)
+            family = self._families[name] = Family(name.kind == "ineq", shape is None, size)
+            self._shapes[name], family.batches = shape and (tuple(shape[0]), shape[1]), batches
+            for part in (family.table, family.scales):
+                part[:] = numbers[first : (first := first + part.size)].reshape(part.shape)
+        return self
+
+    def _family(self, name: Name, sample: _Sample) -> Family:
+        """Return the family of a name, or a new one if it has none of this shape."""
+        if name in self._families and self._shapes[name] == sample.shape:
+            return self._families[name]
+        indexed = sample.shape is None
+        return Family(name.kind == "ineq", indexed, 0 if indexed else sample.size)
+
+    def _multipliers_of(self, kind: str) -> Any:
+        names = [name for name in self._families if name.kind == kind]
+        found = {self._key(name): self._shaped(name) for name in names}
+        forms = {name.form for name in names}
+        if forms == {"list"}:
+            return [found.get(place) for place in range(max(found) + 1)]
+        return found.get(None) if forms <= {"tensor"} else found
+
+    def _key(self, name: Name) -> Any:
+        try:
+            return self._keys[name] if name in self._keys else ast.literal_eval(name.key)
+        except (ValueError, SyntaxError):  # of an object, a state has only the text
+            return name.key
+
+    def _shaped(self, name: Name) -> Tensor:
+        flat = from_host(self._families[name].multipliers, self._like.device).to(self._like.dtype)
+        if self._shapes[name] is None:
+            return flat
+        shape, is_complex = self._shapes[name]
+        return (torch.view_as_complex(flat.view(-1, 2)) if is_complex else flat).view(shape)
+
+    def _warn(self, cause: str, name: Name, text: str) -> None:
+        if (cause, name) not in self._warned:
+            self._warned.add((cause, name))
+            warnings.warn(f"The constraint {name} {text}", RuntimeWarning, stacklevel=4)
 
 
-def _roots(squares: Tensor) -> Tensor:
-    """Return Adam's denominator. Its ε is relative to a typical entry, so it has no units."""
-    roots = squares.sqrt()
-    return roots + max(1e-5 * norm(roots) / math.sqrt(len(roots)), 1e-30)
+_RESHAPED = (
+    "has changed its shape, so its multipliers start anew. If its entries belong to the examples "
+    "of a batch, pass their numbers as {kind}_index."
+)
+_RUNAWAY = (
+    "stays violated while its multiplier grows without bound. It may be infeasible, contradict "
+    "another, or have no gradient."
+)
+_VIOLATED = (
+    "is still violated by {:.3g} at the end of the run. Train for longer, or loosen it if it "
+    "cannot be met."
+)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ from torchopt2.optim.stochastic.step import Step, Taken
 Groups = list[dict[str, Any]]
 GROUP_OPTIONS = {"initial_rate": None, "max_rate": None, "maximize": False, "state_dtype": None}
 """The options that a group may set besides `lr` and `weight_decay`, with their defaults."""
-_LATER_KEYS = ("joined", "slopes", *(key for kind in preconditioners.KINDS for key in kind.keys))
+_UNSET = {"weight_decay": 0.0, "decay": True, "maximize": False}
 
 
 def new_memory() -> dict[str, Any]:
@@ -50,12 +50,31 @@ def shared_options(
     }
 
 
+def step_options(full_batch: bool, **given: Any) -> dict[str, Any]:
+    """Return the step's checked options, for an optimizer that takes it unless `full_batch`."""
+    if full_batch:
+        for name, value in given.items():
+            if value != _UNSET.get(name):
+                raise ValueError(
+                    f"{name} and the other options of minibatches need full_batch=False"
+                )
+        return {}
+    if (total_steps := given["total_steps"]) is not None:
+        total_steps = checks.count("total_steps", total_steps)
+    shared = shared_options(total_steps, given["metric"], given["momentum"], given["warmup"])
+    return (
+        given | shared | {"total_steps": total_steps, "decay": checks.flag("decay", given["decay"])}
+    )
+
+
 class MinibatchOptimizer(RuleOptimizer):
     """An optimizer of which one variant takes the minibatch step. That one has a "memory" in its
     options, for the numbers that belong to no single parameter."""
 
     group_options = ("lr", "weight_decay")
-    group_objects = tuple(GROUP_OPTIONS)
+    group_objects: ClassVar[tuple[str, ...]] = ("metric", *GROUP_OPTIONS)
+    _later_keys = ("joined", "slopes", *(k for kind in preconditioners.KINDS for k in kind.keys))
+    """The entries that a parameter's state gains only with its steps."""
     _deferred: DeferredSteps | None = None
     _planned: tuple[Any, plan.Plan] | None = None
     _rate_checked = False
@@ -77,6 +96,7 @@ class MinibatchOptimizer(RuleOptimizer):
         for key in ("initial_rate", "max_rate"):
             if group[key] is not None:
                 group[key] = checks.number(key, group[key], positive=True)
+        checks.choice("metric", group["metric"], preconditioners.METRICS)
         group["maximize"] = checks.flag("maximize", group["maximize"])
         if group["state_dtype"] not in (None, torch.bfloat16, "bfloat16"):
             raise ValueError(
@@ -105,7 +125,7 @@ class MinibatchOptimizer(RuleOptimizer):
         state = super().state_dict()
         if not self._takes_minibatch_step:
             return state
-        return checkpoints.folded(state, _LATER_KEYS)
+        return checkpoints.folded(state, self._later_keys)
 
     def _upgraded(self, state: dict[str, Any], name: str) -> dict[str, Any]:
         return super()._upgraded(checkpoints.unfolded(state), name)
@@ -143,6 +163,10 @@ class MinibatchOptimizer(RuleOptimizer):
         form = {"dtype": dtype, "memory_format": torch.contiguous_format}
         buffers = {key: torch.zeros_like(param, **form) for key in BUFFERS}  # type: ignore[arg-type]
         return {"step": 0, **buffers}
+
+    def _state_of(self, param: Tensor) -> dict[str, Any]:
+        state = self.state.get(param, {})
+        return state if "direction" in state else state | self._new_state(param)
 
     def _begin(self, closure: Closure | None) -> Closure | None:
         if self._deferred is not None and (
@@ -232,14 +256,19 @@ class MinibatchOptimizer(RuleOptimizer):
         together = all(p.device == objective.space.device for p in objective.params)
         return together and all(state["step"] and "slopes" in state for state in states)
 
+    def _moves_every_row(self, param: Tensor, group: dict[str, Any]) -> bool:
+        """Return whether a sparse gradient of this parameter has to be taken as a dense one."""
+        return False
+
     def _plan(self, objective: Objective, groups: Groups, states: Groups) -> plan.Plan:
         options = self.options
         for i, (p, state) in enumerate(zip(objective.params, states, strict=True)):
             if not state["step"]:
-                metric = "diagonal" if i in objective.rows else options["metric"]
+                metric = "diagonal" if i in objective.rows else groups[i]["metric"]
                 matrices = preconditioners.new_matrices(p, metric, local(state["direction"]))
                 state.update(matrices, joined=options["step"])
         sparse = [i for i in objective.rows if not preconditioners.kind_of(states[i]).keys]
+        sparse = [i for i in sparse if not self._moves_every_row(objective.params[i], groups[i])]
         known, own = self._planned or (None, None)
         if own is None or known != plan.signature(groups, states, sparse, options["step"]):
             self._planned = None

@@ -58,7 +58,7 @@ class Plan:
         layouts: list[_Layout] = []
         packs: dict[Hashable, list[int]] = defaultdict(list)
         for i, (p, group, state) in enumerate(zip(params, groups, states, strict=True)):
-            if i in sparse or is_sharded(p) or p.is_complex() or p.numel() > _capacity(p) // 2:
+            if i in sparse or is_sharded(p) or p.is_complex() or p.numel() > capacity(p) // 2:
                 state.update({key: state[key].contiguous() for key in BUFFERS})
                 layouts += () if i in sparse else self._cut(i)
             else:
@@ -92,12 +92,12 @@ class Plan:
 
     def _cut(self, i: int) -> Iterator[_Layout]:
         """Yield the buckets of one tensor."""
-        stack, capacity = self._stack([i]), _capacity(self._params[i])
+        stack, most = self._stack([i]), capacity(self._params[i])
         stored = [real_view(self._states[i][key]) for key in BUFFERS]
-        if stack.shape.numel() <= capacity or not stack.preconditioner.keeps_rows_apart:
+        if stack.shape.numel() <= most or not stack.preconditioner.keeps_rows_apart:
             yield [stack], None, [part.view(-1) for part in stored]
             return
-        count = max(1, capacity // stack.shape[1:].numel())
+        count = max(1, most // stack.shape[1:].numel())
         for first in range(0, stack.shape[0], count):
             parts = [part[first : first + count] for part in stored]
             piece = stack._replace(shape=parts[0].shape)
@@ -115,7 +115,7 @@ class Plan:
         filled = 0
         for i in sorted(members, key=form):
             filled += self._params[i].numel()
-            if filled > _capacity(self._params[i]):
+            if filled > capacity(self._params[i]):
                 packs.append(defaultdict(list))
                 filled = self._params[i].numel()
             packs[-1][repr(form(i))].append(i)
@@ -125,7 +125,8 @@ class Plan:
             yield stacks, None, [_pack(states, key) for key in BUFFERS]
 
 
-def _capacity(param: Tensor) -> int:
+def capacity(param: Tensor) -> int:
+    """Return how many entries a bucket holds on the parameter's device."""
     return _CPU_ENTRIES if param.is_cpu else _ACCELERATOR_ENTRIES
 
 

@@ -184,6 +184,10 @@ class Rates:
             rate = xp.minimum(xp.maximum(rate, least * rising), bracket.most * shares)
         return self._capped(rate)
 
+    def slopes_by_entry(self) -> Tensor:
+        """Return each tensor's running |g·u| over its number of entries."""
+        return self.tensor(self.history.descent_slope / self._xp.maximum(self._entries, 1.0))
+
     def _capped(self, rate: Column) -> Column:
         return self._xp.minimum(rate, self.per_group(lambda group: group["max_rate"] or 1e30))
 

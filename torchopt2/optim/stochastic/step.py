@@ -73,10 +73,10 @@ class Step:
         on_device: bool,
     ) -> None:
         self.objective, self.states, self.options = objective, states, options
-        self._groups, self._plan, self.factors = groups, plan, factors
+        self.groups, self._plan, self.factors = groups, plan, factors
         self.number: int = options["step"] + 1
         self.bracket: Bracket | None = None
-        self._rounder = Rounder(self.number)
+        self.rounder = Rounder(self.number)
         value, norm = objective.scalars(read=not on_device)
         self.valid: Scalar = is_finite(value + norm) if on_device else True
         self._tells: Scalar = self.valid & (norm > 0)
@@ -105,6 +105,24 @@ class Step:
         rates = self._plan.rates
         return rates.tensor(rates.present(self.bracket, self.options["warmup"]))
 
+    @property
+    def gradient_size(self) -> Scalar:
+        """The running root mean square of the gradient's entries, or 1 if that is zero."""
+        return where(self._mean_square > 0, self._mean_square, 1.0) ** 0.5
+
+    def gradient_sizes(self) -> Tensor:
+        """Return the typical size of each parameter's gradient entries, from its slopes."""
+        return self._plan.rates.slopes_by_entry()
+
+    def shift_gradient(self, terms: dict[int, Tensor]) -> None:
+        """Add to some parameters' gradients those of a term that is to be minimized."""
+        for sign in (1, -1):
+            if own := [i for i in terms if self.groups[i]["maximize"] == (sign < 0)]:
+                gradients, added = [self._gradients[i] for i in own], [terms[i] for i in own]
+                sums = torch._foreach_add(gradients, added, alpha=sign)
+                for i, total in zip(own, sums, strict=True):
+                    self._gradients[i] = total
+
     def step_sizes(self, rate: Scalar) -> tuple[Scalar, Scalar]:
         """Return the factors of u and of the previous d in the step, at a rate."""
         beta, newest = self._momentum(0)
@@ -116,7 +134,7 @@ class Step:
         for bucket in self._with_rates(rates):
             self._precondition(bucket, learn=False)
             bucket.scale_step()
-            bucket.add_to(descent.tensors, 1.0, self._rounder)
+            bucket.add_to(descent.tensors, 1.0, self.rounder)
             bucket.discard()
         return descent
 
@@ -143,12 +161,12 @@ class Step:
                 step.lerp_(direction, _weight(valid, beta, step))
                 if fraction != 1:
                     torch._foreach_mul_([step, direction], fraction)
-                bucket.store(self._rounder)
+                bucket.store(self.rounder)
                 squares.append(deferred(step.dot(step)) * objective.space.shards[i])
                 if record is not None:
-                    bucket.add_to(record.tensors, self.factors[i], self._rounder)
+                    bucket.add_to(record.tensors, self.factors[i], self.rounder)
                 self._decay(bucket, weights)
-                bucket.add_to(target.tensors, self.factors[i], self._rounder)
+                bucket.add_to(target.tensors, self.factors[i], self.rounder)
         torch.clear_autocast_cache()
         top = deferred(rates.max())
         descent, inertia = self.step_sizes(top)
@@ -177,7 +195,7 @@ class Step:
 
     def _clean_(self, gradient: Tensor, i: int) -> Tensor:
         """Zero the gradient of a skipped step, shorten an outlier, and turn one to maximize."""
-        scale = -self._scale if self._groups[i]["maximize"] else self._scale
+        scale = -self._scale if self.groups[i]["maximize"] else self._scale
         if self.valid is not True:
             return gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(where(self.valid, scale, 0.0))
         return gradient if scale == 1 else gradient.mul_(scale)
@@ -211,7 +229,7 @@ class Step:
     def _decay(self, bucket: Bucket, weights: Sequence[Tensor]) -> None:
         """Add AdamW's weight decay to the bucket's step. It shrinks a weight at most to zero."""
         i = bucket.members[0]
-        decay, factor = self._groups[i]["weight_decay"], self.factors[i]
+        decay, factor = self.groups[i]["weight_decay"], self.factors[i]
         if decay and factor and not is_curved(self.objective.params[i]):
             bucket.rates.mul_(where(self.valid, float(decay), 0.0)).clamp_(min=-1 / factor)
             bucket.add_weights(weights)
@@ -227,7 +245,7 @@ class Step:
             last = to_device(square, space.device).to(slopes.dtype)[None]
             numbers = space.ranks.average(torch.cat([slopes.flatten(), last]))
             slopes, square = numbers[:-1].view(2, -1), deferred(numbers[-1])
-        factors = dict(zip(map(id, self._groups), self.factors, strict=True))
+        factors = dict(zip(map(id, self.groups), self.factors, strict=True))
         plan.rates.follow(
             plan.rates.column(rates),
             slopes,

@@ -38,6 +38,22 @@ def test_a_config_trains_reports_and_plots(tmp_path):
     assert Image.open(tmp_path / "comparison.png").width > 1000
 
 
+@pytest.mark.parametrize(
+    ("name", "label", "column", "least", "title"),
+    [
+        ("sparse", "L1", "zeros", 5, "Zeros"),
+        ("constrained", "PenaltySQP", "worst_class", 80, "Worst"),
+    ],
+)
+def test_the_structured_configs_train(tmp_path, name, label, column, least, title):
+    path, more = ROOT / "configs" / f"cifar10_{name}.toml", ["data.source=digits", "batch_size=32"]
+    more.append('optimizers.L1={name="semismooth-newton", prune="channels", strength=0.04}')
+    result = CliRunner().invoke(app, [str(path), *more, "--only", label, "--output", str(tmp_path)])
+    assert result.exit_code == 0 and title in result.stdout, result.output
+    last = metrics(tmp_path)[-1]
+    assert float(last["test_accuracy"]) > 90 and float(last[column]) > least
+
+
 def test_the_demo_sets_the_optimizers_apart(tmp_path):
     demo = [str(ROOT / "configs" / "demo.toml"), "seeds=[0]", "--output", str(tmp_path)]
     assert CliRunner().invoke(app, demo).exit_code == 0

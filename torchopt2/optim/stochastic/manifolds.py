@@ -5,14 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchopt2.closures.objective import Move, Objective
+from torchopt2.core.ranks import is_sharded
 from torchopt2.core.vector import Vector
 from torchopt2.manifolds import atlas
 from torchopt2.manifolds.chart import Chart
+from torchopt2.optim.base.optimizer import is_curved
+
+
+def check_points(groups: Sequence[dict[str, Any]]) -> None:
+    """Refuse a parameter that is not on its manifold, or is sharded."""
+    for p in (p for group in groups for p in group["params"]):
+        if (manifold := getattr(p, "manifold", None)) is None:
+            continue
+        if is_sharded(p):
+            raise ValueError("a manifold parameter cannot be sharded: use DDP")
+        atlas.check(manifold, p.detach(), f"a parameter of shape {tuple(p.shape)}")
+
+
+def check_group(group: dict[str, Any]) -> None:
+    """Check a group's points, and that its weight decay means something on their manifolds."""
+    check_points([group])
+    for p in group["params"] if group.get("weight_decay") else ():
+        if is_curved(p) and not atlas.chart(p.manifold, p.detach()).compact:
+            raise ValueError(
+                f"weight_decay has no meaning on the {p.manifold}: give its parameters a "
+                "group with weight_decay=0, and add a penalty to the loss"
+            )
 
 
 class ManifoldObjective(Objective):
