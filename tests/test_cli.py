@@ -88,3 +88,17 @@ def test_a_loose_tolerance_prints_fewer_digits(tmp_path):
 )
 def test_reached_digits(value, error, shown):
     assert reached_digits(value, error) == shown
+
+
+def test_a_vertex_is_exact(tmp_path):
+    ended = solve(tmp_path, PULP.replace("OBJ 5", "OBJ 6"), "--vertex", "--json", "--maximize")
+    report = json.loads(ended.stdout)
+    assert report["is_vertex"] and list(report["x"].values()) in ([14, 0], [0, 7])
+
+
+def test_an_infeasible_model_is_explained_by_its_conflict(tmp_path):
+    text = PULP.replace("ENDATA", "BOUNDS\n LO BND tables 8\nENDATA")
+    lines = ["wood: chairs + 2 tables <= 14", "bound: chairs >= 0", "bound: tables >= 8"]
+    assert "\n  ".join(lines) in solve(tmp_path, text).stdout
+    found = json.loads(solve(tmp_path, text, "--json").stdout)["conflict"]
+    assert found["irreducible"] and found["row_names"] == ["wood"] and found["constraints"] == lines

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from torchopt2.applications.preconditioner import optimal_preconditioner
     from torchopt2.applications.svm import svm
     from torchopt2.conic import ConicProblem, LinearProgram
+    from torchopt2.conic.conflict import Conflict, conflict
+    from torchopt2.conic.prepared import Prepared, prepare
     from torchopt2.conic.result import ConicResult, LinearResult
     from torchopt2.conic.solve import solve
     from torchopt2.core.result import (
@@ -69,6 +71,8 @@ _HOMES = {
     "applications.preconditioner": ["optimal_preconditioner"],
     "applications.svm": ["svm"],
     "conic": ["ConicProblem", "LinearProgram"],
+    "conic.conflict": ["Conflict", "conflict"],
+    "conic.prepared": ["Prepared", "prepare"],
     "conic.result": ["ConicResult", "LinearResult"],
     "conic.solve": ["solve"],
     "core.result": [
@@ -100,6 +104,7 @@ __all__ = [
     "AugmentedLagrangian",
     "BlockCoordinateDescent",
     "CodedDiffraction",
+    "Conflict",
     "ConicProblem",
     "ConicResult",
     "Constrained",
@@ -117,6 +122,7 @@ __all__ = [
     "Newton",
     "NonlinearCG",
     "PenaltySQP",
+    "Prepared",
     "Result",
     "RiemannianDRSOM",
     "RiemannianLBFGS",
@@ -129,6 +135,7 @@ __all__ = [
     "TrustRegion",
     "admm",
     "cg",
+    "conflict",
     "conic",
     "lasso",
     "least_squares",
@@ -138,6 +145,7 @@ __all__ = [
     "optimal_preconditioner",
     "phase_retrieval",
     "policy_gradient_loss",
+    "prepare",
     "prox",
     "quadprog",
     "read",

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 import time
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ from torchopt2.formats import solution
 from torchopt2.formats.matrix_market import read_matrix
 from torchopt2.formats.text import write_text
 
+_MOST_SHOWN = 60
+
 
 def solve(problem: Any, options: dict[str, Any], as_json: bool, output: Path | None) -> bool:
     """Solve and report. Return whether the answer, or a certificate, was verified."""
@@ -26,8 +30,12 @@ def solve(problem: Any, options: dict[str, Any], as_json: bool, output: Path | N
     started = time.perf_counter()
     result = to2.solve(problem, callback=None if as_json else IteratePrinter(), **options)
     seconds = time.perf_counter() - started
+    if output is not None:
+        solution.write_solution(output, problem, result)
     if as_json:
         report = {**solution.summary(problem, result), "seconds": seconds}
+        if found := _conflict(problem, result, options["time_limit"], seconds):
+            report["conflict"] = asdict(found)
         print(json.dumps(report | ({} if output else solution.vectors(problem, result))))
     else:
         print(f"{result.status}: {result.message}")
@@ -39,9 +47,27 @@ def solve(problem: Any, options: dict[str, Any], as_json: bool, output: Path | N
         if result.dimacs and result.certificate is None:
             print("DIMACS errors: " + " ".join(f"{e:.1e}" for e in result.dimacs))
         print(f"{result.nit} iterations of {result.method} in {seconds:.2f} s")
-    if output is not None:
-        solution.write_solution(output, problem, result)
-    return result.success or result.certificate is not None
+        if found := _conflict(problem, result, options["time_limit"], seconds):
+            print("\n  ".join([found.message, *found.constraints[:_MOST_SHOWN]]))
+            if (rest := len(found.constraints) - _MOST_SHOWN) > 0:
+                print(f"  and {rest:,} more, which --json lists")
+    if result.success:
+        return result.is_vertex or not options["vertex"]
+    return result.certificate is not None
+
+
+def _conflict(
+    problem: Any, result: to2.ConicResult, time_limit: float | None, spent: float
+) -> to2.Conflict | None:
+    """Explain an infeasible problem, in the time that is left or about ten times the solve's."""
+    if result.status is not to2.Status.infeasible:
+        return None
+    sys.stdout.flush()
+    left = 10 * (1 + spent) if time_limit is None else max(time_limit - spent, 1e-3)
+    try:
+        return to2.conflict(problem, time_limit=left)
+    except ValueError:  # so nearly feasible that the default tolerance passes it
+        return None
 
 
 def reached_digits(value: float, error: float | None) -> str:

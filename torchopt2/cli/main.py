@@ -42,6 +42,7 @@ def solve(
     as_json: JsonOption = False,
     output: Annotated[Path | None, typer.Option(help="Write the solution: .json or CSV.")] = None,
     maximize: Annotated[bool, typer.Option("--maximize", help="Whatever the file says.")] = False,
+    vertex: Annotated[bool, typer.Option("--vertex", help="End on a vertex of an LP.")] = False,
 ) -> None:
     """Solve a linear, quadratic or semidefinite program."""
     with _refusals():
@@ -50,7 +51,7 @@ def solve(
 
         problem = torchopt2.read(file, relax=relax, maximize=maximize)
         options = {"method": method, "tol": tol, "time_limit": time_limit, "device": device}
-        verified = commands.solve(problem, options, as_json, output)
+        verified = commands.solve(problem, options | {"vertex": vertex}, as_json, output)
     raise typer.Exit(0 if verified else 1)
 
 

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -49,11 +51,8 @@ class Candidate(NamedTuple):
 
     @property
     def error(self) -> float:
-        return float(
-            np.nan_to_num(
-                np.abs([*self.errors.values(), *self.dimacs]).max(), nan=math.inf, posinf=math.inf
-            )
-        )
+        errors = [*self.errors.values(), *self.dimacs]
+        return math.inf if math.isnan(sum(errors)) else float(max(map(abs, errors)))
 
 
 class Ray(NamedTuple):
@@ -97,6 +96,16 @@ class Form:
         self._P: Any = None if problem.P is None else self.sense * problem.P.to_scipy()
         self.offset, self._eps = self.sense * problem.constant, torch.finfo(problem.c.dtype).eps
 
+    def with_vectors(self, problem: Any) -> Form | None:
+        """Return the form of a problem with the same matrices, or None if it needs a new one."""
+        return None
+
+    def _copy_for(self, problem: Program) -> Self:
+        other = copy(self)
+        other.problem, other._c = problem, self.sense * host(problem.c)
+        other.offset = self.sense * problem.constant
+        return other
+
     def require_convexity(self, check: Check) -> None:
         P, maximize = self.problem.P, self.problem.maximize
         if P is not None and not is_convex(self._P, torch.finfo(P.dtype).eps, check):
@@ -124,7 +133,8 @@ class Form:
 
     def _rounded(self, values: Array) -> Array:
         """Round to the dtype of the result, so that what is checked is what is returned."""
-        return host(torch.from_numpy(values).to(self.problem.c.dtype))
+        dtype = self.problem.c.dtype
+        return values if dtype is torch.float64 else host(torch.from_numpy(values).to(dtype))
 
     def _candidate(self, x: Array, y: Array, excess: Array, errors: Errors) -> Candidate:
         """Describe a point, given each row's violation in `excess`."""
@@ -142,18 +152,29 @@ class ConicForm(Form):
         super().__init__(problem, device)
         self._cone, self._sorter = arrange(problem.cones, device)
         self._b = host(problem.b)
-        b, zeros = self._sorter @ self._b, self._cone.zeros
+        b, self._unsorter = self._sorter @ self._b, self._sorter.T
         self.standard = StandardForm(self._c, self._sorter @ self._A, b, self._cone, self._P)
         check()
         self.measure = SparseMeasure(self.standard, self.offset, self._eps, device)
         check()
+        self._largest_entry = self._largest_of(b)
+
+    def with_vectors(self, problem: ConicProblem) -> ConicForm | None:
+        other = self._copy_for(problem)
+        other._b = host(problem.b)
+        other.standard = replace(self.standard, c=other._c, b=self._sorter @ other._b)
+        other.measure = self.measure.with_vectors(other.standard, other.offset)
+        other._largest_entry = self._largest_of(other.standard.b)
+        return other
+
+    def _largest_of(self, b: Array) -> float:
         sizes = [batch.largest_entry(part) for batch, part in self._parts(b)]
-        self._largest_entry = max([largest(b[:zeros]), *sizes])
+        return max([largest(b[: self._cone.zeros]), *sizes])
 
     def assess(self, x: Array, y: Array) -> Candidate:
         x = self._rounded(x)
         rows = self.measure.rows(x)
-        y = self._rounded(self._sorter.T @ np.where(self.measure.loose(rows), 0, y))
+        y = self._rounded(self._unsorter @ np.where(self.measure.loose(rows), 0, y))
         slack, inside = self._b - self._A @ x, self._sorter @ y
         primal, unequal, lowest = self._outside(slack)
         if not self._cone.semidefinite:
@@ -176,7 +197,7 @@ class ConicForm(Form):
 
     def infeasibility(self, y: Array) -> Ray | None:
         certificate = certificates.infeasibility(self.measure, y)
-        return _ray(Status.infeasible, certificate, self._sorter.T.dot)
+        return _ray(Status.infeasible, certificate, self._unsorter.dot)
 
     def unboundedness(self, x: Array) -> Ray | None:
         certificate = certificates.unboundedness(self.measure, x)
@@ -194,30 +215,45 @@ class ConicForm(Form):
         eigenvalue if that is negative."""
         s, zeros = self._sorter @ s, self._cone.zeros
         if not np.isfinite(s).all():
-            return self._sorter.T @ s, math.inf, -math.inf
+            return self._unsorter @ s, math.inf, -math.inf
         parts = [batch.outside(part, dual) for batch, part in self._parts(s)]
         s = np.concatenate([s[:zeros], *(host(part).ravel() for part, _ in parts)])
         lowest = min((value for _, value in parts), default=0.0)
-        return self._sorter.T @ s, float(np.linalg.norm(s[:zeros])), lowest
+        return self._unsorter @ s, float(np.linalg.norm(s[:zeros])), lowest
+
+
+def _kinds(lp: LinearArrays) -> Any:
+    """Return which rows and variables are fixed, and which others are bounded above and below."""
+    low, high = lp.sides()
+    free = low != high
+    return np.array([~free, free & (high < np.inf), free & (low > -np.inf)])
 
 
 class _Sides:
     """A linear program in standard form: each finite bound of a row or of a variable is a row."""
 
     def __init__(self, lp: LinearArrays, device: torch.device) -> None:
-        low, high = np.r_[lp.row_lower, lp.lower], np.r_[lp.row_upper, lp.upper]
-        equal = low == high
-        kinds = [
-            np.flatnonzero(k) for k in (equal, ~equal & (high < np.inf), ~equal & (low > -np.inf))
-        ]
+        self._kinds = _kinds(lp)
+        kinds = [np.flatnonzero(kind) for kind in self._kinds]
         self._transposed = lp.A.T
         self.lp, self._sources = lp, np.concatenate(kinds)
         self._signs = np.repeat([1.0, 1.0, -1.0], [len(kind) for kind in kinds])
         A = scipy.sparse.vstack([lp.A, scipy.sparse.eye_array(len(lp.c))], "csr")[self._sources]
         A.data *= np.repeat(self._signs, np.diff(A.indptr))
-        b = np.where(self._signs > 0, high[self._sources], -low[self._sources])
-        cone = ProductCone(len(kinds[0]), [NonnegativeBatch(len(b) - len(kinds[0]), 1, device)])
-        self.standard = StandardForm(lp.c, A, b, cone, lp.P)
+        cone = ProductCone(len(kinds[0]), [NonnegativeBatch(A.shape[0] - len(kinds[0]), 1, device)])
+        self.standard = StandardForm(lp.c, A, self._bounds(lp), cone, lp.P)
+
+    def with_vectors(self, lp: LinearArrays) -> _Sides | None:
+        """Return the form of a program with the same matrices, or None if it has other sides."""
+        if not np.array_equal(_kinds(lp), self._kinds):
+            return None
+        other = copy(self)
+        other.lp, other.standard = lp, replace(self.standard, c=lp.c, b=self._bounds(lp))
+        return other
+
+    def _bounds(self, lp: LinearArrays) -> Array:
+        low, high = lp.sides()
+        return np.where(self._signs > 0, high[self._sources], -low[self._sources])
 
     def split(self, y: Array, c: Array | float) -> Array:
         """Return a multiplier for each side, from the rows' duals and their reduced costs."""
@@ -237,20 +273,35 @@ class LinearForm(Form):
         self, problem: LinearProgram, device: torch.device, presolve: bool, check: Check
     ) -> None:
         super().__init__(problem, device)
-        low, high, lower, upper = map(
-            host, (problem.row_lower, problem.row_upper, problem.lower, problem.upper)
-        )
-        self._lp = lp = LinearArrays(self._c, self._A, low, high, lower, upper, self._P)
+        self.arrays = lp = self._arrays()
         self._presolve = (
             Presolve(without_rounded_repeats(lp, self._eps)) if presolve else Presolve(lp, 0)
         )
         check()
-        self._whole, self._reduced = _Sides(lp, device), _Sides(self._presolve.reduced, device)
+        self._whole = self._reduced = _Sides(lp, device)
+        if self._presolve.reduced is not lp:
+            self._reduced = _Sides(self._presolve.reduced, device)
         self.standard = self._reduced.standard
         self.measure = SparseMeasure(self._whole.standard, self.offset, self._eps, device)
 
+    def _arrays(self) -> LinearArrays:
+        lp: Any = self.problem
+        low, high, lower, upper = map(host, (lp.row_lower, lp.row_upper, lp.lower, lp.upper))
+        return LinearArrays(self._c, self._A, low, high, lower, upper, self._P)
+
+    def with_vectors(self, problem: LinearProgram) -> LinearForm | None:
+        other = self._copy_for(problem)
+        other.arrays = other._arrays()
+        sides = self._whole.with_vectors(other.arrays)
+        if sides is None or self._reduced is not self._whole:
+            return None
+        other._whole = other._reduced = sides
+        other.standard = sides.standard
+        other.measure = self.measure.with_vectors(sides.standard, other.offset)
+        return other
+
     def assess(self, x: Array, y: Array) -> Candidate:
-        lp, whole, reduced = self._lp, self._whole, self._reduced
+        lp, whole, reduced = self.arrays, self._whole, self._reduced
         x = self.variables(x.clip(reduced.lp.lower, reduced.lp.upper))
         x = self._rounded(x.clip(lp.lower, lp.upper))
         rows, values = self.measure.rows(x), lp.A @ x

@@ -30,6 +30,11 @@ class LinearArrays:
     upper: Array
     P: csr_array | None = None
 
+    def sides(self) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds of the rows, followed by those of the variables."""
+        low = np.concatenate([self.row_lower, self.lower])
+        return low, np.concatenate([self.row_upper, self.upper])
+
     def gradient(self, x: Array) -> Array:
         return self.c if self.P is None else self.c + self.P @ x
 
@@ -135,7 +140,7 @@ class Presolve:
         """Drop rows, and then the variables that are fixed, or that no row holds back from the
         bound which their cost prefers."""
         lp = self.reduced
-        A, low, high = lp.A[kept], lp.row_lower[kept], lp.row_upper[kept]
+        A, low, high = lp.A if kept.all() else lp.A[kept], lp.row_lower[kept], lp.row_upper[kept]
         owners = np.repeat(np.arange(len(low)), np.diff(A.indptr))
         below, above = np.isfinite(low)[owners], np.isfinite(high)[owners]
         down, up = (
@@ -149,6 +154,8 @@ class Presolve:
         value = np.where(up & down & (lp.c == 0), np.clip(0, lower, upper), value)
         value = np.where(lower >= upper, upper, value)
         fixed = np.isfinite(value)
+        if kept.all() and not fixed.any():
+            return  # only a row that is dropped gives a bound
         self._x[self.columns[fixed]] = value[fixed]
         shift, left = A @ np.where(fixed, value, 0), ~fixed
         self._sizes[self.rows[kept]] += abs(A) @ np.where(fixed, np.abs(value), 0)

@@ -32,13 +32,8 @@ class Program:
         if self.c.dim() != 1 or not len(self.c):
             raise ValueError(f"c must be a vector with entries, got shape {tuple(self.c.shape)}")
         self.A = matrix("A", A, len(self.c))
-        if P is not None:
-            if (P := matrix("P", P, len(self.c))).shape[0] != len(self.c):
-                raise ValueError(f"P must be square, got shape {P.shape}")
-            self.P = symmetrized(P)
-        if not math.isfinite(constant):
-            raise ValueError(f"constant must be finite, got {constant!r}")
-        self.constant, self.maximize = float(constant), checks.flag("maximize", maximize)
+        self.P = quadratic(P, len(self.c))
+        self.constant, self.maximize = finite(constant), checks.flag("maximize", maximize)
 
     def __repr__(self) -> str:
         rows, columns = self.A.shape
@@ -123,6 +118,21 @@ class LinearProgram(Program):
         """Return the objective's derivative by each variable's bound, at a solution."""
         Px = 0.0 if self.P is None else self.P.to_scipy() @ host(x)
         return host(self.c) + Px - self.A.to_scipy().T @ host(dual)
+
+
+def finite(constant: float) -> float:
+    if not math.isfinite(constant):
+        raise ValueError(f"constant must be finite, got {constant!r}")
+    return float(constant)
+
+
+def quadratic(P: Any, size: int) -> SparseMatrix | None:
+    """Convert the matrix of a quadratic term, which is None if it is zero."""
+    if P is None:
+        return None
+    if (P := matrix("P", P, size)).shape[0] != size:
+        raise ValueError(f"P must be square, got shape {P.shape}")
+    return symmetrized(P)
 
 
 def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:

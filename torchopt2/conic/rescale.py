@@ -33,6 +33,30 @@ class ScaleFactors(NamedTuple):
     shrunk: bool = False
 
 
+class Units:
+    """Scale factors, with the matrices of a problem in them."""
+
+    def __init__(self, data: StandardForm, factors: ScaleFactors) -> None:
+        self.factors, (rows, columns, primal, dual, _) = factors, factors
+        self._A = scaled(data.A, rows, columns)
+        self._P = None if data.P is None else scaled(data.P, primal / dual * columns, columns)
+        self._sizes = self._sizes_of(data)
+
+    def apply(self, data: StandardForm) -> StandardForm:
+        """Return a problem with those matrices in these units."""
+        rows, columns, primal, dual, _ = self.factors
+        c, b = columns * data.c / dual, rows * data.b / primal
+        return StandardForm(c, self._A, b, data.cone, self._P)
+
+    def fit(self, data: StandardForm) -> bool:
+        """Return whether the vectors of such a problem are about as large as they were."""
+        pairs = zip(self._sizes_of(data), self._sizes, strict=True)
+        return all(new <= _GAP * old and old <= _GAP * new for new, old in pairs)
+
+    def _sizes_of(self, data: StandardForm) -> tuple[float, float]:
+        return largest(self.factors.rows * data.b), largest(self.factors.columns * data.c)
+
+
 class Balance:
     """Evens out the second-order cones, in their rotated form 2pq >= |z|².
 
@@ -145,7 +169,7 @@ def _with_curvature(data: StandardForm, diagonal: Array, groups: Any) -> tuple[A
         return sum(float(np.log(sizes).std()) for sizes in scaled if len(sizes))
 
     free, given = _unit_free(A, both), equilibrate(A, groups=both)
-    rows, columns = given if spread(given) + 2 < spread(free) else free
+    rows, columns = given if spread(given) + 0.5 < spread(free) else free
     return rows[: len(groups)], columns
 
 

@@ -22,6 +22,7 @@ class ConicResult(Result):
         violated_row: The index of the row with that `violation`, or None if no row has any.
         certificate: The ray that shows `infeasible`, on the rows, or `unbounded`, on the variables.
             A batch has a dict of both, as "rows" and "variables".
+        is_vertex: `vertex=True` has reached one.
     """
 
     dual: Tensor
@@ -30,6 +31,7 @@ class ConicResult(Result):
     dimacs: tuple[float, ...] | None = None
     violated_row: int | None = None
     certificate: Tensor | None = None
+    is_vertex: bool = False
 
 
 class Sensitivity(NamedTuple):

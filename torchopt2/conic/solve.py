@@ -10,7 +10,7 @@ from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,11 +19,14 @@ from torchopt2.conic import choice
 from torchopt2.conic.abip.method import BARRIERS, ABIPOptions
 from torchopt2.conic.cones import PSD
 from torchopt2.conic.forms import Check, ConicForm, Form, LinearForm
+from torchopt2.conic.interior.system import Systems
 from torchopt2.conic.problem import COPIES, ConicProblem, LinearProgram, Program, vector
+from torchopt2.conic.rescale import Units
 from torchopt2.conic.result import ConicResult
 from torchopt2.conic.sdp import choice as semidefinite
 from torchopt2.conic.sdp.presolve import CONES, CURVED, SemidefiniteForm
 from torchopt2.conic.termination.check import Abandoned, Termination
+from torchopt2.conic.vertex.finish import at_vertex
 from torchopt2.core import checks, memory
 from torchopt2.core.devices import has_float64
 from torchopt2.core.result import Iterate, Result, Status, Stop
@@ -38,7 +41,8 @@ METHODS = {
     "hdsdp": ("start",),
     "ssnsdp": ("start", "linear_solver", "newton_steps"),
 }
-"""With the options of each, beside `presolve` and `rescale`."""
+"""With the options of each, beside `presolve`, `rescale` and `vertex`."""
+LIMITS = ("tol", "max_iter", "time_limit", "callback", "progress")
 _LEAST_SETUP = 1.0  # seconds, so that a small problem has a measured point under any limit
 
 
@@ -52,15 +56,33 @@ class SolveOptions:
     hybrid_mu: bool = True
     barrier: str = "early"
     newton_steps: bool = True
+    vertex: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("linear_solver", self.linear_solver, ("auto", "direct", "indirect"))
         checks.choice("barrier", self.barrier, BARRIERS)
-        for name in ("presolve", "rescale", "restart", "hybrid_mu", "newton_steps"):
+        for name in ("presolve", "rescale", "restart", "hybrid_mu", "newton_steps", "vertex"):
             checks.flag(name, getattr(self, name))
 
 
-@torch.no_grad()
+class Request(NamedTuple):
+    """The checked arguments of a solve."""
+
+    method: str
+    options: SolveOptions
+    limits: Limits
+    device: torch.device
+
+
+class Setup:
+    """What one solve leaves for the next, on a problem with the same matrices."""
+
+    def __init__(self) -> None:
+        self.form: Form | None = None
+        self.units: Units | None = None
+        self.systems, self.is_convex, self.has_new_data = Systems(), False, False
+
+
 def solve(
     problem: LinearProgram | ConicProblem,
     method: str = "auto",
@@ -86,6 +108,8 @@ def solve(
         device: Where to iterate. By default that of `c`, where the result goes in any case.
             The CPU stands in for one without float64.
         start: An earlier result, x, or a pair of x and the dual point.
+        vertex: Go on to an optimal vertex of a linear program, which is exact to rounding.
+            `result.is_vertex` says whether one was reached, and a warning why not.
         linear_solver: "direct" (LDLᵀ, on the CPU), "indirect" (CG) or "auto".
         barrier: When "abip" lowers its barrier's weight: "early", the default, or as
             "published", or "none" for no barrier. `hybrid_mu=False` makes the first two the same:
@@ -102,15 +126,24 @@ def solve(
     Newton Method for Semidefinite Programming in Electronic Structure Calculation".
     """
     started = time.perf_counter()
+    limits = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit}
+    given = {"device": device, "callback": callback, "progress": progress, **limits, **options}
+    return answer(problem, request(problem, method, **given), started, Setup())
+
+
+def request(problem: Any, method: str = "auto", device: Any = None, **options: Any) -> Request:
+    """Check the arguments of `solve`."""
     if not isinstance(problem, LinearProgram | ConicProblem):
         raise TypeError(
             "problem must be a LinearProgram or a ConicProblem, as to2.read(path) returns, got "
             f"{type(problem).__name__}"
         )
     checks.choice("method", method, METHODS)
-    checks.known_options("solve", options, [field.name for field in fields(SolveOptions)])
+    checks.known_options("solve", options, [*LIMITS, *(own.name for own in fields(SolveOptions))])
+    limits = Limits(**{name: options.pop(name) for name in LIMITS if name in options})
     settings = SolveOptions(**options)
-    limits = Limits(tol, max_iter, None, time_limit, callback, progress)
+    if settings.vertex and not (isinstance(problem, LinearProgram) and problem.P is None):
+        raise ValueError("vertex=True needs a LinearProgram with no quadratic term")
     place = checks.device(problem.c.device if device is None else device)
     if not has_float64(place):
         if device is not None:
@@ -123,67 +156,80 @@ def solve(
     changed = {
         key for key, value in vars(settings).items() if value is not getattr(SolveOptions, key)
     }
-    if unused := sorted(changed - {"presolve", "rescale", *METHODS[method]}):
+    if unused := sorted(changed - {"presolve", "rescale", "vertex", *METHODS[method]}):
         others = " or ".join(repr(name) for name, known in METHODS.items() if unused[0] in known)
         raise ValueError(f"{unused[0]} cannot be honoured by method={method!r}: use {others}")
-    result = _run(problem, method, settings, limits, place, started)
+    return Request(method, settings, limits, place)
+
+
+@torch.no_grad()
+def answer(problem: Program, asked: Request, started: float, setup: Setup) -> ConicResult:
+    """Solve, with a time limit that counts from `started`."""
+    result = _run(problem, asked, started, setup)
     if result.status is Status.unbounded and isinstance(problem, LinearProgram):
         # A ray is of no use without a point to start from.
         level = copy(problem)
-        level.c, level.P, limits = 0 * problem.c, None, replace(limits, callback=None)
-        check = _run(level, method, replace(settings, start=None), limits, place, started)
+        level.c, level.P = 0 * problem.c, None
+        options, limits = replace(asked.options, start=None), replace(asked.limits, callback=None)
+        check = _run(level, asked._replace(options=options, limits=limits), started, Setup())
         if check.status is Status.infeasible:
             return check
         if check.success:
             return replace(result, x=check.x, violation=check.violation)
+    if asked.options.vertex and result.success and isinstance(problem, LinearProgram):
+        return at_vertex(problem, result, asked.limits, started)
     return result
 
 
-def _run(
-    problem: Program,
-    method: str,
-    options: SolveOptions,
-    limits: Limits,
-    device: torch.device,
-    started: float,
-) -> ConicResult:
+def set_up(problem: Program, asked: Request, started: float, setup: Setup) -> Termination:
+    """Return the problem as the solvers take it, with what `setup` holds already."""
+    method, options, limits, device = asked
     allowed = math.inf if limits.time_limit is None else max(_LEAST_SETUP, limits.time_limit)
 
     def check() -> None:
         if time.perf_counter() - started > allowed:
             raise Stop(Status.time_limit, "Reached time_limit while setting up.")
 
-    crossed = _crossed(problem) if isinstance(problem, LinearProgram) else None
+    if (form := setup.form and setup.form.with_vectors(problem)) is None:
+        setup.units = None
+        form = _form(problem, method, options, device, check)
+    check()
+    spent = time.perf_counter() - started
+    termination = Termination(form, limits, options.rescale, spent, setup.units)
+    setup.form, setup.units = form, termination.units
+    check()
+    return termination
+
+
+def _run(problem: Program, asked: Request, started: float, setup: Setup) -> ConicResult:
+    method, options = asked.method, asked.options
+    if crossed := _crossed(problem) if isinstance(problem, LinearProgram) else None:
+        asked = asked._replace(options=replace(options, presolve=False))
     try:
-        form = _form(
-            problem,
-            method,
-            replace(options, presolve=options.presolve and not crossed),
-            device,
-            check,
-        )
-        check()
-        termination = Termination(form, limits, options.rescale, time.perf_counter() - started)
-        check()
+        termination = set_up(problem, asked, started, setup)
     except Stop as stop:
         return _unbegun(problem, stop)
     except KeyboardInterrupt:
         return _unbegun(problem, Stop(Status.interrupted, INTERRUPTED))
-    ran: list[str] = []
+    ran, form, systems = list[str](), termination.form, setup.systems
 
     def attempt() -> None:
         start = _entered(termination, options.start)
+        systems.pose(termination.data, termination.check_time)
         if isinstance(form, SemidefiniteForm) and form.standard.cone.batches:
-            direct = partial(choice.factorizes, termination, options.linear_solver)
+            direct = partial(choice.factorizes, termination, options.linear_solver, systems)
             semidefinite.run(termination, method, start, direct, options.newton_steps, ran)
         else:
             abip = ABIPOptions(options.restart, options.hybrid_mu, options.barrier)
-            choice.run(termination, method, start, options.linear_solver, abip, ran)
+            how = options.linear_solver, abip, ran, setup.has_new_data
+            choice.run(termination, systems, method, start, *how)
 
     def attempts() -> None:
         if crossed:
             raise Stop(Status.infeasible, f"The lower bound of {crossed} is above its upper bound.")
-        form.require_convexity(termination.check_time)
+        if not setup.is_convex:
+            form.require_convexity(termination.check_time)
+            setup.is_convex = True
         try:
             for _ in termination.attempts():
                 with suppress(Abandoned):

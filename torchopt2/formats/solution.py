@@ -34,6 +34,7 @@ def summary(problem: Program, result: ConicResult) -> dict[str, Any]:
         **_json_numbers(figures.items()),
         "violated_row": violated_row(problem, result),
         "errors": _json_numbers((result.errors or {}).items()),
+        **({"is_vertex": True} if result.is_vertex else {}),
         **({"dimacs": [_json_number(error) for error in result.dimacs]} if result.dimacs else {}),
     }
 

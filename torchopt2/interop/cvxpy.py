@@ -9,10 +9,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
+from torch import Tensor
 
 from torchopt2 import conic
 from torchopt2.conic.cones import Cone
-from torchopt2.conic.solve import solve
+from torchopt2.conic.prepared import Prepared, prepare
+from torchopt2.conic.result import ConicResult
+from torchopt2.conic.solve import LIMITS, solve
 from torchopt2.core.log import IteratePrinter
 from torchopt2.core.result import Iterate, Status
 
@@ -41,6 +44,7 @@ class Solver(ConicSolver):
 
     Options are those of `to2.solve`, given here or to `problem.solve`. `method` can be given only
     here, since CVXPY has its own of that name. `problem.solver_stats.extra_stats` is our result.
+    After a change of parameters it goes on from the last solution, as `to2.prepare` does.
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar = [
@@ -58,6 +62,20 @@ class Solver(ConicSolver):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = options
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps its compiled problem, and our last solution, only for an equal solver."""
+        return (
+            isinstance(other, Solver) and type(other) is type(self) and self._key() == other._key()
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def _key(self) -> dict[str, Any]:
+        return {
+            k: v if isinstance(v, str | int | float) else id(v) for k, v in self._options.items()
+        }
 
     def name(self) -> str:
         return "TORCHOPT2"
@@ -82,18 +100,15 @@ class Solver(ConicSolver):
         started, problem = time.perf_counter(), _problem(data)
         options = {**self._options, **solver_opts}
         options.pop("use_quad_obj", None)
-        cache = {} if solver_cache is None else solver_cache
-        earlier = cache.get(self.name()) if warm_start else None
-        if earlier is not None and (len(earlier.dual), len(earlier.x)) == problem.A.shape:
-            options.setdefault("start", earlier)
         if verbose:
             print(problem)
             options["callback"] = partial(_logged, IteratePrinter(), options.get("callback"))
-        result = solve(problem, **options)
+        cache = {} if solver_cache is None else solver_cache
+        if not warm_start or self.name() not in cache:
+            cache[self.name()] = _Repeats()
+        result = cache[self.name()].solve(problem, options)
         if verbose:
             print(f"{result.status}: {result.message}")
-        if result.success:
-            cache[self.name()] = result
         dual = result.dual
         if result.status is Status.infeasible and result.certificate is not None:
             dual = result.certificate
@@ -116,6 +131,39 @@ class Solver(ConicSolver):
             return failure_solution(status, stats, duals if status == settings.INFEASIBLE else None)
         primal = {inverse_data[self.VAR_ID]: result.x.numpy()}
         return Solution(status, result.fun + inverse_data[settings.OFFSET], primal, duals, stats)
+
+
+class _Repeats:
+    """The solves of one CVXPY problem. It is prepared at the second, when that is seen to pay."""
+
+    def __init__(self) -> None:
+        self._kind: Any = None
+        self._prepared: Prepared | None = None
+        self._solution: ConicResult | None = None
+
+    def solve(self, problem: Any, options: dict[str, Any]) -> ConicResult:
+        once = {name: options.pop(name) for name in (*LIMITS, "start") if name in options}
+        kind = problem.A.shape, getattr(problem, "cones", None), options
+        if kind != self._kind:
+            self._kind, self._prepared = kind, None
+            self._solution = result = solve(problem, **options, **once)
+            return result
+        if self._prepared is None:
+            start = self._solution if self._solution and self._solution.success else None
+            self._prepared = prepare(problem, **options, start=start)
+        return self._prepared.solve(**_differences(self._prepared.problem, problem), **once)
+
+
+def _differences(old: Any, new: Any) -> dict[str, Any]:
+    """Return the vectors and the matrices of a problem that are not those of an earlier one."""
+    vectors = {name: v for name, v in vars(new).items() if isinstance(v, Tensor)}
+    changes = {name: v for name, v in vectors.items() if not v.equal(getattr(old, name))}
+    for name, before, now in (("A", old.A, new.A), ("P", old.P, new.P)):
+        if before is not now and (
+            before is None or now is None or (before.to_scipy() != now.to_scipy()).nnz
+        ):
+            changes[name] = now
+    return changes
 
 
 def _logged(log: IteratePrinter, callback: Any, iterate: Iterate) -> Any:

@@ -30,6 +30,7 @@ class Direct:
         pattern: The entries of H above its diagonal. Columns past its last are further unknowns,
             whose elimination adds terms of rank one to it.
         further: Their entries on the diagonal, each 1 or -1.
+        earlier: A factorization whose analysis is taken over, if it has the same pattern.
     """
 
     needed, finished = 0, True
@@ -41,6 +42,7 @@ class Direct:
         check: Callable[[], None] = lambda: None,
         pattern: Any = ((), ()),
         further: Any = (),
+        earlier: LDL | None = None,
     ) -> None:
         (m, n), entries, (above, beside) = A.shape, A.tocoo(), np.asarray(pattern, int)
         P = csr_array((n, n)) if P is None else P
@@ -48,12 +50,30 @@ class Direct:
         rows = np.r_[n + above, entries.col, upper.row]
         columns = np.r_[n + beside, n + entries.row, upper.col]
         self._entries, self._further = np.r_[entries.data, upper.data], np.asarray(further, float)
-        self.ldl = LDL(rows, columns, np.r_[np.ones(n), -np.ones(m), self._further], check)
+        shape = rows, columns, np.r_[np.ones(n), -np.ones(m), self._further]
+        self.ldl = earlier if earlier and earlier.has_pattern(*shape) else LDL(*shape, check)
+        self.ldl.watch(check)
+        self._last: tuple[Any, ...] | None = None
 
-    def factor(self, rho: float, diagonal: Tensor, above: Tensor | None = None) -> None:
+    def factor(
+        self, rho: float, diagonal: Tensor, above: Tensor | None = None, pivoting: bool = False
+    ) -> None:
+        self._last = None
         rest = np.zeros(0) if above is None else -host(above)
         parts = [self._diagonal + rho, -host(diagonal), self._further, rest, self._entries]
-        self.ldl.factor(np.concatenate(parts))
+        (self.ldl.factor_with_pivoting if pivoting else self.ldl.factor)(np.concatenate(parts))
+
+    def analyse(self, most_seconds: float) -> None:
+        """Find the pivots' order and the factor's pattern, if a factorization is that cheap."""
+        if self.ldl.seconds <= most_seconds:
+            self._last = None
+            self.ldl.factor_identity()
+
+    def refactor(self, rho: float, diagonal: Array) -> None:
+        """Factorize, unless the last call of this has left the same factors."""
+        if self._last != (key := (rho, diagonal.tobytes())):
+            self.factor(rho, torch.from_numpy(diagonal))
+            self._last = key
 
     def cost_of_factor(self) -> float:
         """Return the cost of a factorization, counted in solves."""

@@ -16,6 +16,7 @@ import qdldl
 import torch
 from scipy.linalg.blas import dtrsv
 from scipy.sparse import csc_matrix, csr_array
+from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.linalg import LinAlgError
 
@@ -26,6 +27,7 @@ _SAFE = 0.7  # seconds: a sparse factorization within this is simply run, which 
 _LONG_COLUMNS = 60  # solves for a factorization, beyond which a dense one may be faster
 _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)  # relative, of a diagonal whose pivot has failed
 _PANEL = 384
+_THRESHOLD = 1e-6  # of its column: where there is pivoting, a smaller pivot is passed over
 
 
 class LDL:
@@ -38,7 +40,7 @@ class LDL:
     """
 
     def __init__(self, rows: Any, columns: Any, signs: Array, check: Callable[[], None]) -> None:
-        self._signs, self._check, size = signs, check, len(signs)
+        self._signs, self._watcher, size = signs, check, len(signs)
         self._places = np.r_[np.arange(size), rows], np.r_[np.arange(size), columns]
         numbers = np.arange(1.0, len(self._places[0]) + 1)
         self._upper = csc_matrix((numbers, self._places), (size, size))
@@ -48,6 +50,7 @@ class LDL:
         self._staged: _Staged | None = None
         self._factors: Any = None
         self._planned = False
+        self._pivoted: Callable[[Array], Array] | None = None
         self._plan: elimination.Plan | None = None
 
     @cached_property
@@ -65,6 +68,18 @@ class LDL:
             return sparse
         self._staged, self._planned = _Staged(self._places, self._signs, plan, self._check), True
         return plan.seconds
+
+    def has_pattern(self, rows: Any, columns: Any, signs: Array) -> bool:
+        size = len(self._signs)
+        own = self._signs, self._places[0][size:], self._places[1][size:]
+        return all(map(np.array_equal, own, (signs, rows, columns)))
+
+    def watch(self, check: Callable[[], None]) -> None:
+        """Replace `check`."""
+        self._watcher = check
+
+    def _check(self) -> None:
+        self._watcher()
 
     @property
     def is_sparse(self) -> bool:
@@ -88,6 +103,25 @@ class LDL:
                 return
         raise LinAlgError("a pivot is zero, or has the wrong sign")
 
+    def factor_identity(self) -> None:
+        """Factorize the signs alone. qdldl orders and analyses a pattern only as it factorizes."""
+        self.factor(np.r_[self._signs, np.zeros(len(self._order) - len(self._signs))])
+
+    def factor_with_pivoting(self, values: Array) -> None:
+        """Factorize by SuperLU, which takes several times as long but bounds the growth of the
+        entries. In a fixed order, a tiny pivot can wipe out all digits of the later ones."""
+        self._prepare(values)
+        (i, j), size = self._places, len(self._signs)
+        scales = np.abs(values[:size]).clip(1) ** -0.5
+        values = values * scales[i] * scales[j]
+        whole = np.r_[values, values[size:]], (np.r_[i, j[size:]], np.r_[j, i[size:]])
+        how = {"diag_pivot_thresh": _THRESHOLD, "options": {"SymmetricMode": True}}
+        try:
+            lu = splu(csc_matrix(whole, (size, size)), "MMD_AT_PLUS_A", **how)
+        except RuntimeError:
+            raise LinAlgError("a pivot is zero") from None
+        self._pivoted = lambda b: scales * lu.solve(scales * b)
+
     def positive_pivots(self, values: Array) -> int:
         """Factorize a matrix whose pivots may have any signs, and return how many are positive."""
         self._prepare(values)
@@ -98,6 +132,7 @@ class LDL:
         return int((self._factors[1] > 0).sum())
 
     def _prepare(self, values: Array) -> None:
+        self._pivoted = None
         if not np.isfinite(values).all():
             raise LinAlgError("the matrix is not finite")
         if self.seconds > 0.02 and not self._planned and self._has_long_columns():
@@ -151,7 +186,7 @@ class LDL:
         return starts, rows, L.data, pivots, order
 
     def solve(self, b: Array) -> Array:
-        return (self._staged or self._sparse).solve(b)
+        return (self._pivoted or (self._staged or self._sparse).solve)(b)
 
 
 class _Staged:

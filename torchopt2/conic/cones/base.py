@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,6 +24,17 @@ class ConeScaling:
     """
 
     point: Tensor
+
+    @cached_property
+    def root(self) -> Tensor:
+        """For each cone, a matrix G with GᵀG = WᵀW."""
+        units = self.point.new_ones(self.point.shape[-1]).diag()
+        return self.apply(units[:, None]).permute(1, 2, 0)
+
+    def blocks(self) -> Tensor:
+        """Return WᵀW for each cone."""
+        units = self.point.new_ones(self.point.shape[-1]).diag()
+        return self.square(units[:, None]).transpose(0, 1)
 
     def apply(self, v: Tensor) -> Tensor:
         """Return Wv."""

@@ -154,7 +154,7 @@ class SecantScaling(ConeScaling):
         self._batch, self.point, self._y = batch, s, y
         u, q = batch.to_cone(y), batch.from_cone(s)
         self._barrier = barrier = Barrier(batch, u)
-        self._root, shadow, mu = barrier.root(), batch.conjugate(q), dots(s, y) / 3
+        self._triangle, shadow, mu = barrier.root(), batch.conjugate(q), dots(s, y) / 3
         dq, du = q - mu * barrier.descent, u - mu * shadow
         offset, normal = dots(dq, du), torch.linalg.cross(u, du)
         third = mu / self._half_solve(normal).square().sum(-1, keepdim=True)
@@ -162,14 +162,14 @@ class SecantScaling(ConeScaling):
         # On the central path the two secants are one, and μ∇²F meets it.
         factor = torch.stack(terms, 1)
         usable = (offset > 1e-7 * mu) & factor.isfinite().flatten(1).all(1, keepdim=True)
-        self._factor = torch.where(usable[..., None], factor, mu.sqrt()[..., None] * self._root)
-        self._factor = self._factor @ batch.T
+        factor = torch.where(usable[..., None], factor, mu.sqrt()[..., None] * self._triangle)
+        self.root = factor @ batch.T
 
     def _half_solve(self, v: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root.mT, v[..., None], upper=False)[..., 0]
+        return torch.linalg.solve_triangular(self._triangle.mT, v[..., None], upper=False)[..., 0]
 
     def square(self, v: Tensor) -> Tensor:
-        return (self._factor.mT @ (self._factor @ v[..., None]))[..., 0]
+        return (self.root.mT @ (self.root @ v[..., None]))[..., 0]
 
     apply = square
 
@@ -180,7 +180,7 @@ class SecantScaling(ConeScaling):
         """Return the pull towards the central path, less the third-order error of a step."""
         batch = self._batch
         half = self._half_solve(batch.from_cone(ws))[..., None]
-        solved = torch.linalg.solve_triangular(self._root, half, upper=True)[..., 0]
+        solved = torch.linalg.solve_triangular(self._triangle, half, upper=True)[..., 0]
         error = self._barrier.third(batch.to_cone(dy), solved).nan_to_num(0.0, 0.0, 0.0) / 2
         return batch.to_cone(center * self._barrier.descent + error)
 

@@ -41,7 +41,10 @@ class ProductCone:
         return np.concatenate([np.zeros(0, int), *firsts])
 
     def split(self, x: Tensor) -> list[Tensor]:
-        pairs = zip(x.split(self._sizes) if self.batches else (), self.batches, strict=True)
+        parts = (
+            x.split_with_sizes(self._sizes) if len(self.batches) > 1 else [x] * len(self.batches)
+        )
+        pairs = zip(parts, self.batches, strict=True)
         return [part.view(batch.count, batch.width) for part, batch in pairs]
 
     def each(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchopt2.conic.cones.base import ConeBatch
 from torchopt2.conic.cones.product import ProductCone
+from torchopt2.core.vector import Array
 
 _MOST_DENSE = 120
 
@@ -33,7 +34,7 @@ class ProductScaling:
             batch: batch.scaling(*pair)
             for batch, *pair in zip(cone.batches, cone.split(s), cone.split(y), strict=True)
         }
-        self.point = self._each(lambda part, _: part.point, s)
+        self.point = torch.cat([s[:0], *(part.point.reshape(-1) for part in self.parts.values())])
 
     def _each(self, function: Callable[..., Tensor], v: Tensor) -> Tensor:
         if self._cone.linear and self.parts:
@@ -64,6 +65,12 @@ class ProductScaling:
     def transpose(self, v: Tensor) -> Tensor:
         return self._each(lambda part, rows: part.transpose(rows), v)
 
+    def adjoint(self, v: Tensor) -> Tensor:
+        """Return the u with u·w = v·`transpose`(w). In the symmetric cones that is Wv."""
+        return self._cone.each(
+            lambda batch, rows: self.parts[batch].apply(rows) if batch.is_symmetric else rows, v
+        )
+
     def invert_transpose(self, v: Tensor) -> Tensor:
         if self._inverse is not None:
             return v @ self._inverse
@@ -72,6 +79,9 @@ class ProductScaling:
     def square(self, v: Tensor) -> Tensor:
         """Return WᵀWv."""
         return self._each(lambda part, rows: part.square(rows), v)
+
+    def square_array(self, v: Array) -> Array:
+        return self.square(torch.from_numpy(v)).numpy()
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         return self._cone.each(lambda batch, *parts: batch.product(*parts), a, b)

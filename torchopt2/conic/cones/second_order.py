@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -46,11 +47,15 @@ class SecondOrderBatch(SymmetricBatch):
         first = first / self.eigenvalues(x).prod(-1, keepdim=True)
         return torch.cat([first, (v[..., 1:] - first * x[..., 1:]) / x[..., :1]], -1)
 
-    def quadratic(self, x: Tensor, v: Tensor) -> Tensor:
-        """Apply the quadratic representation of x to v."""
-        mirrored = torch.cat([v[..., :1], -v[..., 1:]], -1)
-        determinant = self.eigenvalues(x).prod(-1, keepdim=True)
-        return 2 * (x * v).sum(-1, keepdim=True) * x - determinant * mirrored
+    def quadratic(self, x: Tensor) -> Function:
+        """Return the quadratic representation of x."""
+        twice, mirror = 2 * x, self.eigenvalues(x).prod(-1, keepdim=True) * self._signs
+        return lambda v: ((x * v).sum(-1, keepdim=True) * twice).addcmul_(mirror, v)
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        signs = [-1.0] + [1.0] * (self.width - 1)
+        return torch.tensor(signs, dtype=torch.float64, device=self.device)
 
     def scaling(self, s: Tensor, y: Tensor) -> SecondOrderScaling:
         return SecondOrderScaling(self, s, y)
@@ -65,26 +70,34 @@ class SecondOrderScaling(SymmetricScaling):
     _batch: SecondOrderBatch
 
     def __init__(self, batch: SecondOrderBatch, s: Tensor, y: Tensor) -> None:
-        self._batch, self._quadratic, root = batch, batch.quadratic, batch.map(torch.sqrt, s)
-        self._w = self._quadratic(root, batch.map(torch.rsqrt, self._quadratic(root, y)))
-        self._root, self._inverse = batch.map(torch.sqrt, self._w), batch.map(torch.rsqrt, self._w)
-        self.point = self.apply(y)
-        self._whitener = batch.map(torch.rsqrt, self.point)
+        self._batch, root = batch, batch.quadratic(batch.map(torch.sqrt, s))
+        self._w = root(batch.map(torch.rsqrt, root(y)))
+        self._apply = batch.quadratic(batch.map(torch.sqrt, self._w))
+        self.point = self._apply(y)
+        self._whiten = batch.quadratic(batch.map(torch.rsqrt, self.point))
+
+    @cached_property
+    def _invert(self) -> Function:
+        return self._batch.quadratic(self._batch.map(torch.rsqrt, self._w))
+
+    @cached_property
+    def _square(self) -> Function:
+        return self._batch.quadratic(self._w)
 
     def apply(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._root, v)
+        return self._apply(v)
 
     def invert(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._inverse, v)
+        return self._invert(v)
 
     def square(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._w, v)
+        return self._square(v)
 
     def divide(self, v: Tensor) -> Tensor:
         return self._batch.divide(self.point, v)
 
     def relative(self, v: Tensor) -> Tensor:
-        return self._quadratic(self._whitener, v)
+        return self._whiten(v)
 
     def expansion(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the d, u and v with WᵀW = diag(d) + uuᵀ - vvᵀ, from its two odd eigenvectors."""

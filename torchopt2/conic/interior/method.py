@@ -17,10 +17,10 @@ from torch import Tensor
 from torchopt2.conic.cones.scaling import ProductScaling, ScaledStep
 from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
-from torchopt2.linalg.sparse import SparseMatrix
+from torchopt2.core.vector import host
 
 _CENTRALITY = 1e-2  # the least fraction of μ that an exponential or a power cone keeps
-_CENTRE = 1e-2  # its weight in a warm start
+_HOPELESS = 10.0  # times the tolerance: a point that is foretold such an error is not checked
 _PATIENCE = 15
 
 
@@ -54,6 +54,16 @@ class _Direction(NamedTuple):
     length: float
 
 
+class _Gap(NamedTuple):
+    """τ times the duality gap, and its derivatives by θ and by the other parts of a step."""
+
+    value: float
+    pivot: float
+    x: Tensor
+    y: Tensor
+    total: Tensor
+
+
 class ConicInteriorPoint:
     """The iteration. A subclass solves Px + Aᵀy = top, Ax - WᵀWy = bottom - Wᵀscaled."""
 
@@ -63,9 +73,8 @@ class ConicInteriorPoint:
     def __init__(self, termination: Termination) -> None:
         self._termination, data = termination, termination.data
         self._cone, self._zeros = data.cone, data.cone.zeros
-        self._A = SparseMatrix(data.A).to(termination.device)
         self._b, self._c = termination.tensor(data.b), termination.tensor(data.c)
-        self._P = None if data.P is None else SparseMatrix(data.P).to(termination.device)
+        self._P = data.P
         self._unit, self._dual_unit = data.cone.central_pair(self._b)
 
     def _factor(self, scaling: ProductScaling) -> None:
@@ -74,11 +83,16 @@ class ConicInteriorPoint:
     def _solve(self, top: Tensor, bottom: Tensor, scaled: Tensor | None = None) -> KKTSolution:
         raise NotImplementedError
 
-    def _homogeneous(
-        self, point: EmbeddedPoint, primal: Tensor, dual: Tensor
-    ) -> tuple[KKTSolution, float]:
-        """Return the derivatives of the point and of the gap by τ."""
+    def _residuals(self, point: EmbeddedPoint) -> tuple[Tensor, Tensor]:
+        """Return Ax + s - τb and Px + Aᵀy + τc, at the point of the coming step."""
         raise NotImplementedError
+
+    def _scaled(self, s: Tensor, y: Tensor) -> ProductScaling:
+        return ProductScaling(self._cone, s, y)
+
+    def _seeks_ray(self) -> bool:
+        """Return whether the iterates look bound for a certificate."""
+        return False
 
     def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:
         """Return the step in s, which equals both bottom - Ax and Wᵀscaled but for rounding."""
@@ -91,21 +105,40 @@ class ConicInteriorPoint:
     def run(self, start: tuple[Tensor, Tensor] | None = None) -> None:
         """Iterate until the termination check stops it, or return if no step makes progress."""
         with suppress(torch.linalg.LinAlgError):
-            self._iterate(self._start() if start is None else self._near(*start))
+            cold = self._start()
+            self._iterate(cold if start is None else self._near(*start, cold))
+        self._termination.catch_up()
 
-    def _near(self, x: Tensor, y: Tensor) -> EmbeddedPoint:
-        """Return a point between an earlier solution and the centre (Skajaa et al., 2013)."""
+    def _near(self, x: Tensor, y: Tensor, cold: EmbeddedPoint) -> EmbeddedPoint:
+        """Return a point between an earlier solution and the cold start.
+
+        A point that is nearer the boundary than its residuals warrant takes only short steps. So
+        the cold start gets more weight, the less the solution has to offer over it.
+        """
         cone, zeros = self._cone, self._zeros
-        s = cone.project((self._b - self._A @ x)[zeros:]).lerp(self._unit, _CENTRE)
-        z = cone.project(y[zeros:], dual=True).lerp(self._dual_unit, _CENTRE)
-        kappa = float(s.dot(z)) / cone.degree if cone.degree else _CENTRE
-        x, free = (1 - _CENTRE) * x, (1 - _CENTRE) * y[:zeros]
-        return EmbeddedPoint(x, torch.cat([free, z]), s, 1.0, kappa)
+        y = torch.cat([y[:zeros], cone.project(y[zeros:], dual=True)])
+        slack = -self._residuals(EmbeddedPoint(x, y, 0 * cold.s, 1.0, 0.0))[0][zeros:]
+        warm = EmbeddedPoint(x, y, cone.project(slack), 1.0, 0.0)
+        primal, dual = self._residuals(warm)
+        sizes = norm(cold.s) or 1.0, norm(cold.y[zeros:]) or 1.0
+        errors = norm(primal) / sizes[0], norm(dual) / sizes[1], self._mu(warm) / self._mu(cold)
+        if not (weight := 10 * max(errors)) < 1:
+            return cold
+        return warm.moved(cold.moved(warm, -1.0), max(weight, 1e-3))
 
     def _iterate(self, point: EmbeddedPoint) -> None:
         termination, record, since = self._termination, math.inf, 0
+        mu, error_by_gap = self._mu(point), 0.0
         while since < _PATIENCE:
-            error = termination.observe(*point[:2], point.tau, point.kappa, self.margin)
+            # A check costs half a step. The errors fall with the gap, which so foretells them.
+            gap = mu / point.tau**2
+            if error_by_gap * gap > _HOPELESS * termination.tol:
+                error = termination.pass_over(
+                    *point[:2], *point[3:], error_by_gap * gap, self.margin
+                )
+            else:
+                error = termination.observe(*point[:2], point.tau, point.kappa, self.margin)
+                error_by_gap = min(error, 1.0) / (gap or 1.0)
             try:
                 following = self._step(point)
             except torch.linalg.LinAlgError:
@@ -116,14 +149,10 @@ class ConicInteriorPoint:
                     return
                 continue
             point, mu = following, self._mu(following)
-            record, since = (
-                (mu, 0)
-                if mu < record / 2
-                else (
-                    record,
-                    since + (5 if error <= termination.tol or termination.certificate else 1),
-                )
-            )
+            if mu < record / 2:
+                record, since = mu, 0
+            else:
+                since += 5 if error <= termination.tol or termination.certificate else 1
             if mu < 1e-40:
                 return
 
@@ -133,7 +162,7 @@ class ConicInteriorPoint:
 
     def _start(self) -> EmbeddedPoint:
         """Return the least-squares points, moved well inside the cone as Mehrotra does."""
-        self._factor(ProductScaling(self._cone, self._unit, self._dual_unit))
+        self._factor(self._scaled(self._unit, self._dual_unit))
         x, slack, _ = self._solve(0 * self._c, self._b)
         ray, y, _ = self._solve(-self._c, 0 * self._b)
         # If the system is singular and has no solution, these are certificates.
@@ -160,30 +189,49 @@ class ConicInteriorPoint:
     def _padded(self, v: Tensor) -> Tensor:
         return torch.nn.functional.pad(v, (self._zeros, 0))
 
+    def _by_tau(
+        self, point: EmbeddedPoint, W: ProductScaling, primal: Tensor, dual: Tensor
+    ) -> tuple[KKTSolution, _Gap]:
+        """Return the derivative of the step by θ = Δτ/τ, and the equation that decides θ.
+
+        Near a solution that derivative is the point itself and a small rest, so only the rest is
+        solved for. Otherwise the errors of the solve outweigh the gap, and drive τ to zero. But
+        the regularization then holds y/τ back, which must grow on the way to a certificate.
+        """
+        x, y, _, tau, kappa = point
+        z, value = y[self._zeros :], self._mu(point) * (self._cone.degree + 1)
+        if self._seeks_ray():
+            Px = 0 * x if self._P is None else self._termination.tensor(self._P @ host(x))
+            c, b = tau * self._c, tau * self._b
+            whole, slope = self._solve(-c, b), c + 2 * Px
+            pivot = float(slope.dot(whole.x) + b.dot(whole.y) - Px.dot(x)) - tau * kappa
+            value = float((c + Px).dot(x) + b.dot(y)) + tau * kappa
+            return whole, _Gap(value, pivot, slope, -b, 0 * z)
+        scaled, pulled, weights = W.point, W.point, primal
+        if not self._cone.symmetric:  # where Wᵀ is not the transpose, and WᵀWy is s only nearly
+            scaled, pulled = W.apply(z), W.adjoint(z)
+            weights = primal - self._padded(W.transpose(W.point - scaled))
+        rest = self._solve(-dual, -primal, -W.point - scaled)
+        pivot = float(dual.dot(rest.x) - weights.dot(rest.y) - pulled.dot(scaled)) - tau * kappa
+        whole = KKTSolution(rest.x + x, rest.y + y, rest.scaled + scaled)
+        return whole, _Gap(value, pivot, dual, weights, pulled)
+
     def _step(self, point: EmbeddedPoint) -> EmbeddedPoint | None:
-        x, y, s, tau, kappa = point
-        A, b, c, mu = self._A, self._b, self._c, self._mu(point)
-        W = ProductScaling(self._cone, s, y[self._zeros :])
+        _, y, s, tau, kappa = point
+        mu, W = self._mu(point), self._scaled(s, y[self._zeros :])
         self._factor(W)
-        dual, primal = A.T @ y + tau * c, A @ x + self._padded(s) - tau * b
-        gap = float(c.dot(x) + b.dot(y)) + kappa
-        (x1, y1, one1), slope = self._homogeneous(point, primal, dual)
-        if self._P is not None:  # the gap gains x·Px/τ, and c becomes its derivative by x
-            Px = self._P @ x / tau
-            square, dual, c = float(Px.dot(x)), dual + tau * Px, c + 2 * Px
-            gap, slope = gap + square, slope + 2 * float(Px.dot(x1)) - square / tau
-        pivot = slope - kappa / tau
+        primal, dual = self._residuals(point)
+        (x1, y1, one1), gap = self._by_tau(point, W, primal, dual)
 
         def direction(fraction: float, total: Tensor, last: float) -> _Direction:
             """Remove a fraction of the residuals. `total` is WΔy + W⁻ᵀΔs, and `last` is κΔτ +
             τΔκ."""
             x2, y2, one2 = self._solve(-fraction * dual, (rest := -fraction * primal), total)
-            dtau = (-fraction * gap - last / tau - float(c.dot(x2) + b.dot(y2))) / (
-                pivot or -1e-300
-            )
-            dx, dy, one = (u.add(v, alpha=dtau) for u, v in ((x2, x1), (y2, y1), (one2, one1)))
-            scaled = ScaledStep(dy[self._zeros :], one, total - one)
-            ds = self._slack_step(dx, rest.add(b, alpha=dtau), scaled.scaled_s)
+            change = float(gap.total.dot(total) + gap.x.dot(x2) - gap.y.dot(y2)) + last
+            theta = -(fraction * gap.value + change) / (gap.pivot or -1e-300)
+            dx, dy, one = (u.add(v, alpha=theta) for u, v in ((x2, x1), (y2, y1), (one2, one1)))
+            scaled, dtau = ScaledStep(dy[self._zeros :], one, total - one), theta * tau
+            ds = self._slack_step(dx, rest.add(self._b, alpha=dtau), scaled.scaled_s)
             step = EmbeddedPoint(dx, dy, ds, dtau, (last - kappa * dtau) / tau)
             if not math.isfinite(float(dx.sum() + dy.sum()) + step.kappa):
                 return _Direction(step, scaled, 0.0)

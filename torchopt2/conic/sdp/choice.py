@@ -49,11 +49,15 @@ def run(
     termination.check_time()
     schur = Schur(data, termination.device)
     # Dual scaling takes twice the iterations, each with a fiftieth of the work on the blocks.
-    dual_scaling = 100 * cubes > factor + schur.cost + 5e7 or start is not None
+    dual_scaling = 100 * cubes > factor + schur.cost + 5e7
     if method == "hdsdp" or (method == "auto" and dual_scaling):
         ran.append("hdsdp")
         HDSDP(termination, schur).run(start and start[0])
         if method == "hdsdp" or termination.settled:
             return
     ran.append("newton")
-    SchurNewton(termination, schur).run()
+    if start is not None:
+        termination.observe(*start, 1.0, 0.0)
+        SchurNewton(termination, schur).run(start)
+    if start is None or not termination.settled:
+        SchurNewton(termination, schur).run()

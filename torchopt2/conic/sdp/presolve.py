@@ -60,6 +60,9 @@ class SemidefiniteForm(ConicForm):
             basis, _, kept = self._columns
             self.standard = StandardForm(basis.T @ data.c, (A @ kept).tocsr(), b, cone)
 
+    def with_vectors(self, problem: ConicProblem) -> None:
+        """Return None, since the reductions depend on the vectors."""
+
     def assess(self, x: Array, y: Array) -> Candidate:
         x, y = self.variables(x), self._multipliers(y)
         if self._dual:

@@ -11,6 +11,7 @@ from torchopt2.conic.sdp.normal import Equalities, Normal
 from torchopt2.conic.sdp.schur import Schur
 from torchopt2.conic.termination.check import Termination
 from torchopt2.core.flat import norm
+from torchopt2.linalg.sparse import SparseMatrix
 
 _MOST_SCALED = 3e7
 
@@ -26,6 +27,7 @@ class SchurNewton(ConicInteriorPoint):
         super().__init__(termination)
         self._schur, self._equalities = schur, Equalities(termination)
         data = termination.data
+        self._A = SparseMatrix(data.A).to(termination.device)
         self._can_be_dense = len(data.b) * len(data.c) <= _MOST_SCALED
         self._can_be_dense &= 0 < len(data.c) - self._equalities.basis.shape[1] <= len(self._unit)
         self._columns: Tensor | None = None
@@ -92,17 +94,11 @@ class SchurNewton(ConicInteriorPoint):
             x, torch.cat([equalities.multipliers(top - A.T @ self._padded(y)), y]), one
         )
 
-    def _homogeneous(
-        self, point: EmbeddedPoint, primal: Tensor, dual: Tensor
-    ) -> tuple[KKTSolution, float]:
-        """The point itself is most of the answer, and taking it out avoids a cancellation."""
-        tau, W = point.tau, self._scaling
+    def _residuals(self, point: EmbeddedPoint) -> tuple[Tensor, Tensor]:
+        x, y, s, tau, _ = point
+        dual = self._A.T @ y + tau * self._c
         self._wanted = norm(dual) + 1e-3 * self._termination.tol * tau
-        rest = self._solve(-dual, -primal, -2 * W.point)
-        x = (rest.x + point.x) / tau
-        y = (rest.y + point.y) / tau
-        one = (rest.scaled + W.point) / tau
-        return KKTSolution(x, y, one), -float(one.dot(one))
+        return self._A @ x + self._padded(s) - tau * self._b, dual
 
     def _slack_step(self, x: Tensor, bottom: Tensor, scaled: Tensor) -> Tensor:
         return (bottom - self._A @ x)[self._zeros :]

@@ -11,16 +11,14 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.forms import Candidate, Form, Ray
-from torchopt2.conic.rescale import Balance, ScaleFactors, factors
+from torchopt2.conic.rescale import Balance, ScaleFactors, Units, factors
 from torchopt2.conic.result import ConicResult
-from torchopt2.conic.standard import StandardForm
 from torchopt2.conic.termination.arrays import largest
 from torchopt2.conic.termination.certificates import CERTAIN
 from torchopt2.conic.termination.measure import SOLVED
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, from_host, host, hosts
-from torchopt2.linalg.equilibrate import scaled
 from torchopt2.termination.budget import Limits
 from torchopt2.termination.monitor import Monitor
 
@@ -36,14 +34,20 @@ class Termination:
     """Solvers report their points here. It keeps the best, and raises `Stop` at a status or a
     limit.
 
+    Args:
+        units: Those of an earlier problem with the same matrices. They are kept while they fit.
+
     Attributes:
         data: The standard form, rescaled.
+        units: Those that the problem was first posed in.
         certificate: The best certificate so far.
         wants_multipliers: A callback's x comes from the multipliers, so `report` will not do.
         iterations: The count over all solvers so far, which they increase themselves.
     """
 
-    def __init__(self, form: Form, limits: Limits, rescale: bool, spent: float) -> None:
+    def __init__(
+        self, form: Form, limits: Limits, rescale: bool, spent: float, units: Units | None = None
+    ) -> None:
         self.form, self.device = form, form.device
         self.monitor = Monitor(Layout(form.problem.c, "c"), limits, "solve", spent=spent)
         self.monitor.default_max_iter = 10**6
@@ -56,7 +60,11 @@ class Termination:
         self._holds: set[str] = set()
         self._squares = len(form.standard.cone.second_order_starts()) > 0
         self._balance, self._latest = Balance(form.standard), np.zeros(len(form.standard.c))
-        self._pose(shrink=True)
+        self._unchecked: tuple[Tensor, Tensor, float] | None = None
+        self._is_watched = self.monitor.calls_back or limits.progress
+        self.units = self._pose(
+            shrink=True, units=units if units and units.fit(form.standard) else None
+        )
 
     def attempts(self) -> Iterator[None]:
         """Yield each time that `data` is posed anew, until there is a status.
@@ -91,22 +99,24 @@ class Termination:
         return (lost and self._speculative) or self._is_uneven()
 
     def _is_uneven(self) -> bool:
+        self.catch_up()
         return self._may_balance and self._balance.is_uneven(self._latest)
 
-    def _pose(self, shrink: bool, side: str | None = None) -> None:
+    def _pose(self, shrink: bool, side: str | None = None, units: Units | None = None) -> Units:
         """Set `data`. With a `side`, it asks only for a feasible point of that one."""
+        self.catch_up()
         data = self._balance.data
-        data = replace(data, b=data.b * (side != "dual"), c=data.c * (side != "primal"))
-        data = replace(data, P=None) if side == "primal" else data
-        plain = ScaleFactors(np.ones(len(data.b)), np.ones(len(data.c)))
-        scale_factors = factors(data, shrink) if self._rescale else plain
-        self._rows, self._columns, self._primal, self._dual, shrunk = scale_factors
-        b, c = self._rows * data.b / self._primal, self._columns * data.c / self._dual
-        weight = self._primal / self._dual
-        P = None if data.P is None else scaled(data.P, weight * self._columns, self._columns)
-        self.data = StandardForm(c, scaled(data.A, self._rows, self._columns), b, data.cone, P)
+        if side is not None:
+            P = None if side == "primal" else data.P
+            data = replace(data, b=data.b * (side != "dual"), c=data.c * (side != "primal"), P=P)
+        if units is None:
+            plain = ScaleFactors(np.ones(len(data.b)), np.ones(len(data.c)))
+            units = Units(data, factors(data, shrink) if self._rescale else plain)
+        self._rows, self._columns, self._primal, self._dual, shrunk = units.factors
+        self.data = units.apply(data)
         self._speculative, self._side = shrunk or side is not None, side
         self._refusals, self._posed_at = 0, self.iterations
+        return units
 
     def tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.device)
@@ -129,6 +139,7 @@ class Termination:
 
         A solver whose digits come cheaply asks for a `margin` below the tolerance.
         """
+        self._unchecked = None if tau > 0 else self._unchecked
         error = self.record(self._assess(x, y, tau), margin) if tau > 0 else math.inf
         if tau < kappa:
             self.offer(x, y, margin)
@@ -136,6 +147,26 @@ class Termination:
         if not self.certificate and self._should_abandon():
             raise Abandoned
         return error
+
+    def pass_over(
+        self, x: Tensor, y: Tensor, tau: float, kappa: float, estimate: float, margin: float = 1.0
+    ) -> float:
+        """Do as `observe` for a point that is far from a solution, but log nothing and return the
+        `estimate` of its error. It is checked after all if it turns out to be the last."""
+        if self._is_watched or self._speculative:
+            return self.observe(x, y, tau, kappa, margin)
+        self._unchecked = x, y, tau
+        if tau < kappa:
+            self.offer(x, y, margin)
+        self.monitor.check_limits(self.iterations)
+        return estimate
+
+    def catch_up(self) -> None:
+        """Check the last point, if it was passed over."""
+        if self._unchecked is not None:
+            point, self._unchecked = self._unchecked, None
+            self._keep(last := self._assess(*point))
+            self._log(last.x, last.value, last.error, last.violation)
 
     def consider(self, x: Tensor, y: Tensor, last: bool = False) -> float:
         """Check a point that `report` has logged, and return its error. `last` raises nothing."""
@@ -235,6 +266,7 @@ class Termination:
 
     def result(self, status: Status, message: str, method: str) -> ConicResult:
         standard, like, certificate = self.form.standard, self.form.problem.c, None
+        self.catch_up()
         best = self.best or self.form.assess(0 * standard.c, 0 * standard.b)
         if self.certificate and status is not Status.converged:
             status, ray = self.certificate.status, self.certificate

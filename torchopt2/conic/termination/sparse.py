@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -27,11 +29,10 @@ class SparseMeasure(Measure):
     def __init__(
         self, data: StandardForm, constant: float, eps: float, device: torch.device
     ) -> None:
-        self.cone, self.constant, self.eps, self._device = data.cone, constant, eps, device
+        self.cone, self.eps, self._device = data.cone, eps, device
         cone, size, firsts = data.cone, len(data.b), data.cone.second_order_starts()
         self._rotation = rotation(firsts, size) if len(firsts) else None
         self._diagonals = None if cone.linear else _diagonal_rows(cone, size)
-        self.c, self.b = data.c, self.rotated(data.b)
         self.A = data.A if self._rotation is None else self._rotation @ data.A
         self.transposed, self.sizes = self.A.T, abs(self.A)
         self.transposed_sizes = self.sizes.T.tocsr()
@@ -43,13 +44,24 @@ class SparseMeasure(Measure):
             for row in batch.signed_rows:
                 self._signed[start + row + batch.width * np.arange(batch.count)] = True
         self.row_factors, self.column_factors = rows, columns = _balanced(
-            self.c, self.A, self.b, self.P
+            data.c, self.A, self.rotated(data.b), self.P
         )
-        self.floors = self._floors(
+        self._least = (
             _least_entries(self.sizes, rows, columns),
             _least_entries(self.transposed_sizes, columns, rows),
             None if data.P is None else data.P.diagonal(),
         )
+        self._take(data, constant)
+
+    def with_vectors(self, data: StandardForm, constant: float) -> SparseMeasure:
+        """Return the measure of a problem with the same matrices."""
+        other = copy(self)
+        other._take(data, constant)
+        return other
+
+    def _take(self, data: StandardForm, constant: float) -> None:
+        self.c, self.b, self.constant = data.c, self.rotated(data.b), constant
+        self.floors = self._floors(*self._least)
         self.least_objective = float(self.floors.least_constant * self.floors.least_cost)
 
     def rotated(self, v: Array) -> Array:

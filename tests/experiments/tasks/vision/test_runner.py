@@ -47,7 +47,7 @@ def test_a_config_trains_reports_and_plots(tmp_path):
 )
 def test_the_structured_configs_train(tmp_path, name, label, column, least, title):
     path, more = ROOT / "configs" / f"cifar10_{name}.toml", ["data.source=digits", "batch_size=32"]
-    more.append('optimizers.L1={name="semismooth-newton", prune="channels", strength=0.04}')
+    more.append('optimizers.L1={name="semismooth-newton", strength=1e-3}')
     result = CliRunner().invoke(app, [str(path), *more, "--only", label, "--output", str(tmp_path)])
     assert result.exit_code == 0 and title in result.stdout, result.output
     last = metrics(tmp_path)[-1]

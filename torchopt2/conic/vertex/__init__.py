@@ -1,0 +1,1 @@
+"""From a solution of a linear program to an optimal vertex."""
