@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +19,9 @@ def is_feasible(lp, kept):
     A, low, high = (part[kept] for part in stacked(lp))
     G, h = np.r_[A, -A], np.r_[high, -low]
     finite = np.isfinite(h)
-    return scipy.optimize.linprog(0 * lp.c, G[finite], h[finite], bounds=(None, None)).success
+    return scipy.optimize.linprog(
+        np.zeros(len(lp.c)), G[finite], h[finite], bounds=(None, None)
+    ).success
 
 
 def assert_irreducible(lp, found):
@@ -45,6 +48,14 @@ def test_a_mistyped_demand_is_named_with_the_few_constraints_around_it():
     assert found.row_names == ["week0", "week1", "week2"]
     assert found.bound_names == ["make0", "make1", "make2", "stock2"]
     assert "  week2: make2 + stock1 - stock2 = 800\n  bound: make0 <= 100" in str(found)
+
+
+def test_a_long_plan_is_no_harder():
+    """Its multipliers' program has a dense row, in which a pivot would fill the factors in."""
+    eye, demand = scipy.sparse.eye_array(8000), np.where(np.arange(8000) == 2, 800, 80)
+    A = scipy.sparse.hstack([eye, scipy.sparse.eye_array(8000, k=-1) - eye])
+    lp = to2.LinearProgram(np.ones(16000), A, demand, demand, 0, np.repeat([100, math.inf], 8000))
+    assert to2.conflict(lp).rows == [0, 1, 2]
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)

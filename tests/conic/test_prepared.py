@@ -1,5 +1,6 @@
 """Repeated solves, against fresh ones, and the models on which Newton's method is apt to stall."""
 
+import copy
 import math
 import pickle
 
@@ -101,6 +102,7 @@ def test_a_conic_problem_takes_new_vectors_and_matrices(cone):
     assert prepared.solve(b=2 * b).fun == pytest.approx(-10)
     assert prepared.solve(c=[5, 12], constant=1).fun == pytest.approx(-25)
     assert prepared.solve(A=4 * A).fun == pytest.approx(-5.5)
+    assert copy.deepcopy(prepared).solve(constant=2).fun == pytest.approx(-4.5)
     assert pickle.loads(pickle.dumps(prepared)).solve(constant=0).fun == pytest.approx(-6.5)
 
 

@@ -26,8 +26,14 @@ from torchopt2.linalg import elimination
 _SAFE = 0.7  # seconds: a sparse factorization within this is simply run, which shows its real fill
 _LONG_COLUMNS = 60  # solves for a factorization, beyond which a dense one may be faster
 _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)  # relative, of a diagonal whose pivot has failed
-_PANEL = 384
+_PANEL, _MOST_FILL = 384, 20
 _THRESHOLD = 1e-6  # of its column: where there is pivoting, a smaller pivot is passed over
+
+
+def dense_row_weights(rows: Any, shape: tuple[int, int]) -> Array:
+    """Return factors that make the dense rows of a matrix look small, given the row of each entry.
+    SuperLU then avoids pivots in them, which would fill its factors in."""
+    return np.where(np.bincount(rows, minlength=shape[0]) > 10 * shape[1] ** 0.5, 2.0**-30, 1.0)
 
 
 class LDL:
@@ -49,7 +55,7 @@ class LDL:
         self._sparse: Any = None
         self._staged: _Staged | None = None
         self._factors: Any = None
-        self._planned = False
+        self._planned = self._fills_in = False
         self._pivoted: Callable[[Array], Array] | None = None
         self._plan: elimination.Plan | None = None
 
@@ -109,18 +115,28 @@ class LDL:
 
     def factor_with_pivoting(self, values: Array) -> None:
         """Factorize by SuperLU, which takes several times as long but bounds the growth of the
-        entries. In a fixed order, a tiny pivot can wipe out all digits of the later ones."""
+        entries. In a fixed order, a tiny pivot can wipe out all digits of the later ones.
+
+        Once that has filled the factors in, or where they are dense anyway, this is `factor`.
+        """
         self._prepare(values)
-        (i, j), size = self._places, len(self._signs)
-        scales = np.abs(values[:size]).clip(1) ** -0.5
-        values = values * scales[i] * scales[j]
-        whole = np.r_[values, values[size:]], (np.r_[i, j[size:]], np.r_[j, i[size:]])
+        if self._fills_in or self._factors is None:
+            self.factor(values)
+            return
+        (i, j), size, order = self._places, len(self._signs), self._factors[2]
+        scales, rank = np.abs(values[:size]).clip(1) ** -0.5, np.argsort(order)
+        rows, columns = np.r_[i, j[size:]], np.r_[j, i[size:]]
+        down = scales * dense_row_weights(rows, (size, size))
+        entries = np.r_[values, values[size:]] * down[rows] * scales[columns]
         how = {"diag_pivot_thresh": _THRESHOLD, "options": {"SymmetricMode": True}}
         try:
-            lu = splu(csc_matrix(whole, (size, size)), "MMD_AT_PLUS_A", **how)
+            lu = splu(
+                csc_matrix((entries, (rank[rows], rank[columns])), (size, size)), "NATURAL", **how
+            )
         except RuntimeError:
             raise LinAlgError("a pivot is zero") from None
-        self._pivoted = lambda b: scales * lu.solve(scales * b)
+        self._fills_in = lu.nnz > _MOST_FILL * (2 * self._factors[0].nnz + size)
+        self._pivoted = lambda b: scales * lu.solve((down * b)[order])[rank]
 
     def positive_pivots(self, values: Array) -> int:
         """Factorize a matrix whose pivots may have any signs, and return how many are positive."""

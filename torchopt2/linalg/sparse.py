@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +43,12 @@ class SparseMatrix:
         self.shape, self.dtype, self.device = tuple(data.shape), tensor.dtype, tensor.device  # type: ignore[assignment]
         # Shared with the transpose, which reads it the other way round.
         self._stored, self._side = {int(by_columns): tensor}, 0
+
+    def __deepcopy__(self, memo: Any) -> SparseMatrix:
+        """Clone the tensors, since torch cannot make a deep copy of a sparse CSR one."""
+        other = copy(self)
+        other._stored = {side: tensor.clone() for side, tensor in self._stored.items()}
+        return other
 
     @property
     def tensor(self) -> Tensor:

@@ -25,11 +25,14 @@ def ours(lp: to2.LinearProgram, tol: float, limit: float, method: str, **options
     assert result.status not in ("infeasible", "unbounded"), "a false status"
     if result.success and not lp_checks.verdict(lp, result, ACCURACY):
         return np.full(len(lp.c), np.nan)
-    return result.x.numpy() if result.success else None
+    return (
+        result.x.numpy() if result.success and result.is_vertex == ("vertex" in options) else None
+    )
 
 
 SOLVERS: dict[str, Any] = {
     "auto": partial(ours, method="auto"),
+    "vertex": partial(ours, method="auto", vertex=True),
     "abip": partial(ours, method="abip"),
     "HiGHS": lp_checks.by_highs,
     "SCS": lp_checks.by_scs,

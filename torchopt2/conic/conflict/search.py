@@ -19,6 +19,7 @@ from torchopt2.conic.presolve import LinearArrays, activity
 from torchopt2.conic.problem import ConicProblem, LinearProgram
 from torchopt2.conic.result import ConicResult
 from torchopt2.conic.solve import request, solve
+from torchopt2.conic.termination.certificates import CERTAIN
 from torchopt2.conic.vertex.finish import crossover
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, host
@@ -26,7 +27,7 @@ from torchopt2.linalg.equilibrate import geometric_factors, scaled
 from torchopt2.termination.budget import Budget
 from torchopt2.termination.monitor import INTERRUPTED
 
-_EPS, _NOISE = 2.0**-52, 1e-13
+_EPS, _NOISE, _SLIGHT = 2.0**-52, 1e-13, 1e-6
 
 
 @dataclass(frozen=True)
@@ -151,23 +152,34 @@ class _Search:
         low, high = np.zeros((2, A.shape[0]))
         low[-1], high[-1] = -math.inf, 1.0
         near = self._solve(LinearProgram(h * rows, A, low, high))
-        lp = LinearArrays(h * rows, A, low, high, 0 * h, np.full(len(h), math.inf))
-        with suppress(Stop):  # a limit is met again in what follows
-            y = crossover(lp, host(near.x), host(near.dual), _EPS, self._budget.check_time).x
-            used = y > _NOISE * y.max()
-            self._accept(numbers[used], (signs * rows * y)[used])
+        weights, duals = host(near.x), host(near.dual)
+        # The vertex most likely lies among the few that have any weight, which is far less work.
+        few = np.flatnonzero(weights > _SLIGHT * weights.max())
+        for kept, tol in ((few, _NOISE), (np.arange(len(h)), CERTAIN)):
+            if self._is_infeasible or not len(kept):
+                continue
+            part = A[:, kept]
+            own, zeros = np.diff(part.indptr) > 0, np.zeros(len(kept))
+            lp = LinearArrays(
+                (h * rows)[kept], part[own], low[own], high[own], zeros, zeros + math.inf
+            )
+            with suppress(Stop):  # a limit is met again in what follows
+                y = crossover(lp, weights[kept], duals[own], _EPS, self._budget.check_time).x
+                used, y = kept[is_used := y > _NOISE * y.max()], y[is_used]
+                self._accept(numbers[used], (signs * rows)[used] * y, tol)
         return self._is_infeasible
 
-    def _accept(self, numbers: Any, multipliers: Array) -> bool:
+    def _accept(self, numbers: Any, multipliers: Array, tol: float = CERTAIN) -> bool:
         """Take these constraints if the multipliers pass as a certificate for them."""
         if not len(numbers):
             return False
         signs, c = np.sign(multipliers), torch.zeros_like(self._all.problem.c, device="cpu")
         few = ConicProblem(c, *self._all.inequalities(numbers, signs), [Nonnegative(len(signs))])
-        if ray := ConicForm(few, c.device).infeasibility(np.abs(multipliers)):
+        ray = ConicForm(few, c.device).infeasibility(np.abs(multipliers))
+        if ray and ray.error <= tol:
             self._signs[numbers] = signs
             self._numbers, self._is_infeasible = np.unique(numbers[ray.vector > 0]), True
-        return ray is not None
+        return self._is_infeasible
 
     def _by_deletion(self) -> None:
         """Drop constraints while the rest stay infeasible, in groups that are halved otherwise."""

@@ -56,7 +56,9 @@ class Systems:
         blocks = blocks and not data.cone.linear
         if blocks not in self._made:
             pattern, further = _pattern(data) if blocks else (((), ()), ())
-            system = Direct(data.A, data.P, self._check, pattern, further, self._analyses.get(blocks))
+            system = Direct(
+                data.A, data.P, self._check, pattern, further, self._analyses.get(blocks)
+            )
             self._made[blocks], self._analyses[blocks] = system, system.ldl
         return self._made[blocks]
 

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array
+from torchopt2.linalg.ldl import dense_row_weights
 
 _MOST_UPDATES = 48
 
@@ -26,22 +27,26 @@ class Basis:
         self._updates = np.zeros((_MOST_UPDATES, len(heads)))
         self._inverse = np.zeros((_MOST_UPDATES, _MOST_UPDATES))
         self._positions = np.zeros(_MOST_UPDATES, int)
+        self._weights = dense_row_weights(matrix.indices, matrix.shape)
         self.factor()
 
     def factor(self) -> None:
+        square = self.matrix[:, self.heads]
+        square.data *= self._weights[square.indices]
         try:
-            self._lu, self.age = splu(self.matrix[:, self.heads], relax=1, panel_size=1), 0
+            self._lu, self.age = splu(square, relax=1, panel_size=1), 0
         except RuntimeError:
             raise Stop(Status.numerical_error, "A basis was singular.") from None
 
     def solve(self, right: Array) -> Array:
-        x, k = self._lu.solve(right), self.age
+        x, k = self._lu.solve(self._weights * right), self.age
         return x - self._inverse[:k, :k] @ x[self._positions[:k]] @ self._updates[:k]
 
     def solve_transposed(self, right: Array) -> Array:
         k = self.age
         change = self._updates[:k] @ right @ self._inverse[:k, :k]
-        return self._lu.solve(right - np.bincount(self._positions[:k], change, len(right)), "T")
+        right = right - np.bincount(self._positions[:k], change, len(right))
+        return self._weights * self._lu.solve(right, "T")
 
     def column(self, j: int) -> Array:
         """Return B⁻¹ times column j of the whole matrix."""
