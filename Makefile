@@ -1,18 +1,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
+CORE_TESTS ?= tests
 DEVICE ?= cuda
 TIMING := $(if $(filter sim,$(DEVICE)),tests.device,experiments.benchmarks.accelerator)
 
 GALLERY := $(basename $(notdir $(wildcard docs/gallery/*.png)))
 
-.PHONY: demo test gpu lint docs gallery install
+.PHONY: demo test oldest gpu lint docs gallery install
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments configs/demo.toml --restart
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The tests that need no optional package, on the lowest versions that pyproject.toml declares.
+oldest: $(OLDEST)/.pinned
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE_TESTS)
+
+$(OLDEST)/.pinned: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet pytest pytest-xdist hypothesis highspy --editable . \
+		$$($(PYTHON) -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*(d.replace('>=', '==') for d in p['dependencies'] + p['optional-dependencies']['experiments']))")
+	touch $@
 
 gpu: install
 	$(BIN)/python -m pytest -q --device $(DEVICE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 from collections.abc import Collection, Sequence
 from itertools import chain
@@ -22,8 +23,10 @@ MIGRATIONS: Migrations = {}
 
 def save_checkpoint(path: Path, settings: dict[str, Any], contents: dict[str, Any]) -> None:
     """Save `contents` with the format version and the settings that produced them."""
+    buffer = io.BytesIO()  # torch's own writer hides why a file could not be written
+    torch.save({"format_version": FORMAT_VERSION, "settings": settings, **contents}, buffer)
     with atomic(path) as file:
-        torch.save({"format_version": FORMAT_VERSION, "settings": settings, **contents}, file)
+        file.write(buffer.getbuffer())
 
 
 def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | None:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchopt2 as to2
 from experiments.benchmarks.conic.lp_checks import verdict
 from experiments.benchmarks.conic.pagerank import pagerank
+from tests.helpers import run_python
 from torchopt2.conic.abip import embedding
 
 SETTINGS = [
@@ -198,7 +199,7 @@ def test_auto_picks_abip_only_where_the_factor_is_expensive(graph, method):
         ({"A_eq": [[1, 2], [3]], "b_eq": [1, 2]}, "A_eq must be numbers"),
         ({"A_eq": [[1, 2]], "b_eq": [1, 2]}, "b_eq must have 1 entries"),
         ({"bounds": [1, 2, 3]}, "bounds must be a pair"),
-        ({"method": "simplex"}, "method must be one of"),
+        ({"method": "ellipsoid"}, "method must be one of"),
         ({"method": "newton", "restart": False}, "restart cannot be honoured"),
         ({"start": ([1], [])}, "start's x must have 2"),
         ({"device": "abacus"}, "not available"),
@@ -234,3 +235,13 @@ def test_a_limit_that_changes_nothing_does_not_change_the_engine(limits):
     plain, limited = to2.linprog(*data), to2.linprog(*data, **limits)
     assert torch.equal(limited.x, plain.x) and limited.nit == plain.nit
     assert to2.linprog(*data, tol=1e-11).optimality <= 1e-11
+
+
+def test_numba_runs_without_a_folder_for_its_cache():
+    pytest.importorskip("numba")
+    script = """
+import numba.core.caching, torchopt2 as to2
+numba.core.caching.CacheImpl._locator_classes = []
+print(round(to2.linprog([1, 2], [[-1, -1], [1, -1]], [-2, 1], method="abip").fun, 3))
+"""
+    assert run_python("-c", script).strip() == "2.5"

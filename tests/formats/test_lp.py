@@ -190,3 +190,32 @@ def test_a_zip_of_one_model_opens(tmp_path):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(ValueError, match="damaged or cut short"):
         to2.read(path)
+
+
+def read_text(tmp_path, text):
+    (path := tmp_path / "shop.lp").write_text(text)
+    return to2.read(path)
+
+
+def test_likely_slips_in_names_are_pointed_out(tmp_path):
+    shop = "Maximize\n 3 chairs + tables\nSubject To\n wood: {} + tables <= 10\n{}\nEnd\n".format
+    with pytest.warns(UserWarning, match="'Chairs'.*check its spelling"):
+        read_text(tmp_path, shop("chairs", "Bounds\n Chairs <= 4"))
+    with pytest.warns(UserWarning, match="'stools/2' is one name"):
+        read_text(tmp_path, shop("stools/2", ""))
+    for quotient in ("chairs/2", "chairs/tables"):
+        with pytest.raises(ValueError, match="has no division"):
+            read_text(tmp_path, shop(quotient, ""))
+
+
+def test_highs_may_write_names_that_begin_with_a_digit(tmp_path):
+    lp = read_text(
+        tmp_path,
+        "\\ File written by HiGHS .lp file handler\nmin\n obj: +1 5C +2 7 -1 1E2X +3 8 +4 9\nst\n"
+        " 1: +1 5C +2.5 7 <= +4\n 2a: -1 1E2X >= +1\n"
+        "bounds\n 5C free\n 7 <= 6\n -1 <= 1E2X <= 7\n 3 <= 8\n 9 = 7\nend\n",
+    )
+    assert lp.column_names == ["5C", "7", "1E2X", "8", "9"] and lp.c.tolist() == [1, 2, -1, 3, 4]
+    assert lp.lower.tolist() == [-math.inf, 0, -1, 3, 7]
+    assert lp.upper.tolist() == [math.inf, 6, 7, math.inf, 7]
+    assert lp.A.to_scipy().toarray()[:, :3].tolist() == [[1, 2.5, 0], [0, 0, -1]]

@@ -192,3 +192,10 @@ def test_exit_statuses(tmp_path):
         result = run(tmp_path, text, *arguments)
         assert result.exit_code == 2 and result.stderr.startswith("error: ")
         assert (tmp_path / "model.mps").read_text() == text
+
+
+@pytest.mark.parametrize("header", ["LAZYCONS", "LAZYCONS 1"])
+def test_lazy_constraints_are_constraints(tmp_path, header):
+    rest = "COLUMNS\n x obj -1 a 1\n x b 2\nRHS\n R a 5 b 4\nENDATA\n"
+    (path := tmp_path / "a.mps").write_text(f"NAME\nROWS\n N obj\n L a\n{header}\n L b\n{rest}")
+    assert to2.solve(to2.read(path)).fun == pytest.approx(-2)

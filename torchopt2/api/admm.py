@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchopt2.api.minimize import minimize
-from torchopt2.core import checks
+from torchopt2.core import checks, inference
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Iterate, SplittingResult, Status, Stop
 from torchopt2.core.scalars import Scalar, deferred, read
 from torchopt2.prox import Indicator, Regularizer
@@ -67,7 +67,8 @@ class _Block:
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
+@inference.left
 def admm(
     blocks: Sequence[tuple[Any, Tensor]],
     b: Tensor,

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchopt2.api import fitting, live
+from torchopt2.api.fitting import Fit
 from torchopt2.batched import driver
 from torchopt2.batched.derivatives import Expansion
 from torchopt2.batched.descent import BatchedDescent
 from torchopt2.batched.driver import CODES, BatchDriver, Rows
 from torchopt2.batched.functions import Arguments, BatchedFunction
+from torchopt2.core import inference
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import LeastSquaresResult, Multipliers, Result, Status
 from torchopt2.implicit.functional import Functional
 from torchopt2.implicit.solution import differentiable, joined_to, within
@@ -30,14 +31,6 @@ from torchopt2.termination.budget import Limits
 METHOD = "trust-region"
 
 
-class Fit(NamedTuple):
-    """The arguments that only `least_squares` has."""
-
-    shrink: Callable[[Tensor], Tensor] | None
-    jacobian: bool
-    covariance: bool
-
-
 def refuse(given: dict[str, Any]) -> None:
     for name in (name for name, value in given.items() if value is not None):
         raise ValueError(
@@ -46,16 +39,13 @@ def refuse(given: dict[str, Any]) -> None:
         )
 
 
-@without_autocast
+@at_full_precision
 def solve(
     problem: tuple[Any, ...], fit: Fit | None, limits: Limits, with_gradients: bool
 ) -> Result:
     """Solve the batch of a function, its start, `args` and bounds. Without a `fit` it is a loss."""
-    tracking = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(tracking):  # autograd must work
-        usable = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, problem)
-        function, x0, args, bounds = usable
-        return _Batch(function, x0, args, bounds, fit).solve(limits, with_gradients)
+    function, x0, args, bounds = inference.ordinary(problem)
+    return _Batch(function, x0, args, bounds, fit).solve(limits, with_gradients)
 
 
 def _loss(returned: Any) -> Tensor:
@@ -97,21 +87,24 @@ class _Batch:
         function, fit = self._function, self._fit
         plain = function.finished_by(flat_residual) if fit and fit.shrink else None
         method = BatchedDescent(function, fit is not None, runs, self._eps, self._exact, plain)
-        columns, parts = n if n <= DENSE_BY_DEFAULT else 4, []
+        columns = n if n <= DENSE_BY_DEFAULT else 4
         numbers = 6 * self._numbers + columns * (10 * n + 2 * self._output.numel()) + 100
-        for chosen in driver.chunks(count, numbers, x0.device):
+        if fit and (fit.jacobian or fit.covariance):
+            fitting.check_room(count, self._output.numel(), n, fit.covariance)
+
+        def solved(chosen: slice) -> Rows:
             data = [row[chosen] for row in self._arguments.rows]
             bounds = [side[chosen] for side in self._bounds]
             with torch.no_grad():
                 solutions = method.solve(x0[chosen], data, [side.detach() for side in bounds])
-                if self._fit is not None:
-                    solutions |= self._statistics(
-                        self._fit, solutions, [row.detach() for row in data]
-                    )
+                if fit is not None:
+                    solutions |= self._statistics(fit, solutions, [row.detach() for row in data])
             if with_gradients:
                 solutions |= self._with_gradients(solutions, data, bounds, chosen)
-            parts.append(solutions)
-        return self._result(driver.joined(parts), self._output.dtype)
+            return solutions
+
+        start = x0.clamp(*(side.detach() for side in self._bounds)) if self._bounds else x0
+        return self._result(runs.in_chunks(solved, start, numbers), self._output.dtype)
 
     def _statistics(self, fit: Fit, solutions: Rows, data: Sequence[Tensor]) -> Rows:
         """Return the tensors of the residual, and the Jacobian and covariance if asked for."""
@@ -123,14 +116,12 @@ class _Batch:
         def jacobian(function: BatchedFunction) -> Tensor:
             return Expansion(partial(function, rows=data), x, True, x.dtype, self._exact).jacobian()
 
-        if fit.jacobian:
-            more["jacobian"] = jacobian(self._function.finished_by(flat_residual))
+        if fit.jacobian or fit.covariance:
+            J = jacobian(self._function.finished_by(flat_residual))
+            more |= {"jacobian": J} if fit.jacobian else {}
         if fit.covariance:
             eps = self._eps if self._exact else self._eps ** (2 / 3)
-            cost = solutions["fun"][:, None].to(x)
-            same = fit.jacobian and fit.shrink is None
-            shrunk = more["jacobian"] if same else jacobian(self._function)
-            more["covariance"] = fitting.covariance(shrunk, cost, eps)
+            more["covariance"] = fit.covariance_of(J, given, eps)
         return more
 
     def _with_gradients(

@@ -6,7 +6,9 @@ function fails at its first call.
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Number
@@ -19,6 +21,7 @@ from torch.overrides import TorchFunctionMode
 from torchopt2.api.foreign import Foreign
 from torchopt2.api.starts import Start, as_arrays
 from torchopt2.core.layout import ArrayLayout, Layout
+from torchopt2.core.masks import Mask
 from torchopt2.core.result import Result
 from torchopt2.problems.coloured import ColouredDifferences
 from torchopt2.problems.constraints import Bounds, leaves
@@ -37,6 +40,7 @@ class Function:
         name: For messages.
         jac: Gives its derivative. True means that `call` returns the value and the derivative.
         sparse, sparsity: Differences are to treat its Jacobian as sparse, and a pattern for that.
+        step: The first step of those, relative to each variable's size.
     """
 
     name: str
@@ -44,6 +48,7 @@ class Function:
     jac: Callable[[Any], Any] | bool = False
     sparse: bool = False
     sparsity: Any = None
+    step: Any = None
 
     @classmethod
     def of(cls, name: str, function: Any, jac: Any, args: Any) -> Function:
@@ -59,6 +64,17 @@ class Function:
             raise TypeError(f"jac must be a function or True, got {jac!r:.60}")
         derivative = with_args(jac, args) if callable(jac) else jac is True
         return cls(name, with_args(function, args), derivative)
+
+
+def as_meant(function: Any, args: Any) -> Any:
+    """Return a list of `args` as a tuple if the function takes its entries, and not it as one."""
+    if not isinstance(args, list):
+        return args
+    for reading in ((args,), tuple(args)):
+        with suppress(TypeError, ValueError):
+            inspect.signature(function).bind(None, *reading)
+            return reading
+    return args
 
 
 def with_args(function: Any, args: Any) -> Any:
@@ -172,6 +188,8 @@ def _call(
             function and _guarded(function, convention, start.plain) for function in functions
         ]
     given = ArrayLayout(x0, "x0") if start.plain else start.layout
+    if convention.values_only and convention.arrays:
+        functions = [f and replace(f, call=partial(Mask().called, f.call)) for f in functions]
     if convention.values_only or (convention.autograd and not start.plain):
         return Call(
             x0,
@@ -205,6 +223,8 @@ def _call(
             if function.sparse
             else FiniteDifferences(call.layout, flat, box)
         )
+        if function.step is not None:
+            differences.begin_with(function.step)
         call.functions.append(
             Foreign(
                 function.name,

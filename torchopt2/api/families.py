@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchopt2 import optim
+from torchopt2.api import several_starts
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import MinimizeResult, Multipliers, Result, Status, Stop
 from torchopt2.core.vector import host
 from torchopt2.dfo import solve as dfo
@@ -124,7 +125,18 @@ def run(request: Request) -> Result:
     if request.layout.arrays or method == "solnp":
         return _derivative_free(request)
     if request.manifold is not None or method in RIEMANNIAN:
+        if "starts" in request.options:
+            raise ValueError("starts cannot be honoured on a manifold: loop over manifold.random")
         return _riemannian(request)
+    if "starts" in request.options and not (request.given("ineq", "eq") or method in CONSTRAINED):
+        options = dict(request.options)
+        return several_starts.best_of(
+            several_starts.taken(options),
+            lambda x0, limits: run(replace(request, x0=x0, limits=limits, options=options)),
+            request.x0,
+            request.layout,
+            request.limits,
+        )
     if request.regularizer is not None or method == "ssn":
         return _composite(request)
     alone = request.given(*_CONSTRAINTS) == ["bounds"]
@@ -253,7 +265,7 @@ def _options(method: str) -> set[str]:
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
 def _is_smooth(r: Request, problem: ConstrainedProblem) -> bool:
     """Return whether a problem that is not tiny has no operation with a kink, and give it its
     `structure` if it is sparse. That takes a call or two."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core import checks
+from torchopt2.core import checks, memory
+from torchopt2.core.layout import Layout
 from torchopt2.problems.function import ResidualProblem, flat_residual
 
 
@@ -29,13 +31,74 @@ _LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def shrinking(loss: str, f_scale: float) -> Callable[[Tensor], Tensor] | None:
-    """Return the map to a residual whose square is the robust loss, or None for the plain one."""
-    checks.choice("loss", loss, ("linear", *_LOSSES))
-    scale = checks.number("f_scale", f_scale, positive=True)
-    if loss == "linear":
-        return None
-    return lambda r: r * _LOSSES[loss]((r * r.conj()).real / scale**2).sqrt()
+class Fit(NamedTuple):
+    """The arguments that only `least_squares` has.
+
+    Attributes:
+        shrink: Maps a residual to one whose square is the robust loss. None for the plain loss.
+    """
+
+    shrink: Callable[[Tensor], Tensor] | None
+    jacobian: bool
+    covariance: bool
+    absolute_sigma: bool
+
+    @classmethod
+    def of(cls, loss: str, f_scale: float, *flags: bool) -> Fit:
+        """Check the arguments. The `flags` are the last three attributes."""
+        checks.choice("loss", loss, ("linear", *_LOSSES))
+        scale = checks.number("f_scale", f_scale, positive=True)
+
+        def shrink(r: Tensor) -> Tensor:
+            return r * _LOSSES[loss]((r * r.conj()).real / scale**2).sqrt()
+
+        fit = cls(None if loss == "linear" else shrink, *map(checks.flag, cls._fields[1:], flags))
+        if fit.absolute_sigma and fit.shrink:
+            raise ValueError("a robust loss measures the noise itself: leave absolute_sigma out")
+        return fit
+
+    def covariance_of(self, jacobian: Tensor, residual: Any, eps: float, absent: int = 0) -> Tensor:
+        """Return s²(JᵀJ)⁻¹ for the plain residual and its Jacobian, which may be a stack.
+
+        Parameters that the data do not determine get infinite entries. `absent` rows are masked.
+        """
+        *rows, m, n = jacobian.shape
+        if m - absent < n + (not self.absolute_sigma):
+            return jacobian.new_full((*rows, n, n), math.inf)
+        jacobian = jacobian.where(jacobian.isfinite().flatten(-2).all(-1)[..., None, None], 0.0)
+        tops = jacobian.abs().amax(-2, keepdim=True)
+        tops = torch.where(tops > 0, tops, 1.0)
+        _, values, right = torch.linalg.svd(jacobian / tops, full_matrices=False)
+        known = values > 16 * eps * values[..., :1]
+        rank = known.sum(-1, keepdim=True).to(values)
+        noise = 1.0 if self.absolute_sigma else self._noise(residual, rank, absent)
+        root = right / tops * (noise / values).where(known, 0.0)[..., None]
+        unknown = (right * ~known[..., None]).norm(dim=-2, keepdim=True) > eps**0.25
+        return (root.mT @ root).masked_fill(unknown | unknown.mT, math.inf)
+
+    @torch.enable_grad()
+    def _noise(self, residual: Any, rank: Tensor, absent: int) -> Tensor:
+        """Return Huber's s (Robust Statistics, 1981, section 7.6), from the first two derivatives
+        of the loss by each residual. For the plain loss it is the usual one."""
+        parts = [part.detach() for part in Layout(residual, "the residual").parts(residual)]
+        real = [
+            (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p).clone() for p in parts
+        ]
+        given = [
+            torch.view_as_complex(v.requires_grad_()) if p.is_complex() else v.requires_grad_()
+            for p, v in zip(parts, real, strict=True)
+        ]
+        first = torch.autograd.grad(cost(list, self.shrink, given), real, create_graph=True)
+        second = torch.autograd.grad(first, real, [torch.ones_like(part) for part in first])
+        slopes, curvatures = (
+            torch.cat([part.detach().reshape(*rank.shape[:-1], -1) for part in each], -1).to(rank)
+            for each in (first, second)
+        )
+        m = slopes.shape[-1] - absent  # a masked row has no slope, and a curvature of 1
+        mean, square = ((curvatures.pow(k).sum(-1, keepdim=True) - absent) / m for k in (1, 2))
+        correction = 1 + rank / m * (square / mean**2 - 1)
+        spread = (slopes.square().sum(-1, keepdim=True) / (m - rank)).sqrt()
+        return (correction * spread / mean).where(mean > 0, torch.finfo(rank.dtype).max ** 0.75)
 
 
 def cost(
@@ -55,44 +118,31 @@ def check_covariance(problem: ResidualProblem, x: Tensor) -> None:
             )
 
 
-def jacobians(problem: ResidualProblem, x: Any) -> tuple[Tensor, Tensor]:
-    """Return the Jacobian of the residual at a user's point, and that of the shrunk residual.
+def check_room(count: int, rows: int, columns: int, covariance: bool) -> None:
+    """Refuse a batch of fits whose Jacobians or covariances would not fit in memory."""
+    if not memory.fits(4 * count * columns * max(rows, columns * covariance)):
+        raise ValueError(
+            f"Jacobians of {count:,} by {rows:,} by {columns:,} entries are too large for the memory: leave "
+            "jacobian=True and covariance=True out, or solve fewer problems at a time"
+        )
+
+
+def jacobian(problem: ResidualProblem, x: Any) -> Tensor | None:
+    """Return the Jacobian of the plain residual at a user's point, or warn that it is too large.
 
     One that is sparse, and too large to be stored otherwise, is in the COO layout.
     """
-    problem.units = None
-    problem.budget.max_evaluations = math.inf
-    problem.budget.deadline = math.inf
-    matrices = []
-    for shrink in dict.fromkeys([problem.shrink, None]):
-        problem.shrink = shrink
-        graph = problem.residual_graph(point := problem.evaluate(problem.layout.flatten(x)))
-        if problem.structure is None or len(graph.output) * problem.size <= _MOST_ENTRIES:
-            matrices.append(problem.cheapest_jacobian(graph))
-        else:
-            J = problem.structure.jacobian(point).tocoo()
-            entries = torch.sparse_coo_tensor(
-                torch.from_numpy(np.array(J.coords)), J.data, J.shape, check_invariants=False
-            )
-            matrices.append(entries.to(point.x).coalesce())
-    return matrices[-1], matrices[0]
-
-
-def covariance(jacobian: Tensor, cost: float | Tensor, eps: float) -> Tensor:
-    """Return s²(JᵀJ)⁻¹, where s² is twice the cost over the degrees of freedom.
-
-    Parameters that the data do not determine get infinite entries, as all do without such degrees.
-    A stack of Jacobians takes a column of costs.
-    """
-    *rows, m, n = jacobian.shape
-    if m <= n:
-        return jacobian.new_full((*rows, n, n), math.inf)
-    jacobian = jacobian.where(jacobian.isfinite().flatten(-2).all(-1)[..., None, None], 0.0)
-    tops = jacobian.abs().amax(-2, keepdim=True)
-    tops = torch.where(tops > 0, tops, 1.0)
-    _, values, right = torch.linalg.svd(jacobian / tops, full_matrices=False)
-    known = values > 16 * eps * values[..., :1]
-    noise = (2 * cost / (m - known.sum(-1, keepdim=True)).to(values)).sqrt()
-    root = right / tops * (noise / values).where(known, 0.0)[..., None]
-    unknown = (right * ~known[..., None]).norm(dim=-2, keepdim=True) > eps**0.25
-    return (root.mT @ root).masked_fill(unknown | unknown.mT, math.inf)
+    problem.units = problem.shrink = None
+    problem.budget.max_evaluations = problem.budget.deadline = math.inf
+    graph = problem.residual_graph(point := problem.evaluate(problem.layout.flatten(x)))
+    if (size := len(graph.output) * problem.size) > _MOST_ENTRIES and problem.structure is not None:
+        J = problem.structure.jacobian(point).tocoo()
+        entries = torch.sparse_coo_tensor(
+            torch.from_numpy(np.array(J.coords)), J.data, J.shape, check_invariants=False
+        )
+        return entries.to(point.x).coalesce()
+    if memory.fits(3 * size):
+        return problem.cheapest_jacobian(graph)
+    note = f"result.jacobian is None, since {size:,} dense entries do not fit in memory"
+    warnings.warn(note, RuntimeWarning, stacklevel=7)
+    return None

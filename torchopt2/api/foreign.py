@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import issparse
+from scipy.sparse import diags_array, issparse
 from torch import Tensor
 
 from torchopt2.core.layout import Layout
+from torchopt2.core.masks import Mask
 from torchopt2.core.vector import Array, host
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.constraints import Constrained
@@ -42,6 +43,8 @@ class Foreign:
         self._name, self._function, self._jac = name, function, jac
         self._layout, self._given, self._budget = layout, given, budget
         self.differences, self._like, self._may_stop = differences, x0, False
+        self.mask = Mask()
+        self._kept: Any = None
 
     def __call__(self, x: Any) -> Any:
         flat = self._layout.flatten(x)
@@ -58,11 +61,17 @@ class Foreign:
 
     def _call(self, x: Array) -> tuple[Any, Any]:
         returned = self._function(self._point(x))
-        if self._jac is not True:
-            return returned, None
-        if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise TypeError(f"with jac=True, {self._name} must return its value and its derivative")
-        return returned[0], returned[1]
+        derivative = None
+        if self._jac is True:
+            if not (isinstance(returned, tuple | list) and len(returned) == 2):
+                raise TypeError(
+                    f"with jac=True, {self._name} must return its value and its derivative"
+                )
+            returned, derivative = returned
+        plain = self.mask.applied(returned)
+        if self._kept is None and self.mask.count:
+            self._kept = ~np.concatenate([np.ma.getmaskarray(a).ravel() for a in _arrays(returned)])
+        return plain, derivative
 
     def _jacobian(self, x: Array, values: Any, given: Any) -> Any:
         if callable(jac := self._jac):
@@ -75,7 +84,7 @@ class Foreign:
         if isinstance(given, Tensor) and given.layout is not torch.strided:
             given = SparseMatrix(given).to_scipy()
         if issparse(given) and given.shape == (len(values), len(x)) and given.dtype.kind != "c":
-            return given
+            return diags_array(1.0 * self._kept) @ given if self.mask.count else given
         derivative = _flat(given.toarray() if hasattr(given, "toarray") else given)
         turned = (
             len(values) != len(x)
@@ -87,12 +96,13 @@ class Foreign:
             raise ValueError(
                 f"jac must return {wanted} numbers, got {getattr(given, 'shape', derivative.size)}"
             )
-        return derivative.reshape(len(values), len(x))
+        derivative = derivative.reshape(len(values), len(x))
+        return np.where(self._kept[:, None], derivative, 0) if self.mask.count else derivative
 
     def _counted(self, x: Array) -> Any:
         if self._may_stop:
             self._budget.check_time()
-        self._budget.evaluations += 1
+        self._budget.spend_on_difference()
         return _flat(self._call(x)[0])
 
 
@@ -129,14 +139,14 @@ def _arrays(value: Any) -> Iterator[Any]:
         for entry in value.values() if isinstance(value, Mapping) else value:
             yield from () if entry is None else _arrays(entry)
         return
-    array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    array = np.asanyarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if array.dtype.kind not in "fciu":
         raise TypeError(f"the function must return numbers, got {value!r:.60}")
     yield array if array.dtype.kind in "fc" else array.astype(float)
 
 
 def _flat(value: Any) -> Any:
-    return np.concatenate([array.ravel() for array in _arrays(value)] or [np.zeros(0)])
+    return np.concatenate([np.asarray(array).ravel() for array in _arrays(value)] or [np.zeros(0)])
 
 
 def _shaped_like(value: Any, parts: Iterator[Tensor]) -> Any:

@@ -13,7 +13,7 @@ from torchopt2.api import families
 from torchopt2.api.families import RIEMANNIAN, Request
 from torchopt2.api.live import flat_bounds
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import users_autocast, without_autocast
+from torchopt2.core.precision import at_full_precision, users_modes
 from torchopt2.core.result import Result
 from torchopt2.implicit.functional import Functional, attach, penalty
 from torchopt2.problems.constraints import Constrained, ConstraintLayout, Joined
@@ -50,7 +50,7 @@ def run(r: Request, autograd: bool) -> Result:
     return with_gradient(result, Joined(r.fun, r.ineq, r.eq), r.x0, r.bounds, given)
 
 
-@without_autocast
+@at_full_precision
 def with_gradient(
     result: Result, function: Callable[[Any], Any], x0: Any, bounds: Any, regularizer: Any = None
 ) -> Result:
@@ -58,7 +58,7 @@ def with_gradient(
     layout, joined = Layout(x0, "x0"), Joined(function, None, None)
 
     def call(x: Any) -> Constrained:
-        with users_autocast():
+        with users_modes():
             return joined(x)
 
     given = Constrained(None, *(result.multipliers or (None, None))[:2])

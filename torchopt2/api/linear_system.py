@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchopt2.core import checks
 from torchopt2.core.flat import norm
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Result, Status
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.termination.tolerances import default_tolerance
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
 def cg(
     M: Any,
     b: Tensor,

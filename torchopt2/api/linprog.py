@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from torchopt2.api.scipy_arguments import for_linprog
 from torchopt2.conic.dense import results as dense
 from torchopt2.conic.dense import single
 from torchopt2.conic.dense.arguments import NAMES, ProgramBatch, is_batch
@@ -18,10 +19,11 @@ from torchopt2.conic.dense.solve import require_convex
 from torchopt2.conic.problem import LinearProgram, matrix, tensor, vector
 from torchopt2.conic.result import LinearResult, Sensitivity
 from torchopt2.conic.solve import solve
-from torchopt2.core import checks
-from torchopt2.core.precision import without_autocast
+from torchopt2.core import checks, inference, masks
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Multipliers
 from torchopt2.core.vector import host
+from torchopt2.implicit.solution import is_asked
 from torchopt2.termination.budget import Limits
 
 _LIMITS = {"tol", "max_iter", "time_limit"}
@@ -47,7 +49,8 @@ def linprog(
         A_ub, A_eq: Dense or sparse, from torch, NumPy or SciPy.
         bounds: One pair (lower, upper) for all variables, or a pair for each. None in a pair is no
             bound. As in SciPy, `bounds=None` means x >= 0.
-        method, options: As for `solve`, which also gives the references.
+        method, options: As for `solve`, which also gives the references. SciPy's methods, such
+            as "highs", run our own solver and end on a vertex. Its `options` and `x0` work too.
         batched: Data with a leading dimension is a batch in any case. This makes it so even if
             that dimension is 1.
         differentiable: Give `result.x` gradients to the data. A leading 1 is then a batch too.
@@ -93,12 +96,15 @@ def quadprog(
     return _routed(given, method, batched, differentiable, options)
 
 
-@without_autocast
+@at_full_precision
+@inference.left
 def _routed(
     given: dict[str, Any], method: str, batched: bool, differentiable: bool, options: dict[str, Any]
 ) -> LinearResult:
-    strict = checks.flag("batched", batched) | checks.flag("differentiable", differentiable)
-    if batched or is_batch(given, strict):
+    strict = checks.flag("batched", batched) | is_asked(differentiable)
+    batched = batched or is_batch(given, strict)
+    method, options = for_linprog(method, options, given["P"] is None and not batched)
+    if batched:
         return dense.batch_result(ProgramBatch.of(given), method, differentiable, options)
     if not differentiable:
         return _solved(given, method, options)
@@ -151,6 +157,7 @@ def _solved(given: dict[str, Any], method: str, options: dict[str, Any]) -> Line
 def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb"):
         return bounds.lb.squeeze(), bounds.ub.squeeze()
+    masks.refuse("bounds", bounds)
     try:
         pairs = host(bounds) if isinstance(bounds, torch.Tensor) else np.array(bounds, float)
     except (TypeError, ValueError):

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from torchopt2.api import batches, calling, families, fitting, gradients, live, scipy_arguments
+from torchopt2.api import (
+    batches,
+    calling,
+    families,
+    fitting,
+    gradients,
+    live,
+    scipy_arguments,
+    several_starts,
+)
 from torchopt2.api.bounds import lower_and_upper
 from torchopt2.api.calling import Call, Function
+from torchopt2.api.foreign import Foreign
 from torchopt2.api.starts import Start, resumed
-from torchopt2.core import checks
+from torchopt2.core import checks, inference
 from torchopt2.core.result import Iterate, LeastSquaresResult, MinimizeResult, Result
 from torchopt2.dfo import solve as dfo
+from torchopt2.implicit.solution import is_asked
 from torchopt2.optim.base.descent import Descent
 from torchopt2.optim.smooth.least_squares.rule import (
     BoundedLevenbergMarquardtRule,
@@ -27,6 +38,7 @@ from torchopt2.termination.budget import Limits
 _MOST_DIFFERENCED_SINGLY = 500  # variables, beyond which the search for a pattern pays at once
 
 
+@inference.left
 def minimize(
     fun: Callable[..., Any],
     x0: Any = None,
@@ -90,8 +102,8 @@ def minimize(
             one, and `x0` and the tensors in `args` have the problems as their first dimension.
         differentiable: Give `result.x` gradients to `args`, to the bounds, to a regularizer's
             weights, and to any other tensor that the functions use.
-        options: Those of the method's Optimizer class. Also SciPy's `jac`, `hess`, `hessp`,
-            `constraints` and `options`.
+        options: Those of the method's Optimizer class, and `starts` as for `PenaltySQP`. Also
+            SciPy's `jac`, `hess`, `hessp`, `constraints` and `options`.
 
     Options of "solnp":
         variant: "sqp", the default, or "alm" for the published iteration of SOLNP+.
@@ -112,8 +124,8 @@ def minimize(
     limits, options = _limits(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
-    checks.flag("differentiable", differentiable)
-    multipliers = None
+    is_asked(differentiable)
+    args, multipliers = calling.as_meant(fun, args), None
     if start is not None:
         x0, multipliers = resumed(start, x0), start.multipliers
     if checks.flag("batched", batched):
@@ -126,6 +138,7 @@ def minimize(
         )
     first = Start(live.tensor_start(x0, args) if differentiable else x0)
     objective = Function.of("fun", fun, options.pop("jac", None), args)
+    objective = replace(objective, step=options.pop("diff_step", None))
     given = scipy_arguments.ScipyArguments.taken(options, args)
     has_derivatives = objective.jac or given.hess or given.hessp
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, first.layout, False)
@@ -134,7 +147,7 @@ def minimize(
     black_box: bool | None = method == "solnp"
     if method is None and first.plain and first.layout.size <= dfo.MOST_VARIABLES:
         beyond = regularizer is not None or manifold is not None or options.keys() - dfo.OPTIONS
-        if not (beyond or second_order or has_derivatives):
+        if not (beyond or second_order or has_derivatives or objective.step is not None):
             black_box = True if options else None
     constraints = given.constraints(bool(objective.jac) or (first.plain and black_box is False))
     functions: list[Function | None] = [objective]
@@ -173,16 +186,20 @@ def minimize(
     return MinimizeResult.of(calling.solve(first, run, functions, bounds, black_box))
 
 
+@inference.left
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
+    jac: Any = None,
+    bounds: Any = None,
     *,
     args: Any = (),
-    bounds: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
     loss: str = "linear",
     f_scale: float = 1.0,
     jacobian: bool = False,
     covariance: bool = False,
+    absolute_sigma: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -200,71 +217,85 @@ def least_squares(
         x0, args, bounds, tol, max_iter, max_evals, time_limit, callback, progress: As for
             `minimize`.
         batched, differentiable: As for `minimize`.
+        jac: Returns the Jacobian, which may be sparse, for a function that is not in torch.
+        kwargs: Further keywords for `residual` and `jac`.
         loss: "soft_l1", "huber", "cauchy" or "arctan" make outliers count for less, as in SciPy.
         f_scale: The size of residual from which on they do so.
         jacobian: Give the result the residual's Jacobian, with a column for each variable. Beyond
             10⁸ entries, a sparse one is returned as such.
         covariance: Give it the variables' covariance, for noise of the size that the residual has.
-        options: Those of `LevenbergMarquardt`, and SciPy's `jac`, which may return a sparse matrix,
-            and `jac_sparsity`. A large Jacobian's pattern is found without that.
+        absolute_sigma: The covariance is for noise of size 1 instead, as when each residual has
+            been divided by its known error.
+        options: Those of `LevenbergMarquardt`, `starts`, and SciPy's `diff_step`, `max_nfev` and
+            `jac_sparsity`. A large Jacobian's pattern is found without that.
 
     Returns:
         A `LeastSquaresResult` with the `residual`. Its `fun` is half the squared norm, or half the
         loss.
     """
+    limits_differences = options.get("max_nfev") is None
     limits, options = _limits(
         Limits(tol, max_iter, max_evals, time_limit, callback, progress), options
     )
-    wanted = checks.flag("jacobian", jacobian) | checks.flag("covariance", covariance)
     if "method" in options:
         raise TypeError("least_squares has one method, which also takes bounds: leave method out")
-    checks.flag("differentiable", differentiable)
-    shrink = fitting.shrinking(loss, f_scale)
+    is_asked(differentiable)
+    fit = fitting.Fit.of(loss, f_scale, jacobian, covariance, absolute_sigma)
+    if kwargs:
+        residual, jac = (partial(f, **kwargs) if callable(f) else f for f in (residual, jac))
+    args = calling.as_meant(residual, args)
     if checks.flag("batched", batched):
-        batches.refuse(options)
-        fit = batches.Fit(shrink, jacobian, covariance)
+        batches.refuse({"jac": jac, **options})
         return LeastSquaresResult.of(
             batches.solve((residual, x0, args, bounds), fit, limits, differentiable)
         )
-    function = Function.of("residual", residual, options.pop("jac", None), args)
+    function = Function.of("residual", residual, jac, args)
     start = Start(live.tensor_start(x0, args) if differentiable else x0)
     sparsity = scipy_arguments.pattern(options.pop("jac_sparsity", None))
     sparse = sparsity is not None or start.layout.size > _MOST_DIFFERENCED_SINGLY
-    function = replace(function, sparse=sparse, sparsity=sparsity)
+    function = replace(
+        function, sparse=sparse, sparsity=sparsity, step=options.pop("diff_step", None)
+    )
     bounds = (live.read_bounds if differentiable else lower_and_upper)(bounds, start.layout, True)
     kind = LevenbergMarquardtRule if bounds is None else BoundedLevenbergMarquardtRule
-    rule = kind.build("least_squares", options)
+    starts, rule = several_starts.taken(options), kind.build("least_squares", options)
 
     def run(call: Call) -> Result:
         if not differentiable:
             return fitted(call)
         gradients.require_autograd(call.convention.autograd)
-        cost = partial(fitting.cost, call.functions[0], shrink)
+        cost = partial(fitting.cost, call.functions[0], fit.shrink)
         return gradients.with_gradient(fitted(call), cost, call.x0, bounds)
 
     def fitted(call: Call) -> Result:
-        (wrapped,), layout = call.functions, call.layout
-        problem = (
-            ResidualProblem(wrapped, layout)
-            if bounds is None
-            else BoundedResidualProblem(wrapped, layout, Bounds.of(bounds, layout))
-        )
-        problem.shrink, problem.budget, problem.sparsity = shrink, call.budget, sparsity
-        problem.foreign_differences = call.differences
-        if covariance:
-            fitting.check_covariance(problem, layout.flatten(call.x0).detach())
-        result = Descent(problem, rule, _reporting(limits, call), "lm").solve(
-            layout.flatten(call.x0).detach()
-        )
-        if not (wanted and isinstance(result, LeastSquaresResult)):
+        (wrapped,), layout, problems = call.functions, call.layout, list[ResidualProblem]()
+        call.budget.limits_differences = limits_differences
+
+        def solve(x0: Any, limits: Limits) -> Result:
+            problem = (
+                ResidualProblem(wrapped, layout)
+                if bounds is None
+                else BoundedResidualProblem(wrapped, layout, Bounds.of(bounds, layout))
+            )
+            problem.shrink, problem.budget, problem.sparsity = fit.shrink, call.budget, sparsity
+            problem.foreign_differences, problems[:] = call.differences, [problem]
+            if covariance:
+                fitting.check_covariance(problem, layout.flatten(x0).detach())
+            return Descent(problem, rule, limits, "lm").solve(layout.flatten(x0).detach())
+
+        result = several_starts.best_of(starts, solve, call.x0, layout, _reporting(limits, call))
+        if not ((jacobian or covariance) and isinstance(result, LeastSquaresResult)):
             return result
-        plain, shrunk = fitting.jacobians(problem, result.x)
+        (problem,), absent = problems, wrapped.mask.count if isinstance(wrapped, Foreign) else 0
+        J = fitting.jacobian(problem, result.x)
         eps = problem.eps if call.convention.autograd or function.jac else problem.eps ** (2 / 3)
         return replace(
             result,
             nfev=problem.budget.evaluations,
-            jacobian=plain if jacobian else None,
-            covariance=fitting.covariance(shrunk, result.fun, eps) if covariance else None,
+            jacobian=J if jacobian else None,
+            covariance=fit.covariance_of(J, result.residual, eps, absent)
+            if covariance and J is not None
+            else None,
         )
 
     return LeastSquaresResult.of(calling.solve(start, run, [function], bounds))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from scipy.sparse import csr_array, issparse
 from torch import Tensor
 
 from torchopt2.api.calling import Function, with_args
+from torchopt2.core import masks
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.constraints import leaves
 
@@ -23,9 +25,33 @@ NAMES = {
     "max_nfev": "max_evals",
     "gtol": "tol",
     "disp": "progress",
+    "verbose": "progress",
     "maxcor": "history",
+    "finite_diff_rel_step": "diff_step",
 }
-_TOLERANCES = ("ftol", "xtol", "xatol", "fatol")
+_ADVICE = {
+    **dict.fromkeys(
+        ("ftol", "xtol", "xatol", "fatol"), "tol bounds the gradient, and can be left out"
+    ),
+    **dict.fromkeys(
+        ("tr_solver", "tr_options"), "leave it out, or pass solver='dense', 'sparse' or 'cg'"
+    ),
+    **dict.fromkeys(("xdata", "ydata"), "write the residual as lambda p: f(xdata, *p) - ydata"),
+    **dict.fromkeys(("nan_policy", "check_finite"), "to omit NaN, use np.ma.masked_invalid(ydata)"),
+    "x_scale": "leave it out, since the variables are scaled by the Jacobian's columns",
+    "eps": "leave it out, or give a relative step as diff_step",
+    "workers": "leave it out, or give minimize an executor",
+    "return_all": "keep the points in a callback",
+    "sigma": "divide the residual by it, and pass absolute_sigma=True if it is the true noise",
+    "p0": "the start is the second argument",
+    "full_output": "the result has it all, with covariance=True and jacobian=True",
+}
+_LINEAR_METHODS = ("highs", "highs-ds", "highs-ipm", "simplex", "revised simplex", "interior-point")
+_LINEAR_TOLERANCES = (
+    "primal_feasibility_tolerance",
+    "dual_feasibility_tolerance",
+    "ipm_optimality_tolerance",
+)
 _METHODS = {
     "bfgs": "bfgs",
     "cg": "cg",
@@ -53,10 +79,32 @@ def renamed(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options under our names, with those of SciPy's `options=` among them."""
     given = {**options, **(options.get("options") or {})}
     given.pop("options", None)
-    for name in given.keys() & _TOLERANCES:
-        raise TypeError(f"there is no {name}: tol bounds the gradient, and can be left out")
+    if isinstance(scale := given.get("x_scale"), str) and scale == "jac":
+        del given["x_scale"]
+    for name in sorted(given.keys() & _ADVICE):
+        if given.pop(name) is not None:
+            raise TypeError(f"there is no {name}: {_ADVICE[name]}")
     translated = {NAMES.get(name, name): value for name, value in given.items()}
-    return translated | ({"progress": bool(translated["progress"])} if "disp" in given else {})
+    is_loud = given.keys() & {"disp", "verbose"}
+    return translated | ({"progress": bool(translated["progress"])} if is_loud else {})
+
+
+def for_linprog(method: Any, options: Mapping[str, Any], plain: bool) -> tuple[Any, dict[str, Any]]:
+    """Return the method and the options of `solve`, for those of SciPy's `linprog`.
+
+    Args:
+        plain: It is one linear program, which ends on a vertex if SciPy's method would.
+    """
+    given = {name: value for name, value in renamed(options).items() if value is not None}
+    if np.any(given.pop("integrality", 0)):
+        raise ValueError("there are no integer variables: leave integrality out to relax them")
+    if tolerances := [given.pop(name) for name in _LINEAR_TOLERANCES if name in given]:
+        given.setdefault("tol", min(tolerances))
+    if "x0" in given:
+        given["start"] = given.pop("x0")
+    if (name := str(method).lower()) not in _LINEAR_METHODS:
+        return method, given
+    return "auto", ({"vertex": True} if plain and name != "interior-point" else {}) | given
 
 
 def pattern(jac_sparsity: Any) -> csr_array | None:
@@ -149,6 +197,14 @@ class Constraint:
                 f"constraints must be SciPy's, got {type(given).__name__}. Pass a function whose "
                 "values must be at most zero as ineq=, and one that must be zero as eq="
             )
+        if np.any(getattr(given, "keep_feasible", False)):
+            warnings.warn(
+                "keep_feasible=True holds only for bounds, so fun may be called outside this "
+                "constraint. Let it return NaN where it has no value, and steps there are refused",
+                UserWarning,
+                stacklevel=5,
+            )
+        masks.refuse("a constraint", [*sides, getattr(given, "A", None)])
         return cls(
             Function.of("a constraint's fun", call, jac if derivatives else None, args), *sides
         )

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torchopt2.applications.splitting import PrimalDual, SeparableQP, solve_separable
 from torchopt2.conic.cones.symmetric import barrier_prox
-from torchopt2.core import checks
+from torchopt2.core import checks, inference
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Iterate, SplittingResult
 from torchopt2.implicit.functional import Functional, attach, penalty
+from torchopt2.implicit.solution import is_asked
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import SquaredLoss
 from torchopt2.prox import L1
@@ -25,7 +26,8 @@ from torchopt2.termination.measures import relative
 from torchopt2.termination.tolerances import tolerances_for
 
 
-@without_autocast
+@at_full_precision
+@inference.left
 def lasso(
     A: Any,
     b: Any,
@@ -59,7 +61,7 @@ def lasso(
     loss = SquaredLoss(A, b)
     loss.check_finite()
     limits = Limits(tol, max_iter, None, time_limit, callback, progress)
-    live = checks.flag("differentiable", differentiable) and loss.drops_gradient
+    live = is_asked(differentiable) and loss.drops_gradient
     if live and isinstance(loss.features, SparseMatrix):
         raise ValueError("differentiable=True gives no gradient to a sparse A: make it dense")
     with torch.no_grad():

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchopt2.applications.phase_problem import ModifiedLM, PhaseProblem, WirtingerFlow
-from torchopt2.core import checks
-from torchopt2.core.precision import without_autocast
+from torchopt2.core import checks, inference
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Iterate, Result
 from torchopt2.linalg.operators import CodedDiffraction, LinearMap, MatrixMap
 from torchopt2.optim.base.descent import Descent
@@ -26,7 +26,8 @@ _METHODS = {
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
+@inference.left
 def phase_retrieval(
     A: Tensor | LinearMap,
     intensities: Tensor,

@@ -13,7 +13,7 @@ from torchopt2.applications.splitting import PrimalDual, SeparableQP, solve_sepa
 from torchopt2.conic.cones.symmetric import barrier_prox
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Iterate, SplittingResult
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.linear_loss import LogisticLoss
@@ -21,7 +21,7 @@ from torchopt2.termination.budget import Limits
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
 def svm(
     X: Any,
     y: Any,

@@ -6,6 +6,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -62,6 +63,34 @@ class BatchDriver:
         self._max_iter = min(most, self._max_calls)
         allowed = math.inf if limits.time_limit is None else limits.time_limit
         self._deadline, self._interrupted = time.perf_counter() + allowed, False
+
+    def in_chunks(self, solve: Callable[[slice], Rows], start: Tensor, numbers: float) -> Rows:
+        """Solve one chunk after another, given the `numbers` that one problem needs.
+
+        Those that a limit leaves unbegun keep their `start` as "x", and have NaN for all else.
+        """
+        parts: list[Rows] = []
+        for chosen in chunks(len(start), numbers, start.device):
+            try:
+                if not (parts and self._limit(-1)):
+                    parts.append(solve(chosen))
+                    continue
+            except KeyboardInterrupt:
+                self._interrupted = True
+            break
+        ends = joined(parts or [solve(slice(0, 1))])
+        if (begun := len(ends["x"])) == len(start):
+            return ends
+        rest = {
+            key: rows.new_full((len(start) - begun, *rows.shape[1:]), _blank(rows))
+            for key, rows in ends.items()
+        }
+        rest["x"] = start[begun:].to(ends["x"])
+        rest["code"] += CODES[self._limit(-1) or Status.interrupted]
+        ends = joined([ends, rest])
+        for rows in (rows for rows in ends.values() if rows.requires_grad):
+            rows.register_hook(partial(_refuse_unbegun, begun))
+        return ends
 
     def run(
         self,
@@ -129,6 +158,18 @@ class BatchDriver:
         if nit >= self._max_iter:
             return Status.iteration_limit
         return Status.time_limit if time.perf_counter() > self._deadline else None
+
+
+def _blank(rows: Tensor) -> float:
+    return math.nan if rows.is_floating_point() or rows.is_complex() else 0
+
+
+def _refuse_unbegun(begun: int, gradient: Tensor) -> None:
+    if gradient[begun:].any():
+        raise RuntimeError(
+            f"x has no gradient, since problem {begun} was not solved. In a batch, leave such "
+            "problems out of the loss with result.x[result.has_gradient]"
+        )
 
 
 def among(rows: Rows, index: Tensor) -> Rows:

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode, resolve_name
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import users_autocast
+from torchopt2.core.precision import users_modes
 
 
 class Arguments:
@@ -86,7 +86,7 @@ class BatchedFunction:
         finish: Callable[[Any], Any],
     ) -> None:
         def one(x: Tensor, *rows: Tensor) -> Any:
-            with users_autocast():
+            with users_modes():
                 return function(layout.assemble(layout.split(x)), *arguments.filled(rows))
 
         self._name, self._one, self._finish = name, one, finish

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 import torchopt2
+from torchopt2.core.files import is_stream
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
@@ -77,8 +78,9 @@ def _check_output(output: Path | None, source: Path) -> None:
         return
     if output.is_dir() or (output.exists() and output.samefile(source)):
         raise ValueError(f"--output {output} is a folder or the input: name another file")
-    folder = next(parent for parent in output.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+    folder = next(parent for parent in Path(os.path.realpath(output)).parents if parent.exists())
+    is_open = is_stream(output) or (folder.is_dir() and os.access(folder, os.W_OK))
+    if not is_open or (output.exists() and not os.access(output, os.W_OK)):
         raise ValueError(f"--output {output} cannot be written")
 
 

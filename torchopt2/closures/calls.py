@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchopt2.closures.backward import Action, BackwardWatch
 from torchopt2.closures.context import Context, GradientMark, distributed
-from torchopt2.core.precision import users_autocast
+from torchopt2.core.precision import users_modes
 from torchopt2.core.vector import working_dtype
 
 Closure = Callable[[], Any]
@@ -45,7 +45,7 @@ class Caller:
         """Run the closure, and the backward pass unless it did. Return the loss, if any."""
         params = self._params
         marks = [GradientMark(p.grad) for p in params]
-        with torch.enable_grad(), watch or nullcontext(), users_autocast():
+        with torch.enable_grad(), watch or nullcontext(), users_modes():
             self.returned = self.closure()
         changes = {mark.change(p.grad) for mark, p in zip(marks, params, strict=True)} - {None}
         if self.returned is None and not changes:
@@ -89,7 +89,7 @@ class Caller:
     def _watched(self, action: Action) -> tuple[Tensor, Gradients]:
         watch = BackwardWatch(self._params, action)
         with torch.enable_grad(), watch:
-            with users_autocast():
+            with users_modes():
                 returned = self.closure()
             loss = watch.total()
         if loss is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchopt2.conic.cones import Cone
 from torchopt2.conic.quadratic import symmetrized
-from torchopt2.core import checks
+from torchopt2.core import checks, masks
 from torchopt2.core.devices import widest_float
 from torchopt2.core.vector import Array, host
 from torchopt2.linalg.sparse import SparseMatrix
@@ -138,6 +138,7 @@ def quadratic(P: Any, size: int) -> SparseMatrix | None:
 def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:
     """Convert an argument to a real tensor that is finite, but for the `allowed` infinity."""
     if not isinstance(value, Tensor):
+        masks.refuse(name, value)
         try:
             array = np.asarray(value)
             value = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
@@ -150,7 +151,13 @@ def tensor(name: str, value: Any, allowed: float | None = None) -> Tensor:
     value = value.detach() if value.is_floating_point() else value.to(widest_float(value.device))
     if not bool((value.isfinite() | (value == (allowed or 0))).all()):
         raise ValueError(f"{name} must be finite" + (f" or {allowed}" if allowed else ""))
-    return value
+    return unbounded(value, allowed) if allowed else value
+
+
+def unbounded(bounds: Tensor, far: float) -> Tensor:
+    """Return the bounds, with the infinity `far` for those of 1e20 and beyond in its direction."""
+    is_far = (bounds if far > 0 else -bounds) >= 1e20
+    return bounds.masked_fill(is_far, far)
 
 
 def vector(name: str, value: Any, size: int, allowed: float | None = None) -> Tensor:

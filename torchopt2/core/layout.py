@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt2.core import masks
 from torchopt2.core.vector import working_dtype
 
 
@@ -156,6 +157,7 @@ class ArrayLayout(Layout):
             return {key: ArrayLayout._tensors(part) for key, part in value.items()}
         if isinstance(value, Tensor):
             return value
+        masks.refuse("x0", value)
         try:
             array = np.array(value)
         except ValueError:

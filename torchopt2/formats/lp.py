@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,8 @@ _TOKEN = re.compile(
     |(?P<mark>->|\S)""",
     re.X,
 )
+_SPACED_TOKEN = re.compile(_TOKEN.pattern.replace(r"(?:,\d+)?)", r"(?![^\s\]*^]))"), re.X)
+"""In this a word such as 5X is a name, and not 5 times X."""
 _COMMENT = re.compile(r"\\\*.*?\*\\|\\.*")
 Terms = dict[int, float]
 
@@ -55,14 +58,52 @@ def is_lp(text: str) -> bool:
 
 def parse_lp(text: str, path: Source, relax: bool) -> LinearProgram:
     """Return the program in `text`, which came from `path`. `relax` admits integer variables."""
-    reader = _LPReader(text, relax)
-    try:
-        return reader.read()
-    except BadLine as error:
-        raise FormatError(path, reader.line, str(error)) from None
+    readings = [_tokens(text, _TOKEN)]
+    if text.startswith("\\ File written by HiGHS"):
+        readings.append(_with_numbers_as_names(_tokens(text, _SPACED_TOKEN)))
+    errors = []
+    for tokens in readings:
+        reader = _LPReader(tokens, relax)
+        try:
+            problem = reader.read()
+        except BadLine as error:
+            errors.append(FormatError(path, reader.line, str(error)))
+            continue
+        for message in reader.warnings:
+            warnings.warn(f"{path}: {message}", stacklevel=3)
+        return problem
+    raise errors[-1]
 
 
-def _tokens(text: str) -> Iterator[_Token]:
+def _with_numbers_as_names(tokens: Iterator[_Token]) -> Iterator[_Token]:
+    """Yield the tokens of a file from HiGHS, which writes even a name that is a number as it is.
+
+    In a sum every name follows a coefficient. In a bound it is the word that is known as a name.
+    """
+    section, names, is_due = "", set(), False
+    for _, group in groupby(tokens, lambda token: token.line):
+        line = list(group)
+        section = line[0].kind if line[0].kind in _SECTIONS else section
+        known = [token for token in line if token.text in names]
+        if section == "bounds" and (sides := sum(token.kind == "compare" for token in line)):
+            middle = line[[token.kind for token in line].index("compare") + 1]
+            if sides == 2 or any(token.text == "=" for token in line):
+                known = [middle if sides == 2 else line[0]]
+            elif line[0].kind == "sign" or any(token.kind == "name" for token in known):
+                known = [middle] if line[0].kind == "sign" else []
+            elif len(known) > 1:
+                known = []  # either could be the variable, so the line is refused
+        for token in line:
+            in_sum = section in ("objective", "rows")
+            if token.kind == "number" and (is_due if in_sum else any(token is t for t in known)):
+                token = token._replace(kind="name")
+            is_due = token.kind == "number"
+            if token.kind == "name" and in_sum:
+                names.add(token.text)
+            yield token
+
+
+def _tokens(text: str, pattern: re.Pattern[str]) -> Iterator[_Token]:
     """Yield the tokens. A variable may be called `min` or `st`, so a section's name counts as such
     only alone on its line, or where that section is due."""
     due, k = {"objective", "rows"}, 0
@@ -74,14 +115,14 @@ def _tokens(text: str) -> Iterator[_Token]:
             if alone or kind in due or (len(due) == 0 and kind != "end" and not line[0].isspace()):
                 yield _Token(kind, match[kind], k)
                 line, due = rest, {"rows"} if kind == "objective" else set()
-        for token in _TOKEN.finditer(line):
+        for token in pattern.finditer(line):
             yield _Token(str(token.lastgroup), token[str(token.lastgroup)], k)
     yield _Token("nothing", "the end of the file", k)
 
 
 class _LPReader:
-    def __init__(self, text: str, relax: bool) -> None:
-        self._tokens, self._relax, self.line = _tokens(text), relax, 0
+    def __init__(self, tokens: Iterator[_Token], relax: bool) -> None:
+        self._tokens, self._relax, self.line, self.warnings = tokens, relax, 0, list[str]()
         self._next = next(self._tokens)
         self._columns: dict[str, int] = {}
         self._rows: list[tuple[str | None, float, float]] = []
@@ -226,12 +267,33 @@ class _LPReader:
     def _refuse(self) -> None:
         raise BadLine(f"the section {self._section} is not supported")
 
+    def _check_names(self, used: set[int]) -> None:
+        """Point out what the format allows, but is more likely a slip."""
+        if unused := [name for name, j in self._columns.items() if j not in used]:
+            more = f" and {len(unused) - 1:,} more" * (len(unused) > 1)
+            self.warnings.append(
+                f"{unused[0][:40]!r}{more}: a bound or a type is given for a name that is in no "
+                "constraint and not in the objective. It is a new variable, so check its spelling"
+            )
+        for name in (name for name in self._columns if "/" in name):
+            above, _, below = name.rpartition("/")
+            is_number = re.fullmatch(r"[\d.]*", below)
+            note = (
+                f"{name[:40]!r} is one name, since the format has no division: write 0.5 x for x/2"
+            )
+            if above in self._columns and (is_number or below in self._columns):
+                raise BadLine(note)
+            if is_number:
+                self.warnings.append(note)
+                break
+
     def _program(self, costs: Terms, constant: float, maximize: bool) -> LinearProgram:
         if not (n := len(self._columns)):
             raise BadLine("it has no variables")
         sums = [constant, *costs.values(), *self._entries.values(), *self._squares.values()]
         if not np.isfinite(sums).all():
             raise BadLine("a sum of coefficients is not finite")
+        self._check_names({*costs, *(j for _, j in (*self._entries, *self._squares))})
         c, lower, upper = np.zeros(n), np.zeros(n), np.full(n, math.inf)
         for vector, given in ((c, costs), (lower, self._lower), (upper, self._upper)):
             vector[list(given)] = list(given.values())

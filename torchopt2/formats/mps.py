@@ -17,7 +17,8 @@ from torchopt2.formats.text import FormatError, Source
 _WITH_ARGUMENT = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
 _HEADERS = {*_WITH_ARGUMENT, "QROW"}  # which stands for the argument of QSECTION
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
-_SECTIONS = {*_WITH_ARGUMENT, *_QUADRATIC, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
+_ROWS = ("ROWS", "LAZYCONS")  # a lazy constraint is one like any other to this solver
+_SECTIONS = {*_WITH_ARGUMENT, *_QUADRATIC, *_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
 _REFUSED = {"QCMATRIX", "CSECTION", "SOS", "INDICATORS"}
 _SENSES = {"MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE"}
 _BOUNDS_WITHOUT_VALUE = {
@@ -80,10 +81,10 @@ def _data_lines(text: str, path: Source) -> Iterator[Line]:
         if word in _SECTIONS and (
             len(words) == 1
             or (word in _WITH_ARGUMENT and (before_rows or argument))
-            or (word == "QSECTION" and argument)
+            or (word in ("QSECTION", "LAZYCONS") and argument)
         ):
             section, ended = word, word == "ENDATA"
-            if len(words) > 1:
+            if len(words) > 1 and word != "LAZYCONS":
                 yield k, "QROW" if word == "QSECTION" else section, words[1]
         elif section is None:
             raise FormatError(path, k, f"expected NAME or ROWS, found {line[:40]!r}")
@@ -92,7 +93,7 @@ def _data_lines(text: str, path: Source) -> Iterator[Line]:
             and unindented
             and (len(words) == 1 or word in ("QCMATRIX", "CSECTION"))
         ):
-            problem = f"the section {word[:40]} is not supported: only linear constraints are"
+            problem = f"the section {word[:40]} is not supported"
             raise FormatError(path, k, problem)
         elif not (words[0][0] == "*" and len(line.split()) == 1):
             yield k, section, line.rstrip()
@@ -129,7 +130,10 @@ class _MPSReader:
         self._line = 0
 
     def read(self, lines: list[Line], split: Callable[[str], list[str]]) -> LinearProgram:
-        handlers = {"ROWS": self._row, "COLUMNS": self._column, "BOUNDS": self._bound}
+        handlers = dict.fromkeys(_ROWS, self._row) | {
+            "COLUMNS": self._column,
+            "BOUNDS": self._bound,
+        }
         try:
             for self._line, section, line in lines:
                 if section in _HEADERS:

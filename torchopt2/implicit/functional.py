@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchopt2.closures.switches import eager
 from torchopt2.core.devices import widest_float
 from torchopt2.core.flat import Operator, lengths, noise_like
 from torchopt2.core.layout import Layout
@@ -74,9 +77,14 @@ class Functional:
         bounds: Sequence[Tensor] = (),
         regularizer: Composite | None = None,
     ) -> None:
-        self._function, self._dtype, self.eps, self._count = function, dtype, eps, inequalities
+        self._given, self._dtype, self.eps, self._count = function, dtype, eps, inequalities
         self.bounds, self._regularizer, self._checked = bounds, regularizer, False
         self._sparse = SparseDerivatives(eps) if regularizer is None else None
+
+    def _function(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Compiled code has no second derivatives. Without dynamo, which is slow to load, none runs.
+        with eager() if "torch._dynamo" in sys.modules else nullcontext():
+            return self._given(x)
 
     @torch.enable_grad()
     def takes_dependent(self, x: Tensor, rows: Tensor) -> Tensor:

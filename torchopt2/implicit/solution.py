@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchopt2.core import checks
 from torchopt2.core.flat import lengths
 from torchopt2.implicit.conditions import Conditions, FactorizedConditions, operator
 from torchopt2.linalg.stacks import most
@@ -44,6 +45,19 @@ class HasConditions(Protocol):
 
     def factorized(self, at: Conditions) -> FactorizedConditions:
         """Return their linear system."""
+
+
+def is_asked(differentiable: object) -> bool:
+    """Check the argument `differentiable`, and that autograd is in a mode that it works in."""
+    is_transformed = torch._C._functorch.peek_interpreter_stack() is not None
+    if checks.flag("differentiable", differentiable) and (
+        is_transformed or torch.autograd.forward_ad._current_level >= 0
+    ):
+        raise RuntimeError(
+            "differentiable=True works with backward() and torch.autograd.grad, but not under "
+            "torch.func or in forward mode. In place of vmap, pass batched=True"
+        )
+    return bool(differentiable)
 
 
 def differentiable(
@@ -79,9 +93,13 @@ def differentiable(
         going = usable & (improves | (switches & (turn < 2)))
         if turn == _ROUNDS - 1 or not going.any():
             break
-        move, before, earlier = (following - x).where(going, 0.0), error, at
-        x, multipliers = following.where(going, x), updated.where(going, multipliers)
-        at = problem.conditions(x, multipliers)
+        before, earlier, multipliers = error, at, updated.where(going, multipliers)
+        at = problem.conditions(following := following.where(going, x), multipliers)
+        # A tiny entry stays off its bound if, as with a logarithm, there is no derivative on it.
+        lost = going & ~at.residual[:, : x.shape[1]].isfinite()
+        if not problem.quadratic and lost.any():
+            at = problem.conditions(following := x.where(lost, following), multipliers)
+        move, x = (following - x).where(going, 0.0), following
         if not (problem.quadratic and torch.equal(at.active, earlier.active)):
             system = problem.factorized(at)
         if not problem.quadratic:
@@ -116,6 +134,12 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
+        functorch = torch._C._functorch
+        if functorch.is_batchedtensor(v) or functorch.is_legacy_batchedtensor(v):
+            raise RuntimeError(
+                "a solution with differentiable=True takes one gradient at a time: leave out "
+                "vectorize=True and is_grads_batched=True"
+            )
         solved, regular, kink = ctx.flags
         wanted = (v != 0).any(1, keepdim=True)
         with torch.no_grad():

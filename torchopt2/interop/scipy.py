@@ -17,7 +17,7 @@ from torchopt2.api.calling import Function
 from torchopt2.api.families import CONSTRAINED, METHODS, choose
 from torchopt2.api.foreign import Foreign
 from torchopt2.api.minimize import minimize
-from torchopt2.core import checks
+from torchopt2.core import checks, masks
 from torchopt2.core.layout import ArrayLayout, Layout
 from torchopt2.core.result import Iterate, Status
 from torchopt2.dfo.solve import OPTIONS
@@ -55,6 +55,7 @@ def scipy_method(method: str | None = None, **defaults: Any) -> Callable[..., An
     ) -> Any:
         from scipy.optimize import OptimizeResult
 
+        masks.refuse("x0", x0)
         x0, curved = np.array(x0, float), callable(hess) or hessp is not None
         if bounds is not None and not hasattr(bounds, "lb"):
             bounds = [tuple(pair) for pair in bounds]

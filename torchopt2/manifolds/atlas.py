@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt2.core.precision import at_full_precision
 from torchopt2.manifolds import curved, embedded
 from torchopt2.manifolds.chart import Chart, Joint
 
@@ -18,6 +19,7 @@ def chart(manifold: Any, x: Tensor) -> Chart:
     return Chart(x) if manifold is None else _maker(manifold.__class__)(manifold, x)
 
 
+@at_full_precision
 def check(manifold: Any, x: Tensor, name: str) -> None:
     """Refuse a manifold that we have no chart for, and a point that is not on it."""
     if manifold is None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchopt2.core.flat import Operator, norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import users_autocast
+from torchopt2.core.precision import users_modes
 from torchopt2.core.result import Status, Stop
 from torchopt2.core.vector import Array, host
 from torchopt2.derivatives.products import Products
@@ -86,8 +86,8 @@ class BaseProblem:
         self._guard = None if layout.device.type == "cpu" else DomainGuard()
 
     def call(self, function: Callable[[Any], T], point: Any) -> T:
-        """Call a user's function, under their autocast and safe from an accelerator's asserts."""
-        with users_autocast(), self._guard or nullcontext():
+        """Call a user's function, in their own modes and safe from an accelerator's asserts."""
+        with users_modes(), self._guard or nullcontext():
             returned = function(point)
         if self._guard and not self._guard.needed:
             self._guard = None

@@ -49,7 +49,7 @@ class ColouredDifferences(FiniteDifferences):
     def _sparse(
         self, function: Callable[[Array], Any], x: Array, rows: int, eps: float
     ) -> csr_array:
-        self.steps = eps ** (1 / 3) * np.maximum(abs(x), self._least)
+        self.steps = self._factors * eps ** (1 / 3) * np.maximum(abs(x), self._least)
         ahead, behind = (
             np.minimum(self.steps, room / 2) for room in (self._upper - x, x - self._lower)
         )

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt2.core import checks
+from torchopt2.core import checks, masks
 from torchopt2.core.layout import Layout
 from torchopt2.core.result import Multipliers
 
@@ -182,6 +182,7 @@ def spread(given: Any, layout: Layout, absent: float, name: str, detach: bool = 
         if isinstance(value, tuple) or not isinstance(value, Real | Tensor | np.ndarray | list):
             form = "(lower, upper) with " * (name == "bounds")
             raise TypeError(f"{name} must be {form}numbers or tensors, got {value!r:.80} for one")
+        masks.refuse(name, value)
         # In the variable's own dtype, so that a point on a bound is not rounded off it.
         tensor = torch.as_tensor(value, dtype=dtype, device=layout.device)
         tensor = tensor.detach() if detach else tensor

@@ -97,6 +97,13 @@ class FiniteDifferences:
         self.steps = np.full(len(start), math.inf)
         self._compared: dict[int, tuple[_Parabola, float]] = {}
 
+    def begin_with(self, relative: Any) -> None:
+        """Take these steps, relative to the variables' sizes, until others prove better."""
+        steps = np.asarray(relative, float).ravel()
+        if len(steps) not in (1, len(self._sizes)) or not ((steps > 0) & (steps < math.inf)).all():
+            raise ValueError("diff_step must be a positive number, or one for each variable")
+        self._factors[:] = steps / self._layout.eps ** (1 / 3)
+
     def jacobian(self, function: Callable[[Array], Any], x: Array, values: Any, eps: float) -> Any:
         """Return the Jacobian of a function with these `values` at x, and this rounding unit."""
         usual = eps ** (1 / 3) * np.maximum(abs(x), self._least)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchopt2.core import masks
 from torchopt2.core.layout import Layout
 from torchopt2.linalg.sparse import SparseMatrix
 from torchopt2.problems.smooth import MOST_FACTORIZED, Curvature, Point, Problem
@@ -24,6 +25,7 @@ class LinearLoss:
     drops_gradient = False
 
     def __init__(self, features: Any, targets: Any) -> None:
+        features, targets = masks.complete_samples(features, targets)
         self.features = _matrix(features)
         self.drops_gradient = getattr(features, "requires_grad", False)
         targets = torch.as_tensor(

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.core import checks
+from torchopt2.core import checks, masks
 from torchopt2.core.flat import Operator
 from torchopt2.prox.base import (
     Indicator,
@@ -81,6 +81,7 @@ def bounded(inside: Regularizer | None, lower: Any, upper: Any, x: Tensor) -> Re
         return inside
     # In x's own dtype, so that a point on a bound is not rounded off it.
     form: Any = {"dtype": x.dtype, "device": x.device}
+    masks.refuse("a bound", [lower, upper])
     sides = [s if s is None else torch.as_tensor(s, **form) for s in (lower, upper)]
     box = Box(*(s.item() if s is not None and not s.dim() else s for s in sides))
     if inside is not None and not inside.entrywise:

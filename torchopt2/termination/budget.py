@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,10 @@ class Limits:
     progress: bool = False
 
     def __post_init__(self) -> None:
+        for name in ("max_iter", "max_evals"):  # people write 1e3, and infinity
+            value = getattr(self, name)
+            if isinstance(value, float) and (value.is_integer() or value == math.inf):
+                object.__setattr__(self, name, int(min(value, sys.maxsize)))
         if self.tol is not None:
             checks.number("tol", self.tol)
         if self.max_iter is not None:
@@ -42,11 +47,13 @@ class Budget:
 
     Attributes:
         deadline: The reading of `time.perf_counter` at which time runs out.
+        limits_differences: The calls for finite differences count toward the limit.
     """
 
     evaluations: int = 0
     max_evaluations: float = math.inf
     deadline: float = math.inf
+    limits_differences: bool = True
 
     def allow(self, limits: Limits, started: float) -> None:
         """Take over the limits of a solve that began at this reading of the clock."""
@@ -60,6 +67,11 @@ class Budget:
         if self.evaluations:
             self.check_time()
         self.evaluations += 1
+
+    def spend_on_difference(self) -> None:
+        """Count a call that is never refused, since a gradient is finished once it is begun."""
+        self.evaluations += 1
+        self.max_evaluations += not self.limits_differences
 
     def check_time(self, ahead: float = 0.0) -> None:
         """Raise `Stop` if the deadline has passed, or if work of so many seconds `ahead` would pass

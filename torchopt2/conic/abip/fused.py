@@ -10,7 +10,15 @@ import numba
 import numpy as np
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _compiled(function: Any) -> Any:
+    how = {"fastmath": {"contract", "reassoc"}}
+    try:
+        return numba.njit(cache=True, **how)(function)
+    except RuntimeError:  # no folder for the cache can be written
+        return numba.njit(**how)(function)
+
+
+@_compiled
 def iterate(
     w: Any, anchor: Any, count: int, times: int, factor: Any, vectors: Any, numbers: Any, first: int
 ) -> None:

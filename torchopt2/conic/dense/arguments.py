@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchopt2.conic.dense.data import Programs
-from torchopt2.core import memory
+from torchopt2.conic.problem import unbounded
+from torchopt2.core import masks, memory
 from torchopt2.core.devices import widest_float
 from torchopt2.linalg.sparse import SparseMatrix
 
@@ -87,6 +88,8 @@ class ProgramBatch:
             k: _dense(k, v, device) for k, v in given.items() if v is not None and k != "bounds"
         }
         data["lower"], data["upper"] = _sides(bounds, device)
+        for name in data.keys() & {"lower", "upper", "b_ub"}:
+            data[name] = unbounded(data[name], -math.inf if name == "lower" else math.inf)
         for side, name in _SIDES.items():
             if name in data and not data[name].numel() and data[name].dim() < 3:
                 del data[name], data[side]
@@ -158,6 +161,7 @@ def _dense(name: str, value: Any, device: torch.device) -> Tensor:
     if sparse and not memory.fits(20 * math.prod(value.shape)):
         raise ValueError(f"{name} is too large to be made dense, as a batch and a gradient need")
     if not isinstance(value, Tensor):
+        masks.refuse(name, value)
         try:
             array = np.array(value.toarray() if sparse else value, float)
         except (TypeError, ValueError, RuntimeError):

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchopt2.batched.driver import CODES, BatchDriver, Rows, chunks, joined
+from torchopt2.batched.driver import CODES, BatchDriver, Rows
 from torchopt2.conic.dense.arguments import ProgramBatch
 from torchopt2.conic.dense.data import Programs, Units, convexified, units_of, without_repeats
 from torchopt2.conic.dense.interior import BatchedInteriorPoint
@@ -26,8 +26,9 @@ def solve(batch: ProgramBatch, limits: Limits, with_gradients: bool) -> Rows:
     """Return what was found for each problem, in the user's units, with the bounds as rows."""
     driver, eps = BatchDriver(limits, _MOST_ITERATIONS), torch.finfo(batch.dtype).eps
     tol = default_tolerance(eps) if limits.tol is None else limits.tol
-    n, m, parts = batch.data["c"].shape[1], sum(batch.blocks), []
-    for chosen in chunks(batch.size, 8 * (n + 2) * (n + m + 8), batch.data["c"].device):
+    n, m = batch.data["c"].shape[1], sum(batch.blocks)
+
+    def solved_chunk(chosen: slice) -> Rows:
         with torch.set_grad_enabled(with_gradients and torch.is_grad_enabled()):
             data, broken = batch.programs(chosen)
         with torch.no_grad():
@@ -45,8 +46,10 @@ def solve(batch: ProgramBatch, limits: Limits, with_gradients: bool) -> Rows:
             x = solutions["x"].where(solved[:, None], 0.0)
             value = data.value(x)[:, 0]
             solutions["fun"] = joined_to(solutions["fun"], value, solutions["x"], solved)
-        parts.append(solutions)
-    return joined(parts)
+        return solutions
+
+    origin = batch.data["c"].new_zeros(()).expand(batch.size, n)
+    return driver.in_chunks(solved_chunk, origin, 8 * (n + 2) * (n + m + 8))
 
 
 def _solved(

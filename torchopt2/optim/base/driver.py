@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchopt2.core.precision import TF32_EPS, without_autocast
+from torchopt2.core.precision import TF32_EPS, at_full_precision
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.optim.base.rule import Method
 from torchopt2.problems.base import BaseProblem
@@ -59,7 +59,7 @@ class Driver(ABC, Generic[P]):
         self.second_order = second_order
 
     @torch.no_grad()
-    @without_autocast
+    @at_full_precision
     def solve(self, x0: Tensor) -> Result:
         """Run from a flat start to the end, and return the best point found."""
         if not bool(x0.isfinite().all()):

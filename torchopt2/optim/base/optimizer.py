@@ -19,7 +19,7 @@ from torchopt2.closures.objective import Objective
 from torchopt2.compat.states import MIGRATIONS
 from torchopt2.compat.versions import Migrations, migrated
 from torchopt2.core import checks
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.vector import Space, Vector, working_dtype
 
 NEEDS_CLOSURE = """\
@@ -156,7 +156,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
     # Dynamo must not trace it. The public decorator would import Dynamo, which takes seconds.
     @torch._disable_dynamo
     @torch.no_grad()
-    @without_autocast
+    @at_full_precision
     def _run(self, closure: Closure | None) -> Any:
         through_scaler, self._context.scaler_asked = self._context.scaler_asked, False
         if "found_inf" in vars(self):

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchopt2.core import checks
 from torchopt2.core.flat import norm
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.result import Result, Status, Stop
 from torchopt2.linalg.cg import conjugate_gradient
 from torchopt2.linalg.semismooth import NewtonTrial, monotone_ratio, semismooth_step
@@ -111,7 +111,7 @@ def _first_step(f: Composite, h: Composite, x0: Tensor) -> float:
 
 
 @torch.no_grad()
-@without_autocast
+@at_full_precision
 def douglas_rachford(
     f: Regularizer,
     parts: Sequence[Regularizer | None],

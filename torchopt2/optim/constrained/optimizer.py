@@ -20,7 +20,7 @@ from torchopt2.closures.constrained import (
 from torchopt2.closures.objective import Objective
 from torchopt2.core import checks
 from torchopt2.core.layout import Layout
-from torchopt2.core.precision import without_autocast
+from torchopt2.core.precision import at_full_precision
 from torchopt2.core.records import State
 from torchopt2.core.result import Multipliers, Status, Stop
 from torchopt2.optim.base.full_batch import RuleOptimizer
@@ -86,7 +86,7 @@ class ConstrainedOptimizer(RuleOptimizer):
         return self._shapes.multipliers(final["multipliers"], final.get("of_bounds"))
 
     @torch.no_grad()
-    @without_autocast
+    @at_full_precision
     def restore(self, which: str = "best") -> None:
         """Set the parameters to the "best" iterate, which is the lowest feasible one if there is
         any, or to the "most_feasible" one."""

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchopt2.core.precision import may_use_tf32, rounds_to_tf32
 from torchopt2.core.ranks import Ranks, holds_whole_rows
 from torchopt2.core.scalars import Scalar, where
 from torchopt2.core.vector import working_dtype
@@ -104,8 +103,6 @@ def damped_roots(covariances: Tensor) -> Tensor:
     """Return the inverse roots of covariances, scaled to a mean eigenvalue of 1 and damped."""
     eps = torch.finfo(covariances.dtype).eps
     scaled = covariances.to(working_dtype(covariances.dtype), copy=True)
-    if may_use_tf32(scaled) and rounds_to_tf32("MmBackward"):
-        eps = max(eps, torch.finfo(torch.float16).eps)
     diagonal = scaled.diagonal(dim1=1, dim2=2)
     scaled /= diagonal.mean(1).clamp(min=torch.finfo(scaled.dtype).tiny)[:, None, None]
     # Rounding the entries moves an eigenvalue by up to about eps times the longest row.
