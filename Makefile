@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
-CORE_TESTS ?= tests
 DEVICE ?= cuda
 TIMING := $(if $(filter sim,$(DEVICE)),tests.device,experiments.benchmarks.accelerator)
 
@@ -18,7 +17,7 @@ test: install
 
 # The tests that need no optional package, on the lowest versions that pyproject.toml declares.
 oldest: $(OLDEST)/.pinned
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE_TESTS)
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile --skip-missing $(TESTS)
 
 $(OLDEST)/.pinned: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)

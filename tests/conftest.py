@@ -1,4 +1,5 @@
 import gc
+import re
 
 import pytest
 import torch
@@ -9,7 +10,28 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def _skipped_if_missing(report, config):
+    """Turn a failure for want of an optional package into a skip."""
+    missing = report.failed and re.search(
+        r"No module named '(?!torch|scipy|numpy)\w+", str(report.longrepr)
+    )
+    if missing and config.getoption("--skip-missing"):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, missing[0])
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipped_if_missing((yield), collector.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipped_if_missing((yield), item.config)
+
+
 def pytest_addoption(parser):
+    parser.addoption("--skip-missing", action="store_true", help="Skip what needs an absent extra.")
     parser.addoption("--device", help="Run only the tests that take a device, on cuda, mps or sim.")
 
 

@@ -50,6 +50,8 @@ def ordinary(value: Any) -> Any:
 
 class _Copies(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not _IN_PLACE.fullmatch(getattr(func, "__name__", "")):  # or a copy would take the change
+        if not _IN_PLACE.fullmatch(
+            getattr(func, "__name__", "")
+        ):  # or a copy would take the change
             args, kwargs = ordinary((args, kwargs))
         return func(*args, **(kwargs or {}))

@@ -92,7 +92,7 @@ def _with_numbers_as_names(tokens: Iterator[_Token]) -> Iterator[_Token]:
             elif line[0].kind == "sign" or any(token.kind == "name" for token in known):
                 known = [middle] if line[0].kind == "sign" else []
             elif len(known) > 1:
-                known = []  # either could be the variable, so the line is refused
+                raise BadLine("both sides of the next bound are names: let HiGHS write MPS instead")
         for token in line:
             in_sum = section in ("objective", "rows")
             if token.kind == "number" and (is_due if in_sum else any(token is t for t in known)):
