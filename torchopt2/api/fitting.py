@@ -122,8 +122,8 @@ def check_room(count: int, rows: int, columns: int, covariance: bool) -> None:
     """Refuse a batch of fits whose Jacobians or covariances would not fit in memory."""
     if not memory.fits(4 * count * columns * max(rows, columns * covariance)):
         raise ValueError(
-            f"Jacobians of {count:,} by {rows:,} by {columns:,} entries are too large for the memory: leave "
-            "jacobian=True and covariance=True out, or solve fewer problems at a time"
+            f"Jacobians of {count:,} by {rows:,} by {columns:,} are too large for the memory: "
+            "leave jacobian=True and covariance=True out, or solve fewer problems at a time"
         )
 
 
