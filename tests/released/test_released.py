@@ -54,7 +54,8 @@ def loss_of(name, model):
 
 def assert_goes_on_converging(name, model, opt):
     """It must get about as far as a run that today's code took from the start."""
-    fresh, steps = cases.build(name), 8 if "SQP" in name or "Lagrangian" in name else 20
+    is_costly = ("SQP" in name or "Lagrangian" in name) and "minibatch" not in name
+    fresh, steps = cases.build(name), 8 if is_costly else 20
     first = loss_of(name, fresh[0])
     cases.train(name, *fresh, steps=cases.STEPS + steps)
     before = loss_of(name, model)

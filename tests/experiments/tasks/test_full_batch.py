@@ -108,7 +108,7 @@ def test_the_beam_is_far_stiffer_than_evenly_spread_material(tmp_path):
     [
         ("logistic_digits", ["passes=25"], [1e-9, 0.1, 0.1, 0.1]),
         ("completion", ["size=40", "observed=0.6", "passes=200"], [1e-8, 1e-6, 0.1, 0.1, 0.5]),
-        ("pruning", ["width=32", "passes=40"], [0.5] * 4),
+        ("pruning", ["width=32", "passes=40"], [0.5] * 5),
     ],
 )
 def test_regularized_tasks_near_the_optimum_within_their_passes(name, arguments, errors, tmp_path):

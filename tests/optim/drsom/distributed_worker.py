@@ -162,7 +162,7 @@ def closure_for(name, model, opt, step):
 
 def objective(model, opt, x, y):
     loss = cross_entropy(logits := model(x), y)
-    return opt.lagrangian(loss, logits.mean(0) - 0.1) if hasattr(opt, "lagrangian") else loss
+    return opt.lagrangian(loss, logits.square().mean(0) - 2) if hasattr(opt, "lagrangian") else loss
 
 
 def ordinary_step(name, model, opt, step):

@@ -54,8 +54,9 @@ class SemismoothNewton(StructuredOptimizer):
             `hessian_closure` or `whole`.
         variance_reduction: S4N: carry the gradient estimate from batch to batch, at the cost of a
             second gradient. Default True. Without it, noise keeps zeros from being exact.
-        total_steps, weight_decay, decay, metric, momentum, warmup, initial_rate, max_rate,
-            maximize, state_dtype: As for `DRSOM`. S4N has only `total_steps` and `decay`.
+        total_steps, decay: As for `DRSOM`.
+        weight_decay, metric, momentum, warmup, initial_rate: As for `DRSOM`. S4N has none of them.
+        max_rate, maximize, state_dtype: As for `DRSOM`. S4N has none of these either.
         cg_iterations: The most for a Newton system. Default 500, and 10 for S4N.
         curvature: "exact", "differences", or "auto" for the first until it fails.
         hessian: A function of the point that gives the Hessian, or a product with it.

@@ -77,8 +77,8 @@ class PenaltySQP(ConstrainedOptimizer, StructuredOptimizer):
             root mean square of the given point, or 1 if that is zero.
         full_batch: False takes DRSOM's minibatch step on an augmented Lagrangian. It has the
             options below, and of those above none from `tol` on. It takes parameters on manifolds.
-        total_steps, weight_decay, decay, metric, momentum, warmup, initial_rate, max_rate,
-            state_dtype: As for `DRSOM`.
+        total_steps, weight_decay, decay, metric, momentum, warmup, initial_rate: As for `DRSOM`.
+        max_rate, state_dtype: As for `DRSOM`.
         regularizer: As for `SemismoothNewton`.
         step_size: Sets both `initial_rate` and `max_rate`.
 
