@@ -34,6 +34,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # so that the search works from disk
   - mkdocstrings:
       handlers:
         python:
@@ -80,9 +81,17 @@ nav:
       - reference/regularizers.md
       - reference/manifolds.md
       - glossary.md
-  - Evidence:
+  - Benchmarks:
+      - Wins and losses: benchmarks.md
+      - Training networks: benchmarks/training.md
+      - Policy gradients: benchmarks/reinforcement.md
+      - Minimizing and fitting: benchmarks/minimizing.md
+      - Constraints and simulators: benchmarks/constrained.md
+      - Convex models: benchmarks/solving.md
+      - Statuses and units: benchmarks/statuses.md
+      - Memory, devices and growth: benchmarks/costs.md
+  - Experiments and sources:
       - gallery.md
       - experiments.md
-      - benchmarks.md
       - methods.md
       - bibliography.md

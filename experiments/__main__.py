@@ -34,6 +34,7 @@ def main(
         Path | None, typer.Option(help="An image folder, its zip, or torchvision's CIFAR-10 root.")
     ] = None,
     output: Annotated[Path | None, typer.Option(help="Where to write. Default: runs/NAME.")] = None,
+    device: Annotated[str | None, typer.Option(help="For training on images, as cuda.")] = None,
     only: Annotated[
         list[str] | None, typer.Option(help="Run only the optimizer with this label. Repeatable.")
     ] = None,
@@ -46,7 +47,7 @@ def main(
     output = output or Path("runs") / config.stem
     settings = None
     try:
-        settings = load(config, overrides or ())
+        settings = load(config, [*(overrides or ()), *([f"device={device}"] if device else [])])
         options: dict[str, Any] = {"only": only or (), "restart": restart, "bar": not quiet}
         with folder.exclusive(output):
             table = _run(settings, data, output, options)

@@ -1,4 +1,4 @@
-"""The measurements behind docs/benchmarks.md, in one folder for each family of problems."""
+"""The measurements behind docs/benchmarks/, in one folder for each family of problems."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""python -m experiments.benchmarks --data DATA: every command that docs/benchmarks.md quotes."""
+"""python -m experiments.benchmarks --data DATA: every command that docs/benchmarks/ quotes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import typer
 
 from torchopt2.formats.text import write_text
 
-PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+PAGES = sorted((Path(__file__).parents[2] / "docs" / "benchmarks").glob("*.md"))
 _BLOCK = re.compile(r"<!-- output -->(.*?)<!-- end -->", re.S)
 
 
@@ -43,11 +43,12 @@ def main(
     data: Annotated[Path, typer.Option(help="The folder that the page calls DATA.")],
     only: Annotated[str, typer.Option(help="A regular expression for sections or commands.")] = "",
     output: Annotated[Path, typer.Option(help="Gets tables.md.")] = Path("runs/benchmarks"),
-    page: Annotated[Path, typer.Option(exists=True, dir_okay=False, hidden=True)] = PAGE,
+    page: Annotated[list[Path], typer.Option(exists=True, dir_okay=False, hidden=True)] = PAGES,
 ) -> None:
-    """Run the commands, and write their tables into the page. A second call skips those that
+    """Run the commands, and write their tables into the pages. A second call skips those that
     finished, for as long as the output folder is kept."""
-    everything, failed = commands(page.read_text(encoding="utf-8")), []
+    homes = {own: path for path in page for own in commands(path.read_text(encoding="utf-8"))}
+    everything, failed = list(homes), []
     try:
         chosen = [own for own in everything if re.search(only, " ".join(own), re.I)]
     except re.error as error:
@@ -65,9 +66,10 @@ def main(
                 continue
             write_text(files[command], done.stdout.decode())
         # Read anew, since the page may have been edited in the hours that have passed.
-        text, result = (path.read_text(encoding="utf-8") for path in (page, files[command]))
+        home = homes[title, command]
+        text, result = (path.read_text(encoding="utf-8") for path in (home, files[command]))
         if (title, command) in commands(text):
-            write_text(page, with_output(text, command, result))
+            write_text(home, with_output(text, command, result))
     tables = [
         f"## {title}\n\n`python {command}`\n\n{files[command].read_text(encoding='utf-8')}"
         for title, command in everything

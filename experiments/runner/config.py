@@ -75,9 +75,7 @@ def _describe(problem: Any) -> str:
         del where[2:3]  # pydantic names the union's member here
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "union_tag_not_found":
-        message = (
-            "needs a name: drsom, rdrsom, adam, riemannian-adam, sgd, trpo, prodigy or schedulefree"
-        )
+        message = "needs a name, such as drsom, adam, sgd, muon or trpo"
     elif not isinstance(problem["input"], dict):
         message += f" (got {problem['input']!r})"
     return f"{'.'.join(where)}: {message}" if where else message

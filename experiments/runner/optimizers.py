@@ -13,6 +13,7 @@ from torch import Tensor
 import torchopt2 as to2
 from experiments import InputError
 from experiments.runner import settings
+from experiments.runner.muon import Muon
 
 _PEERS = {
     "riemannian-adam": ("geoopt.optim", "RiemannianAdam"),
@@ -32,6 +33,7 @@ class Stepper:
     ) -> None:
         self.optimizer: Any
         self.scheduler: Any = None
+        self._total_steps = total_steps
         self._takes_closure = isinstance(spec, settings.DRSOM) and spec.closure
         if isinstance(spec, settings.TRPO):
             self.optimizer = to2.TRPO(params, **spec.arguments())
@@ -50,6 +52,9 @@ class Stepper:
         arguments = spec.model_dump(exclude={"name", "schedule"}, exclude_none=True)
         if spec.name == "schedulefree":  # its authors call for a warmup in place of a schedule
             arguments["warmup_steps"] = total_steps // 20
+        if spec.name == "muon":  # the last matrix is the head
+            params = list(params)
+            arguments["apart"] = [p for p in params if p.dim() > 1][-1:]
         self.optimizer = peer_class(spec.name)(params, **arguments)
         if spec.schedule == "cosine":
             self.scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(self.optimizer, total_steps)
@@ -103,6 +108,21 @@ class Stepper:
         self.optimizer.load_state_dict(state["optimizer"])
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
+        self._stretch()
+
+    def _stretch(self) -> None:
+        """Go on where the schedule of this run would be, in case the saved run was shorter."""
+        schedule, steps = self.scheduler, self._total_steps
+        for k, group in enumerate(self.optimizer.param_groups):
+            if group.get("total_steps"):
+                group["total_steps"] = steps
+            if hasattr(schedule, "lr_lambdas"):
+                group["lr"] = schedule.base_lrs[k] * schedule.lr_lambdas[k](schedule.last_epoch)
+            elif schedule is not None and schedule.T_max != steps:
+                fraction = (1 + math.cos(math.pi * schedule.last_epoch / steps)) / 2
+                group["lr"] = schedule.base_lrs[k] * fraction
+        if hasattr(schedule, "T_max"):
+            schedule.T_max = steps
 
 
 def warmup_and_decay(optimizer: Any, steps: int) -> Any:
@@ -114,8 +134,10 @@ def warmup_and_decay(optimizer: Any, steps: int) -> Any:
 
 def peer_class(name: str) -> Any:
     """Return the class of an optimizer from another package, by its name in a config."""
+    if name == "muon" and not hasattr(torch.optim, "Muon"):
+        raise InputError("the optimizer 'muon' needs torch 2.9 or later")
     if name not in _PEERS:
-        return {"adam": torch.optim.AdamW, "sgd": torch.optim.SGD}[name]
+        return {"muon": Muon, "adam": torch.optim.AdamW, "sgd": torch.optim.SGD}[name]
     package, attribute = _PEERS[name]
     try:
         return getattr(importlib.import_module(package), attribute)

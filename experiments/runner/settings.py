@@ -8,7 +8,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import torch
 from pydantic import (
@@ -24,6 +24,7 @@ from pydantic import (
 )
 
 import torchopt2 as to2
+from experiments.runner import imports
 
 
 class Section(BaseModel):
@@ -48,8 +49,19 @@ def suggest(word: str, known: Sequence[str]) -> str:
     return f"Did you mean {by_lower[close[0]]!r}?" if close else f"Choose from {', '.join(known)}."
 
 
+def _one_of(*names: str) -> AfterValidator:
+    """Allow these names, or a function of the user's own."""
+
+    def checked(name: str) -> str:
+        if name not in names and not imports.is_path(name):
+            raise ValueError(f"{suggest(name, names)} Your own is named as 'module:function'")
+        return name
+
+    return AfterValidator(checked)
+
+
 class Data(Section):
-    source: Literal["digits", "cifar10", "folder"]
+    source: Annotated[str, _one_of("digits", "cifar10", "folder")]
     path: str = "data"
     train_size: PositiveInt | None = None
     test_size: PositiveInt | None = None
@@ -66,6 +78,8 @@ class DRSOM(Section):
     variant: str | None = None
     curvature: str = "auto"
     decay: bool = True
+    initial_rate: float | None = None
+    max_rate: float | None = None
     radius: float | None = None
     momentum: float | None = None
     interval: int | None = None
@@ -111,7 +125,7 @@ Schedule = Literal["constant", "cosine", "warmup"]
 class Adam(Section):
     """Adam and its relatives. Weight decay is decoupled in all but geoopt's."""
 
-    name: Literal["adam", "prodigy", "schedulefree", "riemannian-adam"]
+    name: Literal["adam", "prodigy", "schedulefree", "riemannian-adam", "muon"]
     lr: PositiveFloat | None = None
     weight_decay: NonNegativeFloat = 0.0
     schedule: Schedule = "constant"
@@ -146,7 +160,7 @@ class TRPO(Section):
 Optimizer = Annotated[DRSOM | Adam | SGD, Field(discriminator="name")]
 ImageOptimizer = Annotated[DRSOM | Sparse | Fair | Adam | SGD, Field(discriminator="name")]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
-ModelName = Literal["mlp", "orthogonal", "cnn", "resnet8", "resnet18", "transformer"]
+ModelName = Literal["mlp", "orthogonal", "cnn", "resnet8", "narrow", "resnet18", "transformer"]
 
 
 def _plain_labels(optimizers: dict[str, Any]) -> dict[str, Any]:
@@ -175,8 +189,9 @@ class Vision(Section):
     """The settings for training an image classifier."""
 
     task: Literal["vision"] = "vision"
-    model: ModelName
+    model: Annotated[str, _one_of(*get_args(ModelName))]
     epochs: PositiveInt
+    autocast: bool = False
     batch_size: Annotated[int, Field(ge=2)] = 128
     seeds: Seeds = [0]
     device: str = "auto"
@@ -209,6 +224,9 @@ class Reinforcement(Section):
     discount: Annotated[float, Field(ge=0, le=1)] = 0.99
     gae_lambda: Annotated[float, Field(ge=0, le=1)] = 0.95
     normalize: bool = True
+    algorithm: Literal["reinforce", "ppo"] = "reinforce"
+    ppo_epochs: PositiveInt = 10
+    minibatches: PositiveInt = 8
     width: Annotated[int, Field(gt=0, le=8192)] = 64
     seeds: Seeds = [0]
     threads: PositiveInt | None = 1
@@ -225,6 +243,11 @@ class Reinforcement(Section):
     def _even_shares(self) -> Self:
         if self.batch_size % self.envs:
             raise ValueError(f"batch_size must be a multiple of the {self.envs} envs")
+        if self.algorithm == "ppo" and self.minibatches > self.batch_size:
+            raise ValueError("minibatches must be at most batch_size")
+        for label, spec in self.optimizers.items():
+            if self.algorithm == "ppo" and isinstance(spec, TRPO):
+                raise ValueError(f"{label}: 'trpo' is an algorithm of its own, and cannot run PPO")
         return self
 
 
@@ -420,7 +443,15 @@ class Robustness(Vision):
     def _has_features(cls, model: str) -> str:
         if model == "transformer":
             raise ValueError("the perceptual distance needs ReLU layers: choose 'cnn' or a ResNet")
+        if imports.is_path(model):
+            raise ValueError("the attacks take only the models that come with the runner")
         return model
+
+    @model_validator(mode="after")
+    def _has_pixels(self) -> Self:
+        if imports.is_path(self.data.source):
+            raise ValueError("the attacks need pixels: give the images as a folder")
+        return self
 
 
 TASKS: dict[str, type[Section]] = {

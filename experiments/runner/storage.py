@@ -19,6 +19,7 @@ from torchopt2.core.files import atomic
 
 FORMAT_VERSION = 1
 MIGRATIONS: Migrations = {}
+_LENGTHS = ("epochs", "steps")
 
 
 def save_checkpoint(path: Path, settings: dict[str, Any], contents: dict[str, Any]) -> None:
@@ -29,8 +30,11 @@ def save_checkpoint(path: Path, settings: dict[str, Any], contents: dict[str, An
         file.write(buffer.getbuffer())
 
 
-def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the checkpoint, or None if there is none. It must have these settings."""
+def load_checkpoint(
+    path: Path, settings: dict[str, Any], extend: bool = False
+) -> dict[str, Any] | None:
+    """Return the checkpoint, or None if there is none. It must have these settings, but with
+    `extend` it may be of a shorter run."""
     if not path.exists():
         return None
     mend = "Choose another --output, or remove the file, as --restart does for the runs it trains."
@@ -55,7 +59,8 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any] | No
         raise InputError(f"{path} belongs to another kind of task. {mend}")
     # Only keys on both sides count, so that a setting added in a later release breaks nothing.
     for key, value in saved["settings"].items():
-        if (now := settings.get(key, value)) != value:
+        now = settings.get(key, value)
+        if now != value and not (extend and key in _LENGTHS and now > value):
             raise InputError(f"{path} was made with {key} = {value!r}, not {now!r}. {mend}")
     return saved
 
@@ -89,7 +94,7 @@ class Runs:
         for key, path in paths.items():
             anew = restart and key[0] in chosen
             try:
-                saved = load_checkpoint(path, settings[key[0]])
+                saved = load_checkpoint(path, settings[key[0]], extend=not anew)
             except InputError:
                 if not anew:
                     raise
@@ -97,7 +102,7 @@ class Runs:
             self.rows[key] = saved["progress"]["rows"] if not anew and saved else []
         self._others: list[Row] = []  # of seeds and optimizers that this config does not name
         for path in sorted({*output.glob("checkpoints/*.pt")} - {*paths.values()}):
-            if saved := load_checkpoint(path, settings[None]):
+            if saved := load_checkpoint(path, settings[None], extend=True):
                 self._others += saved["progress"]["rows"]
         self.paths = {key: path for key, path in paths.items() if key[0] in chosen}
         self._unbacked = self._has_unbacked_rows()

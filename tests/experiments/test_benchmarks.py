@@ -1,4 +1,4 @@
-"""The command that runs the page of benchmarks."""
+"""The command that runs the pages of benchmarks."""
 
 import importlib
 import shlex
@@ -15,9 +15,11 @@ def app_of(function):
     return app
 
 
-def test_the_page_quotes_every_benchmark_with_options_that_it_has():
+def test_the_pages_quote_every_benchmark_with_options_that_it_has():
     quoted = set()
-    for _, command in everything.commands(everything.PAGE.read_text(encoding="utf-8")):
+    for _, command in everything.commands(
+        "\n".join(p.read_text("utf-8") for p in everything.PAGES)
+    ):
         _, module, *words = shlex.split(command)
         if module.startswith("experiments.benchmarks."):
             quoted.add(module.rpartition(".")[2])

@@ -1,4 +1,4 @@
-"""The five reinforcement-learning configs, with sb3-contrib's TRPO beside them."""
+"""The five reinforcement-learning configs, with sb3-contrib's TRPO beside them, or by PPO."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def by_peer(config: Reinforcement, seed: int) -> list[Row]:
 def measure(folder: Path | None, case: tuple[Reinforcement, str, int]) -> list[Row]:
     """Return the rows of one run, from `folder` if it holds them."""
     config, label, seed = case
-    path = folder and folder / f"{config.environment}-{label}-seed{seed}.pt"
+    path = folder and folder / f"{config.environment}-{config.algorithm}-{label}-seed{seed}.pt"
     settings = {"steps": config.steps}
     if path and (saved := storage.load_checkpoint(path, settings)):
         return saved["rows"]
@@ -71,11 +71,16 @@ def main(
         Path | None, typer.Option(help="A folder for finished runs, to resume.")
     ] = None,
     only: Annotated[list[str] | None, typer.Option(help="Labels. By default all.")] = None,
+    ppo: Annotated[bool, typer.Option(help="Use the optimizers and seeds of ppo.toml.")] = False,
     workers: WorkersOption = 1,
 ) -> None:
     folder = Path(__file__).parents[3] / "configs"
     configs: list[Any] = [load(folder / f"{name}.toml") for name in tasks.split(",")]
-    labels = chosen_labels([*configs[0].optimizers, PEER], only or ())
+    if ppo:
+        own = load(folder / "ppo.toml")
+        changes = {key: getattr(own, key) for key in ("algorithm", "optimizers", "seeds")}
+        configs = [config.model_copy(update=changes) for config in configs]
+    labels = chosen_labels([*configs[0].optimizers, *([] if ppo else [PEER])], only or ())
     cases = [(c, label, s) for c in configs for s in c.seeds for label in labels]
     results: dict[str, list[Row]] = {config.environment: [] for config in configs}
     for case, rows in zip(cases, in_parallel(partial(measure, keep), cases, workers), strict=True):
@@ -85,9 +90,10 @@ def main(
         lines = [[k, *(runner.summary(r, k)[index] for r in results.values())] for k in shown]
         typer.echo(report.table([title, *results], lines) + "\n")
     if plot is not None:
-        figure = Figure(figsize=(3.4 * len(results), 6.4), layout="constrained")
-        panels = figure.subplots(2, len(results), sharey="col", squeeze=False)
-        for trust, line in enumerate(panels):
+        kinds = sorted({"TRPO" in label for label in labels})
+        figure = Figure(figsize=(3.4 * len(results), 3.2 * len(kinds)), layout="constrained")
+        panels = figure.subplots(len(kinds), len(results), sharey="col", squeeze=False)
+        for trust, line in zip(kinds, panels, strict=True):
             for axes, (name, rows) in zip(line, results.items(), strict=True):
                 runner.draw(axes, [r for r in rows if ("TRPO" in r["optimizer"]) == trust], name)
             line[-1].legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -37,7 +37,7 @@ def run(
             continue
         training = Training(config, label, seed)
         with closing(training.collector.envs):
-            if saved := storage.load_checkpoint(path, settings[label]):
+            if saved := storage.load_checkpoint(path, settings[label], extend=True):
                 training.load_state_dict(saved)
             runs.rows[label, seed], done = training.rows, len(training.rows)
             counts, name = range(done + 1, config.updates + 1), f"{label}, seed {seed}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from experiments.tasks.rl import rollouts
 from experiments.tasks.rl.agent import Agent
 
 RECENT = 20  # episodes in the mean return
-_CRITIC_EPOCHS, _CRITIC_BATCH, _CRITIC_RATE = 5, 256, 2e-3
+_CRITIC_EPOCHS, _CRITIC_BATCH, _CRITIC_RATE = 10, 128, 1e-3  # with fewer steps the critic lags
+_CLIP = 0.2
 
 
 class Training:
@@ -35,9 +37,10 @@ class Training:
         torch.manual_seed(seed)
         inputs = self.collector.observations.shape[1]
         self.agent = Agent(inputs, config.width, envs.single_action_space)
-        self.stepper = Stepper(
-            config.optimizers[label], self.agent.policy.parameters(), config.updates
-        )
+        params, steps = self.agent.policy.parameters(), config.updates
+        if config.algorithm == "ppo":
+            params, steps = self.agent.parameters(), steps * config.ppo_epochs * config.minibatches
+        self.stepper = Stepper(config.optimizers[label], params, steps)
         self.fitter = torch.optim.Adam(self.agent.critic.parameters(), _CRITIC_RATE, fused=True)
         self.rows: list[Row] = []
         self.recent: list[float] = []
@@ -55,15 +58,18 @@ class Training:
             advantages = rollouts.advantages(
                 batch, values, following, config.discount, config.gae_lambda
             )
-        start = time.perf_counter()
-        self._update_policy(
-            seen, batch, (advantages - advantages.mean()) / (advantages.std() + 1e-8)
-        )
+        start, targets = time.perf_counter(), values + advantages
+        advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+        agent.returns.update(targets)
+        if config.algorithm == "ppo":
+            self._update_both(seen, batch.actions, advantages, agent.returns(targets), random)
+        else:
+            self._update_policy(seen, batch, advantages)
         seconds = time.perf_counter() - start + (self.rows[-1]["seconds"] if self.rows else 0)
         if config.normalize:  # only now, so that the policy that acted was the one to improve on
             agent.seen.update(batch.observations)
-        agent.returns.update(values + advantages)
-        self._fit_critic(agent.seen(batch.observations), agent.returns(values + advantages), random)
+        if config.algorithm != "ppo":
+            self._fit_critic(agent.seen(batch.observations), agent.returns(targets), random)
         self.recent = (self.recent + returns)[-max(RECENT, len(returns)) :]
         self.rows.append(
             {
@@ -96,6 +102,30 @@ class Training:
             self.stepper.optimizer.step(surrogate)
         else:
             self.stepper.step(reinforce)
+
+    def _update_both(
+        self,
+        seen: Tensor,
+        actions: Tensor,
+        advantages: Tensor,
+        targets: Tensor,
+        random: np.random.Generator,
+    ) -> None:
+        """Take PPO's steps, with one optimizer for the policy and the critic."""
+        agent = self.agent
+        with torch.no_grad():
+            before = agent.policy(seen).log_prob(actions)
+        columns = [column.flatten(0, 1) for column in (seen, actions, before, advantages, targets)]
+
+        def loss(x: Tensor, taken: Tensor, old: Tensor, gains: Tensor, wanted: Tensor) -> Tensor:
+            ratios = (agent.policy(x).log_prob(taken) - old).exp()
+            surrogate = torch.minimum(ratios * gains, ratios.clamp(1 - _CLIP, 1 + _CLIP) * gains)
+            return (agent.critic(x)[:, 0] - wanted).square().mean() / 2 - surrogate.mean()
+
+        for _ in range(self.config.ppo_epochs):
+            order = torch.from_numpy(random.permutation(len(columns[0])))
+            for index in order.tensor_split(self.config.minibatches):
+                self.stepper.step(partial(loss, *(column[index] for column in columns)))
 
     def _fit_critic(self, seen: Tensor, targets: Tensor, random: np.random.Generator) -> None:
         seen, targets = seen.flatten(0, 1), targets.reshape(-1, 1)

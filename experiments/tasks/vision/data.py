@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from experiments import InputError
+from experiments.runner import imports
 from experiments.runner.settings import Data
 from experiments.tasks.vision.image_folder import ImageFolder
 
@@ -44,6 +45,51 @@ class Dataset:
         return images.to(device).float().sub_(mean).div_(std).permute(0, 3, 1, 2)
 
 
+class OwnDataset(Dataset):
+    """The user's data, whose inputs go to the model as they are. `size` is 0 unless they are square
+    images."""
+
+    def __init__(self, train: Split, test: Split) -> None:
+        self.train, self.test, shape = train, test, train.images.shape
+        self.classes = int(max(train.labels.max(), test.labels.max())) + 1
+        self.channels, self.size = (
+            shape[1:3] if len(shape) == 4 and shape[2] == shape[3] else (0, 0)
+        )
+
+    def inputs(self, images: Tensor, device: torch.device) -> Tensor:
+        return images.to(device)
+
+
+def _own(data: Data) -> Dataset:
+    """Read what the user's function returns: a training set and a test set, each a `Dataset` of
+    torch's or a pair of the inputs and the labels."""
+    if data.augment:
+        raise InputError("data.augment is for image files: augment your own data in the model")
+    given, splits = imports.called(data.source), []
+    if not (isinstance(given, tuple | list) and len(given) == 2):
+        raise InputError(f"{data.source!r} must return (train, test)")
+    for part, key in zip(given, ("train_size", "test_size"), strict=True):
+        try:
+            if isinstance(part, torch.utils.data.Dataset):
+                batches = torch.utils.data.DataLoader(part, 1024)
+                part = [torch.cat(column) for column in zip(*batches, strict=True)]
+            inputs, labels = (torch.as_tensor(column).detach().cpu() for column in part)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{data.source!r} must give pairs of inputs and labels: {error}"
+            ) from None
+        if (
+            labels.shape != inputs.shape[:1]
+            or not labels.numel()
+            or (labels != labels.long().abs()).any()
+        ):
+            raise InputError(f"{data.source!r} must give each input a class, counted from 0")
+        index = _subset(len(labels), key, getattr(data, key))
+        inputs = inputs.float() if inputs.is_floating_point() else inputs
+        splits.append(Split(inputs[index].contiguous(), labels[index].long()))
+    return OwnDataset(*splits)
+
+
 def augment(images: Tensor, rng: np.random.Generator) -> Tensor:
     """Shift each image by up to an eighth of its size, and mirror half of them."""
     n, size = images.shape[:2]
@@ -56,6 +102,8 @@ def augment(images: Tensor, rng: np.random.Generator) -> Tensor:
 
 def load(data: Data) -> Dataset:
     """Return the data set that the `data` table of a config describes."""
+    if imports.is_path(data.source):
+        return _own(data)
     path = Path(data.path).expanduser()
     sizes = {"train_size": data.train_size, "test_size": data.test_size}
     if data.source == "folder":

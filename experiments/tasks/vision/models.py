@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from experiments import InputError
-from experiments.runner.settings import ModelName
+from experiments.runner import imports
 from torchopt2.prox import Regularizer
 
 
-def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
+def build(name: str, channels: int, size: int, classes: int) -> nn.Module:
     """Return the named classifier, for square images of `size` pixels a side."""
+    if imports.is_path(name):
+        if not isinstance(own := imports.called(name), nn.Module):
+            raise InputError(f"{name!r} must return a torch.nn.Module, got {type(own).__name__}")
+        return own
+    if not size:
+        raise InputError(f"the model {name!r} takes square images, as (channels, height, width)")
     if name == "mlp":
         hidden = [nn.Linear(channels * size**2, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU()]
         return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(256, classes))
@@ -28,6 +35,8 @@ def build(name: ModelName, channels: int, size: int, classes: int) -> nn.Module:
         for inputs, outputs in ((channels, 16), (16, 32), (32, 64)):
             layers += [_conv(inputs, outputs), nn.MaxPool2d(2), nn.ReLU()]
         model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(64 * (size // 8) ** 2, classes))
+    elif name == "narrow":
+        model = _narrow(channels, classes)
     elif name == "resnet8":
         model = _resnet(channels, classes, widths=(16, 32, 64), blocks=1, first_stride=2)
     else:
@@ -91,6 +100,19 @@ def _resnet(
         nn.AdaptiveAvgPool2d(1),
         nn.Flatten(),
         nn.Linear(widths[-1], classes),
+    )
+
+
+def _narrow(channels: int, classes: int) -> nn.Sequential:
+    """Return a ResNet that halves the image early and by pooling, which suits a CPU."""
+    widths = channels, 32, 96, 192
+    layers: list[nn.Module] = []
+    for inputs, outputs in itertools.pairwise(widths):
+        conv = nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
+        layers += [conv, nn.MaxPool2d(2), nn.BatchNorm2d(outputs), nn.ReLU()]
+        layers += [Residual(outputs, outputs)] if outputs > widths[1] else []
+    return nn.Sequential(
+        *layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(widths[-1], classes)
     )
 
 

@@ -56,7 +56,7 @@ def run(
         for (label, seed), path in runs.paths.items():
             if len(runs.rows[label, seed]) == config.epochs:
                 continue
-            saved = storage.load_checkpoint(path, settings[label])
+            saved = storage.load_checkpoint(path, settings[label], extend=True)
             process.wait()  # all have read it before the first rank writes again
             current = training.Run(config, dataset, label, seed, process)
             for row in current.train(path, saved, bar and is_first):

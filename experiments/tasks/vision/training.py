@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from experiments import InputError
-from experiments.runner import storage
+from experiments.runner import imports, storage
 from experiments.runner.folder import Row
 from experiments.runner.optimizers import Stepper
-from experiments.runner.processes import Process
+from experiments.runner.processes import Process, has_bfloat16
 from experiments.runner.settings import Fair, Sparse, Vision
 from experiments.tasks.vision import data, models
 from torchopt2.core.progress import progress_bar
@@ -44,7 +45,7 @@ def settings(
     optimizer = {} if label is None else config.optimizers[label].model_dump()
     arrays = (t.numpy() for s in (dataset.train, dataset.test) for t in (s.images, s.labels))
     return {
-        **config.model_dump(include={"model", "epochs", "batch_size"}),
+        **config.model_dump(include={"model", "epochs", "batch_size", "autocast"}),
         **{f"data.{k}": v for k, v in config.data.model_dump(exclude={"path"}).items()},
         **{f"optimizer.{k}": v for k, v in optimizer.items()},
         "processes": processes,
@@ -130,14 +131,24 @@ class Run:
                 yield progress.rows[-1]
 
     def _step(self, model: nn.Module, x: Tensor, y: Tensor) -> None:
+        if imports.is_path(self.config.model):  # it may draw, as dropout does
+            key = [self.seed, 2, self.progress.step, self.process.rank]
+            torch.manual_seed(np.random.default_rng(key).integers(2**62))
         start = time.perf_counter()
         if isinstance(self.spec, Fair):
-            loss = self._fair_step(cross_entropy(model(x), y, reduction="none"), y, self.spec)
+            loss = self._fair_step(
+                cross_entropy(self._logits(model, x), y, reduction="none"), y, self.spec
+            )
         else:
-            loss = self.stepper.step(lambda: cross_entropy(model(x), y))
+            loss = self.stepper.step(lambda: cross_entropy(self._logits(model, x), y))
         self.progress.epoch_loss += loss.item()
         self.progress.seconds += time.perf_counter() - start
         self.progress.step += 1
+
+    def _logits(self, model: nn.Module, x: Tensor) -> Tensor:
+        enabled = self.config.autocast and has_bfloat16(x.device)
+        with torch.autocast(x.device.type, torch.bfloat16) if enabled else nullcontext():
+            return model(x).float()
 
     def _fair_step(self, losses: Tensor, y: Tensor, spec: Fair) -> Tensor:
         loss, opt = losses.mean(), self.stepper.optimizer
@@ -177,7 +188,9 @@ class Run:
             batches = (self.batch(step)[0] for step in range(min(30, self.epoch_steps)))
             torch.optim.swa_utils.update_bn(batches, self.model)
         self.model.eval()
-        logits = [self.model(self.dataset.inputs(x, device)) for x in test.images.split(250)]
+        logits = [
+            self._logits(self.model, self.dataset.inputs(x, device)) for x in test.images.split(250)
+        ]
         self.model.train()
         self.stepper.set_training(True)
         outputs = torch.cat(logits).cpu()

@@ -4,7 +4,7 @@ import pytest
 import torch
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from examples import policy_gradient
+from examples import ppo, reinforce, trpo
 from experiments.tasks.rl import agent, rollouts, training
 from tests.experiments.tasks.test_full_batch import invoke
 from tests.experiments.tasks.vision.test_runner import metrics
@@ -111,7 +111,20 @@ def test_bad_settings_stop_before_any_work(override, message, tmp_path):
     assert result.exit_code == 2 and message in result.stderr and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("drsom", [False, True])
-def test_the_example_learns(drsom):
-    scores = policy_gradient.train(drsom, 12)
+def test_ppo_learns_with_one_drsom_and_can_be_extended(tmp_path):
+    arguments = ["batch_size=512", "seeds=[0]", "ppo_epochs=4", "--only", "DRSOM"]
+    assert (
+        invoke("ppo", tmp_path, "environment=CartPole-v1", "steps=2048", *arguments).exit_code == 0
+    )
+    first = metrics(tmp_path)
+    assert (
+        invoke("ppo", tmp_path, "environment=CartPole-v1", "steps=8192", *arguments).exit_code == 0
+    )
+    rows = metrics(tmp_path)
+    assert rows[:4] == first and float(rows[-1]["return"]) > 3 * float(rows[0]["return"])
+
+
+@pytest.mark.parametrize("example", [reinforce, trpo, ppo])
+def test_the_example_learns(example):
+    scores = example.train(12)
     assert scores[-1] > 2 * scores[0]

@@ -82,7 +82,7 @@ def test_earlier_results_are_not_overwritten_by_accident(tmp_path):
     invoke(tmp_path, "--only", "DRSOM")
     before = weights(tmp_path)
     for arguments, message in [
-        (["epochs=3"], "epochs = 2, not 3"),
+        (["epochs=1"], "epochs = 2, not 1"),
         (["optimizers.DRSOM.lr=2"], "optimizer.lr = 1.0, not 2.0"),
         (["seeds=[1]", "model=mlp"], "model = 'cnn', not 'mlp'"),
         (["batch_size=5000", "--restart"], "exceeds"),
@@ -140,3 +140,75 @@ def test_models_fit_both_image_sizes(name):
         assert model(torch.randn(2, channels, size, size)).shape == (2, 10)
     if name == "resnet18":
         assert sum(p.numel() for p in model.parameters()) == 11_173_962
+
+
+@pytest.mark.parametrize("schedule", ["cosine", "warmup"])
+def test_a_finished_run_is_extended_on_the_longer_schedule(tmp_path, schedule):
+    more = [f"optimizers.SGD.schedule={schedule}", "optimizers.Adam.name=muon"]
+    more = more[: 1 + hasattr(torch.optim, "Muon")]
+    assert invoke(tmp_path, *more).exit_code == 0
+    before = metrics(tmp_path)
+    assert invoke(tmp_path, *more, "epochs=4").exit_code == 0
+    after = metrics(tmp_path)
+    assert [row for row in after if int(row["epoch"]) <= 2] == before and len(after) == 12
+    for short, long in zip(before[1::2], after[3::4], strict=True):
+        assert float(long["test_loss"]) < float(short["test_loss"])
+    saved = torch.load(tmp_path / "checkpoints/SGD-seed0.pt")["stepper"]["optimizer"]
+    assert saved["param_groups"][0]["lr"] == pytest.approx(0, abs=1e-9)
+
+
+def own_model():
+    return torch.nn.Sequential(
+        torch.nn.Linear(5, 32), torch.nn.Dropout(0.1), torch.nn.Linear(32, 2)
+    )
+
+
+def own_data():
+    x = torch.randn(1000, 5, generator=torch.Generator().manual_seed(0))
+    y = (x[:, 0] > x[:, 1]).long()
+    return torch.utils.data.TensorDataset(x[:800], y[:800]), (
+        x[800:].double().numpy(),
+        y[800:].tolist(),
+    )
+
+
+def test_the_users_own_model_and_data_train_and_resume(tmp_path, monkeypatch):
+    own = [f"model={__name__}:own_model", f"data.source={__name__}:own_data", "epochs=6"]
+    own += ["data.augment=false", "--only", "DRSOM"]
+    assert invoke(tmp_path / "whole", *own).exit_code == 0
+    assert float(metrics(tmp_path / "whole")[-1]["test_accuracy"]) > 90
+    step = training.Run._step
+
+    def interrupted(self, *arguments):
+        if self.progress.step == 12:
+            raise KeyboardInterrupt
+        step(self, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(training.Run, "_step", interrupted)
+        assert invoke(tmp_path / "broken", *own).exit_code == 130
+    assert invoke(tmp_path / "broken", *own).exit_code == 0
+    assert metrics(tmp_path / "broken") == metrics(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model=absent:build", "cannot import 'absent:build'"),
+        ("model=builtins:dict", "must return a torch.nn.Module"),
+        ("data.source=builtins:dict", "must return (train, test)"),
+        (f"data.source={__name__}:own_data", "takes square images"),
+        ("model=resnet19", "Did you mean"),
+    ],
+)
+def test_a_wrong_import_path_is_explained(tmp_path, override, message):
+    result = invoke(tmp_path, override, "data.augment=false")
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_the_small_resnet_trains_under_autocast(tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "has_bfloat16", lambda device: True)  # slow, but on any CPU
+    own = ["model=narrow", "autocast=true", "epochs=1", "batch_size=32", "--only", "DRSOM"]
+    assert "cannot be used" in invoke(tmp_path, *own, "--device", "cuda:99").stderr
+    assert invoke(tmp_path, *own, "--device", "cpu").exit_code == 0
+    assert float(metrics(tmp_path)[-1]["test_accuracy"]) > 80

@@ -1,9 +1,7 @@
-"""CartPole by TRPO, or by REINFORCE with DRSOM: python examples/policy_gradient.py [drsom]
+"""CartPole by TRPO: python examples/trpo.py
 
 It needs: pip install gymnasium
 """
-
-import sys
 
 import gymnasium as gym
 import torch
@@ -12,7 +10,7 @@ from torch.distributions import Categorical, kl_divergence
 
 import torchopt2 as to2
 
-UPDATES, BATCH, DISCOUNT = 40, 1000, 0.99
+BATCH, DISCOUNT = 1000, 0.99
 
 
 @torch.no_grad()
@@ -40,40 +38,35 @@ def rewards_to_go(rewards: Tensor, ends: Tensor) -> Tensor:
     return torch.tensor(totals[:0:-1])
 
 
-def update(opt: to2.TRPO | to2.DRSOM, policy: nn.Module, batch: list[Tensor]) -> None:
-    observations, actions, rewards, ends = batch
-    returns = rewards_to_go(rewards, ends)
-    advantages = (returns - returns.mean()) / (returns.std() + 1e-8)
+def update(
+    opt: to2.TRPO, policy: nn.Module, seen: Tensor, actions: Tensor, advantages: Tensor
+) -> None:
     with torch.no_grad():  # the policy that acted stays fixed while the optimizer tries steps
-        old = Categorical(logits=policy(observations))
-        old_log_probs = old.log_prob(actions)
+        old = Categorical(logits=policy(seen))
 
     def surrogate_and_kl() -> tuple[Tensor, Tensor]:
-        new = Categorical(logits=policy(observations))
-        ratios = (new.log_prob(actions) - old_log_probs).exp()
+        new = Categorical(logits=policy(seen))
+        ratios = (new.log_prob(actions) - old.log_prob(actions)).exp()
         return -(ratios * advantages).mean(), kl_divergence(old, new).mean()
 
-    def reinforce() -> Tensor:
-        log_probs = Categorical(logits=policy(observations)).log_prob(actions)
-        return to2.policy_gradient_loss(log_probs, old_log_probs, advantages, ends=ends)
-
-    opt.step(surrogate_and_kl if isinstance(opt, to2.TRPO) else reinforce)
+    opt.step(surrogate_and_kl)
 
 
-def train(drsom: bool, updates: int = UPDATES) -> list[float]:
+def train(updates: int = 40) -> list[float]:
     torch.manual_seed(0)
-    env = gym.make("CartPole-v1")
+    env, scores = gym.make("CartPole-v1"), []
     env.reset(seed=0)
     policy = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 2))
-    params, scores = policy.parameters(), []
-    opt = to2.DRSOM(params, total_steps=updates) if drsom else to2.TRPO(params, max_kl=0.01)
+    opt = to2.TRPO(policy.parameters(), max_kl=0.01)
     for count in range(updates):
-        _, _, rewards, ends = batch = play(env, policy)
-        update(opt, policy, batch)
+        observations, actions, rewards, ends = play(env, policy)
+        returns = rewards_to_go(rewards, ends)
+        advantages = (returns - returns.mean()) / (returns.std() + 1e-8)
+        update(opt, policy, observations, actions, advantages)
         scores.append(float(rewards.sum() / ends.sum()))
         print(f"update {count}: mean return {scores[-1]:.0f}")
     return scores
 
 
 if __name__ == "__main__":
-    train("drsom" in sys.argv[1:])
+    train()
