@@ -20,7 +20,7 @@ from torchopt2.linalg.ldl import LDL
 
 def random_lp(m):
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((m, 2 * m), density=5 / m, rng=rng).tocsr()
+    A = scipy.sparse.random_array((m, 2 * m), density=5 / m, random_state=rng).tocsr()
     b = A @ rng.random(2 * m)
     return to2.LinearProgram(A.T @ rng.normal(size=m) + rng.random(2 * m), A, b, b)
 

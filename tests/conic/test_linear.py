@@ -43,7 +43,7 @@ def small_integers(seed):
 def planted(seed=0, m=30, n=50):
     """In standard form, with rows and columns of very different scales."""
     rng = np.random.default_rng(seed)
-    A = scipy.sparse.random_array((m, n), density=0.2, rng=rng).toarray() + np.eye(m, n)
+    A = scipy.sparse.random_array((m, n), density=0.2, random_state=rng).toarray() + np.eye(m, n)
     A *= 10 ** rng.uniform(-2, 2, (m, 1)) * 10 ** rng.uniform(-1, 1, n)
     x, costs = rng.random(n) * (np.arange(n) < m), rng.random(n) * (np.arange(n) >= m)
     c = A.T @ (rng.standard_normal(m) / np.abs(A).max(1)) + costs

@@ -48,6 +48,8 @@ def test_restarting_one_method_keeps_the_others(tmp_path):
     ],
 )
 def test_results_of_another_experiment_are_refused_or_set_aside(first, second, tmp_path):
+    if "cartpole" in first + second:
+        pytest.importorskip("gymnasium")
     assert invoke(first[0], tmp_path, *first[1:]).exit_code == 0
     before = rows(tmp_path)
     refused = invoke(second[0], tmp_path, *second[1:])
@@ -77,6 +79,7 @@ def test_metrics_that_a_spreadsheet_has_saved_are_read_or_set_aside(tmp_path):
 
 
 def test_rows_whose_checkpoints_are_gone_are_kept(tmp_path):
+    pytest.importorskip("gymnasium")
     assert invoke("cartpole", tmp_path, *LAKE).exit_code == 0
     before = rows(tmp_path)
     next(tmp_path.glob("checkpoints/*.pt")).unlink()

@@ -14,7 +14,8 @@ from torchopt2.linalg.kkt import Direct, Indirect
 def system(seed, m=40, n=60, density=0.1):
     rng = np.random.default_rng(seed)
     A, root = (
-        scipy.sparse.random_array(s, density=density, rng=rng).tocsr() for s in [(m, n), (5, n)]
+        scipy.sparse.random_array(s, density=density, random_state=rng).tocsr()
+        for s in [(m, n), (5, n)]
     )
     return (
         A,

@@ -165,6 +165,8 @@ def test_pickled_problems_and_results_open():
 @each_release
 @pytest.mark.parametrize("name", ["vision", "rl"])
 def test_an_experiment_resumes(release, name, tmp_path):
+    if name == "rl":
+        pytest.importorskip("gymnasium")
     resumed, unbroken = (
         shutil.copytree(ROOT / release / name, tmp_path / "resumed"),
         tmp_path / "unbroken",

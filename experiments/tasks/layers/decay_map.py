@@ -36,7 +36,7 @@ def phantom(size: int) -> Tensor:
 def run(settings: DecayMap, figure: Figure) -> tuple[list[Row], str]:
     truth, echoes = phantom(settings.size), torch.linspace(10, 240, settings.echoes)
     inside = truth.isfinite()
-    signals = torch.exp(-echoes / truth[inside, None])
+    signals = torch.exp(-echoes / truth[inside][:, None])
     signals += settings.noise * torch.randn_like(signals)
 
     def residual(p: Tensor, signal: Tensor) -> Tensor:

@@ -54,7 +54,8 @@ class Localization(Task):
         self._squares = torch.from_numpy(distances**2)
         self.x0 = torch.zeros_like(self.truth)
         if start == "paths":
-            graph = coo_array((np.abs(distances), tuple(pairs)), (len(points),) * 2).tocsr()
+            ends = tuple(pairs.astype(np.int32))  # an early SciPy's dijkstra takes no int64
+            graph = coo_array((np.abs(distances), ends), (len(points),) * 2).tocsr()
             self.x0 = torch.from_numpy(_from_paths(graph, points[sensors:], radio_range))
         elif start == "sdp":
             self.x0 = torch.from_numpy(_relaxed(pairs, distances, points[sensors:], sensors))
@@ -77,7 +78,7 @@ class Localization(Task):
 
     def draw(self, axes: Axes, x: Tensor) -> None:
         size = min(30.0, 6000 / len(x))
-        axes.plot(*torch.stack([x, self.truth]).permute(2, 0, 1), color="tab:red", lw=0.6)
+        axes.plot(*torch.stack([x, self.truth]).permute(2, 0, 1).numpy(), color="tab:red", lw=0.6)
         axes.scatter(self.truth[:, 0], self.truth[:, 1], s=size, c="0.7", lw=0, label="true")
         axes.scatter(x[:, 0], x[:, 1], s=size / 2, c="tab:blue", lw=0, zorder=3, label="found")
         axes.scatter(

@@ -48,7 +48,7 @@ def test_overrides():
         ("task=pin", "Did you mean 'pinn'"),
         ("epochs=0", "epochs: .* greater than 0"),
         ("epochs=true", "epochs: .* integer"),
-        ("model=vgg", "model: .*'resnet18'"),
+        ("model=vgg", "model: Choose from .*resnet18"),
         ("seeds=[1, 1]", "listed twice"),
         ("optimizers.Adam.lr=nan", "optimizers.Adam.lr: .*finite"),
         ("optimizers.DRSOM.curvature=full", "optimizers.DRSOM: curvature must be one of"),

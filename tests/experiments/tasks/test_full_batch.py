@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy.integrate import trapezoid
 from typer.testing import CliRunner
 
 from experiments.__main__ import app
@@ -178,5 +179,5 @@ def test_the_dosing_plan_keeps_its_limits_and_beats_even_doses():
     task = tumour.Tumour(2, 0.0, 0)
     plan = task.solve("solnp", max_evals=80).x
     t, C, *_ = tumour.course(plan, 2000)
-    assert C.max() < 1.1 + 1e-5 and np.trapezoid(C, t) < 65 + 1e-3
+    assert C.max() < 1.1 + 1e-5 and trapezoid(C, t) < 65 + 1e-3
     assert task.error(plan) < 0.9 * task.error(task.x0)

@@ -37,6 +37,7 @@ def logistic_data(kind):
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("kind", ["tall", "wide", "collinear", "unscaled", "sparse"])
 def test_matches_liblinear_with_exact_zeros(kind, plain):
+    pytest.importorskip("sklearn", "1.8", reason="an earlier one ignores l1_ratio")
     A, y = logistic_data(kind)
     weight, loss = 0.02 * np.abs(A.T @ y).max() / len(y), to2.LogisticLoss(A, y)
     peer = LogisticRegression(
