@@ -66,6 +66,7 @@ class Data(Section):
     train_size: PositiveInt | None = None
     test_size: PositiveInt | None = None
     augment: bool = False
+    cutout: Annotated[int, Field(ge=0)] = 0
 
 
 class DRSOM(Section):
@@ -192,6 +193,7 @@ class Vision(Section):
     model: Annotated[str, _one_of(*get_args(ModelName))]
     epochs: PositiveInt
     autocast: bool = False
+    label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     batch_size: Annotated[int, Field(ge=2)] = 128
     seeds: Seeds = [0]
     device: str = "auto"

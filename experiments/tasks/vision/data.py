@@ -63,8 +63,9 @@ class OwnDataset(Dataset):
 def _own(data: Data) -> Dataset:
     """Read what the user's function returns: a training set and a test set, each a `Dataset` of
     torch's or a pair of the inputs and the labels."""
-    if data.augment:
-        raise InputError("data.augment is for image files: augment your own data in the model")
+    if data.augment or data.cutout:
+        key = "augment" if data.augment else "cutout"
+        raise InputError(f"data.{key} is for image files: augment your own data in the model")
     given, splits = imports.called(data.source), []
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(f"{data.source!r} must return (train, test)")
@@ -98,6 +99,16 @@ def augment(images: Tensor, rng: np.random.Generator) -> Tensor:
     columns = np.where(rng.random((n, 1)) < 0.5, columns[:, ::-1], columns)
     index = (np.arange(n)[:, None, None], rows[:, :, None], columns[:, None, :])
     return torch.from_numpy(images.numpy()[index])
+
+
+def cut_out(images: Tensor, side: int, rng: np.random.Generator) -> Tensor:
+    """Paint a grey square of `side` pixels at a random place within each image."""
+    n, size = images.shape[:2]
+    if side >= size:
+        raise InputError(f"data.cutout must be less than the images' {size} pixels, got {side}")
+    offsets = np.arange(size) - rng.integers(size - side + 1, size=(2, n, 1))
+    rows, columns = torch.from_numpy((offsets >= 0) & (offsets < side))
+    return images.masked_fill(rows[:, :, None, None] & columns[:, None, :, None], 128)
 
 
 def load(data: Data) -> Dataset:

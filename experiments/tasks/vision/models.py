@@ -105,7 +105,7 @@ def _resnet(
 
 def _narrow(channels: int, classes: int) -> nn.Sequential:
     """Return a ResNet that halves the image early and by pooling, which suits a CPU."""
-    widths = channels, 32, 96, 192
+    widths = channels, 64, 128, 256
     layers: list[nn.Module] = []
     for inputs, outputs in itertools.pairwise(widths):
         conv = nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,9 @@ def settings(
     optimizer = {} if label is None else config.optimizers[label].model_dump()
     arrays = (t.numpy() for s in (dataset.train, dataset.test) for t in (s.images, s.labels))
     return {
-        **config.model_dump(include={"model", "epochs", "batch_size", "autocast"}),
+        **config.model_dump(
+            include={"model", "epochs", "batch_size", "autocast", "label_smoothing"}
+        ),
         **{f"data.{k}": v for k, v in config.data.model_dump(exclude={"path"}).items()},
         **{f"optimizer.{k}": v for k, v in optimizer.items()},
         "processes": processes,
@@ -88,8 +91,11 @@ class Run:
         order = np.random.default_rng([self.seed, 0, epoch]).permutation(len(train))
         index = torch.from_numpy(order[position * size : (position + 1) * size])
         images, labels = train.images[index], train.labels[index]
+        rng = np.random.default_rng([self.seed, 1, step])
         if self.config.data.augment:
-            images = data.augment(images, np.random.default_rng([self.seed, 1, step]))
+            images = data.augment(images, rng)
+        if self.config.data.cutout:
+            images = data.cut_out(images, self.config.data.cutout, rng)
         images, labels = (t.chunk(self.process.size)[self.process.rank] for t in (images, labels))
         return self.dataset.inputs(images, self.process.device), labels.to(self.process.device)
 
@@ -134,13 +140,12 @@ class Run:
         if imports.is_path(self.config.model):  # it may draw, as dropout does
             key = [self.seed, 2, self.progress.step, self.process.rank]
             torch.manual_seed(np.random.default_rng(key).integers(2**62))
+        loss_fn = partial(cross_entropy, target=y, label_smoothing=self.config.label_smoothing)
         start = time.perf_counter()
         if isinstance(self.spec, Fair):
-            loss = self._fair_step(
-                cross_entropy(self._logits(model, x), y, reduction="none"), y, self.spec
-            )
+            loss = self._fair_step(loss_fn(self._logits(model, x), reduction="none"), y, self.spec)
         else:
-            loss = self.stepper.step(lambda: cross_entropy(self._logits(model, x), y))
+            loss = self.stepper.step(lambda: loss_fn(self._logits(model, x)))
         self.progress.epoch_loss += loss.item()
         self.progress.seconds += time.perf_counter() - start
         self.progress.step += 1

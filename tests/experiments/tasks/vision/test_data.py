@@ -100,3 +100,14 @@ def test_augmentation_shifts_and_mirrors():
     crops = [padded[i : i + 8, j : j + 8] for i in range(3) for j in range(3)]
     expected = {c.tobytes() for crop in crops for c in (crop, crop[:, ::-1])}
     assert {result.numpy().tobytes() for result in results} == expected
+
+
+def test_cutout_paints_one_whole_square_at_any_place():
+    images = torch.zeros(400, 6, 6, 3, dtype=torch.uint8)
+    results = data.cut_out(images, 2, np.random.default_rng(0))
+    square = np.full((2, 2, 3), 128, np.uint8)
+    pads = [((i, 4 - i), (j, 4 - j), (0, 0)) for i in range(5) for j in range(5)]
+    assert {r.numpy().tobytes() for r in results} == {np.pad(square, p).tobytes() for p in pads}
+    assert not images.any()
+    with pytest.raises(InputError, match="less than the images' 6 pixels"):
+        data.cut_out(images, 6, np.random.default_rng(0))

@@ -62,6 +62,7 @@ def test_the_demo_sets_the_optimizers_apart(tmp_path):
 
 
 def test_interrupted_runs_resume_bit_for_bit(tmp_path, monkeypatch):
+    pytest.importorskip("prodigyopt")
     more = ["data.augment=true", "optimizers.P.name=prodigy", "optimizers.S.name=schedulefree"]
     assert invoke(tmp_path / "whole", *more).exit_code == 0
     step, calls = training.Run._step, iter(range(1, 10**6))
@@ -212,3 +213,12 @@ def test_the_small_resnet_trains_under_autocast(tmp_path, monkeypatch):
     assert "cannot be used" in invoke(tmp_path, *own, "--device", "cuda:99").stderr
     assert invoke(tmp_path, *own, "--device", "cpu").exit_code == 0
     assert float(metrics(tmp_path)[-1]["test_accuracy"]) > 80
+
+
+def test_smoothed_labels_keep_the_training_loss_above_their_entropy(tmp_path):
+    result = invoke(tmp_path, "epochs=4", "label_smoothing=0.2", "data.cutout=2", "--only", "DRSOM")
+    assert result.exit_code == 0, result.output
+    entropy = torch.special.entr(torch.tensor([0.82] + [0.02] * 9)).sum()
+    last = metrics(tmp_path)[-1]
+    assert float(last["train_loss"]) > entropy > float(last["test_loss"])
+    assert float(last["test_accuracy"]) > 95
