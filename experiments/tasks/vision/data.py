@@ -77,7 +77,7 @@ def _own(data: Data) -> Dataset:
             inputs, labels = (torch.as_tensor(column).detach().cpu() for column in part)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(
-                f"{data.source!r} must give pairs of inputs and labels: {error}"
+                f"{data.source!r} must give pairs of inputs and labels, all numbers: {error}"
             ) from None
         if (
             labels.shape != inputs.shape[:1]
