@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,6 +10,10 @@ from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
+
+# Imported later, as DDP would do, this module keeps the process group alive in its default
+# arguments. The group's threads then outlive the interpreter, and may abort it as it exits.
+import torch.distributed.nn
 
 from experiments import InputError
 
@@ -55,6 +60,7 @@ def join(name: str) -> Iterator[Process]:
             return
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
         stack.callback(dist.destroy_process_group)
+        stack.callback(gc.collect)  # so that no DDP wrapper still holds the group
         yield Process(device, dist.get_rank(), dist.get_world_size())
 
 

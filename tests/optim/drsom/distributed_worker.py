@@ -308,3 +308,5 @@ if __name__ == "__main__":
     torch.save(results, folder / f"{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()
+    # FSDP2's groups outlive that, and their threads may abort an interpreter that is shutting down.
+    os._exit(0)

@@ -274,24 +274,30 @@ print((net(x) - 1 + x**2).abs().max().item())
 
 
 _TWO_RANKS = """
-import torch, torch.distributed as dist, torchopt2 as to2
+import weakref, torch, torch.distributed as dist, torchopt2 as to2
 from torch.nn import Linear, Sequential, Tanh
-dist.init_process_group("gloo")
-torch.manual_seed(0)
-model = Sequential(Linear(2, 10), Tanh(), Linear(10, 10), Tanh(), Linear(10, 1)).double()
-x = torch.rand(60, 2).double()
-shared, own = torch.nn.parallel.DistributedDataParallel(model), x[dist.get_rank() :: 2]
-opt = to2.LevenbergMarquardt(shared.parameters())
-for _ in range(15):
-    opt.step(lambda: shared(own) - own[:, :1].sin())
-flat = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-dist.broadcast(first := flat.clone(), 0)
-assert torch.equal(flat, first) and (model(x) - x[:, :1].sin()).abs().max() < 1e-2
-try:
-    to2.LevenbergMarquardt(shared.parameters(), solver="cholesky").step(lambda: shared(own))
-except ValueError as error:
-    print(error)
-dist.destroy_process_group()
+from experiments.runner.processes import join
+
+def fit():
+    torch.manual_seed(0)
+    model = Sequential(Linear(2, 10), Tanh(), Linear(10, 10), Tanh(), Linear(10, 1)).double()
+    x = torch.rand(60, 2).double()
+    shared, own = torch.nn.parallel.DistributedDataParallel(model), x[dist.get_rank() :: 2]
+    opt = to2.LevenbergMarquardt(shared.parameters())
+    for _ in range(15):
+        opt.step(lambda: shared(own) - own[:, :1].sin())
+    flat = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+    dist.broadcast(first := flat.clone(), 0)
+    assert torch.equal(flat, first) and (model(x) - x[:, :1].sin()).abs().max() < 1e-2
+    try:
+        to2.LevenbergMarquardt(shared.parameters(), solver="cholesky").step(lambda: shared(own))
+    except ValueError as error:
+        print(error)
+
+with join("cpu"):
+    group = weakref.ref(dist.group.WORLD)
+    fit()
+assert group() is None  # or else its threads may abort the interpreter as it exits
 """
 
 
