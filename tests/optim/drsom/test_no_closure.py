@@ -61,7 +61,7 @@ def test_the_step_is_nesterovs_in_adams_metric_at_the_reported_rates(momentum):
     opt = to2.DRSOM(model.parameters(), 0.5, total_steps=30, momentum=momentum, **options)
     x, d, v = flat(model), 0.0, 0.0
     for step in range(30):
-        beta = momentum or 1 - 1 / (2 + (step + 1) / 100)
+        beta = momentum or 1 - 1 / (1 + 0.7 * (step + 1) ** 0.5)
         rates = [torch.full_like(p, opt.rates.get(p, 1e-3)) for p in model.parameters()]
         rate = torch.cat([own.flatten() for own in rates])
         loop(model, opt, 1, step)

@@ -72,6 +72,18 @@ def test_a_part_that_sees_only_noise_does_not_get_the_rate_of_one_that_learns(gr
     assert opt.rates[other[2].weight] < 0.1 * opt.rates[learner[2].weight]
 
 
+def test_weights_that_grew_by_noise_do_not_raise_the_limit_on_it():
+    """A few steps downhill come after a long random walk, as they do in policy gradients."""
+    torch.manual_seed(0)
+    weights = nn.Parameter(0.01 * torch.randn(40, 40))
+    opt = to2.DRSOM([weights], total_steps=1000, initial_rate=0.01, metric="diagonal")
+    for step in range(320):
+        weights.grad = torch.randn(40, 40) + 0.5 * (step >= 300)
+        opt.step()
+    size = History(*opt.state[weights]["slopes"]).weight_size
+    assert 0.011 < size < 0.25 * weights.square().mean().sqrt()
+
+
 def test_a_group_of_gains_does_not_go_by_their_size():
     model = nn.Sequential(nn.Linear(16, 256), nn.LayerNorm(256), nn.GELU(), nn.Linear(256, 4))
     groups = [{"params": [model[0].weight, model[3].weight]}, {"params": model[1].parameters()}]
@@ -83,7 +95,8 @@ def test_a_group_of_gains_does_not_go_by_their_size():
 def test_initial_rate_and_max_rate_hold_for_their_group(run):
     model = mlp()
     first = {"params": model[0].parameters(), "initial_rate": 2e-3, "max_rate": 2e-3}
-    opt = to2.DRSOM([first, {"params": model[1:].parameters()}], total_steps=100, metric="diagonal")
+    groups = [first, {"params": model[1:].parameters()}]
+    opt = to2.DRSOM(groups, total_steps=100, metric="diagonal", momentum=0.5)
     start = model[0].weight.detach().clone()
     run(model, opt, 1)
     torch.testing.assert_close(

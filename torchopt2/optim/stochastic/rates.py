@@ -30,8 +30,8 @@ from torchopt2.optim.stochastic import weights
 FIRST_RATE = 0.03  # of the weights' size over √fan-in, which pretrained transformers bear
 GROWTH = 6.0  # in one step a rate may double, and later grow by this over the steps so far
 RELEASE = 0.97  # of a rate that is too high, in one step
-NOISE = 4.0  # the most that rate·|g·u| may be, in reductions of the loss
-TOLERANCE = 4.0  # a tensor follows its block's rate up to this multiple of its own limit
+NOISE = 8.0  # the most that rate·|g·u| may be, in estimated reductions, which noise makes too low
+TOLERANCE = 2.0  # a tensor follows its block's rate up to this multiple of its own limit
 NEGLIGIBLE = 1e-12  # of its block's slope: a tensor with less has only rounding for a gradient
 WALK = 6.0  # the most that rate·√steps may be, in sizes of the weights
 NORMALIZED_WALK = 0.5  # and the least, where the loss does not depend on that size
@@ -43,7 +43,7 @@ DESCENT = -0.02  # of g·d, as a fraction of the slope at full momentum
 SLOPE_WEIGHT = 0.1  # of a batch in the running slopes
 USUAL_SIZE = 0.02  # of weights that all start at zero
 UNKNOWN_STEPS = 500  # a run of unknown length, with its decay, walks as far as one of this many
-LONGEST_SPAN, SPAN_RAMP = 10.0, 100  # the momentum spans one step more after each so many
+LONGEST_SPAN, SPAN_RAMP = 10.0, 0.7  # the momentum reaches back the second times √steps
 AVERAGING = 3.0  # the average reaches back over about one part in this many of the run
 EARLY_STEPS = 100
 INTERVAL = 5  # steps between looks at the weights' size, and after the early ones between new rates
@@ -67,7 +67,7 @@ class History(NamedTuple):
         peak, block_peak: The most that it has been, and that its sum over the block has.
         normalized: 1 if the loss does not depend on the size of most of the block's weights, as
             under BatchNorm, and otherwise 0.
-        weight_size: The typical root mean square of the block's tensors.
+        weight_size: The typical root mean square of the block's tensors, less what noise added.
         steps: The steps that have told anything.
         level_steps: Those that did not clearly go downhill. Only they are worth averaging.
     """
@@ -93,10 +93,14 @@ class Bracket(NamedTuple):
 
 
 def momentum_span(options: dict[str, Any], count: Column, minimum: Any = min) -> Column:
-    """Return 1/(1 - β) for step `count`. Early gradients soon go stale, so by default it rises."""
+    """Return 1/(1 - β) for step `count`.
+
+    Early gradients soon go stale, so by default it rises. But a short span lets each batch's noise
+    into d, which hides the reduction of the loss, and so holds the rates down.
+    """
     if options["momentum"] is not None:
         return 1 / (1 - options["momentum"])
-    return minimum(count / SPAN_RAMP + 2, LONGEST_SPAN)
+    return minimum(1 + SPAN_RAMP * count**0.5, LONGEST_SPAN)
 
 
 def averages(options: dict[str, Any]) -> bool:
@@ -234,10 +238,14 @@ class Rates:
 
     def _with_weights(self, history: History, squares: Callable[[], Tensor]) -> History:
         """Return the history after an interval, in which descent may have grown the weights."""
-        downhill, size = self._slope_ratio(history) < DESCENT, history.weight_size
-        # Weights that grew by noise must not raise the limit on noise, so only descent counts.
+        ratio, size = self._slope_ratio(history), history.weight_size
+        downhill = ratio < DESCENT
+        # Weights that grew by noise must not raise the limit on noise. So the size rises by no more
+        # than the part of the last steps on which the gradients agreed.
         if self._xp is _TORCH or downhill.any():
-            size = self._xp.maximum(size, downhill * self._weight_size(squares()))
+            earned = size - INTERVAL * ratio * self._geometric_mean(history.rate, self._entries)
+            grown = self._xp.minimum(earned, self._weight_size(squares()))
+            size = self._xp.maximum(size, downhill * grown)
         level_steps = history.level_steps + INTERVAL * ~downhill
         return history._replace(weight_size=size, level_steps=level_steps)
 

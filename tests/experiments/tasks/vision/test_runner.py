@@ -1,4 +1,5 @@
 import csv
+from collections import Counter
 
 import pytest
 import torch
@@ -55,9 +56,11 @@ def test_the_structured_configs_train(tmp_path, name, label, column, least, titl
 
 
 def test_the_demo_sets_the_optimizers_apart(tmp_path):
-    demo = [str(ROOT / "configs" / "demo.toml"), "seeds=[0]", "--output", str(tmp_path)]
+    demo = [str(ROOT / "configs" / "demo.toml"), "--output", str(tmp_path)]
     assert CliRunner().invoke(app, demo).exit_code == 0
-    last = {row["optimizer"]: float(row["test_accuracy"]) for row in metrics(tmp_path)}
+    last = Counter()
+    for row in metrics(tmp_path):
+        last[row["optimizer"]] += float(row["test_accuracy"]) / 3 * (row["epoch"] == "8")
     assert last["DRSOM"] > last["Adam, tuned"] > last["Adam, default"] > 70
 
 
