@@ -170,6 +170,17 @@ def test_a_regularizer_a_constraint_and_a_manifold_meet_in_one_model():
         minibatch(model[2].parameters(), regularizer=lasso)
 
 
+@pytest.mark.parametrize(("last_seen", "warns"), [(370, False), (500, True)])
+def test_only_values_from_the_end_are_reported_as_still_violated(last_seen, warns, recwarn):
+    x = nn.Parameter(torch.zeros(1))
+    opt = minibatch([x], 500)
+    for number in range(1, 501):
+        rows = torch.arange(1 + (last_seen - 5 < number <= last_seen))
+        values = (0 * x + torch.tensor([-1.0, 0.5]))[rows]
+        step(opt, (x - torch.randn(1)).square(), ineq=values, ineq_index=rows)
+    assert any("still violated by 0.5" in str(own.message) for own in recwarn) == warns
+
+
 def test_constraints_that_contradict_each_other_are_reported():
     x = nn.Parameter(torch.zeros(1))
     opt = minibatch([x], 600)

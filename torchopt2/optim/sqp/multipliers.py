@@ -184,7 +184,9 @@ class Family:
     def clear_violation(self) -> float:
         """Return the largest violation that neither noise nor a settling run explains, or 0."""
         own, scales = Columns(*self.table), Scales(*self.scales)
-        excess = np.minimum(self.violations, self._excess(own.lasting))
+        # The parameters have moved on since an older value, which says nothing of the end.
+        is_final = own.seen_at >= own.seen_at.max() - 1 / (1 - RECENT)
+        excess = np.minimum(self.violations, self._excess(own.lasting)) * is_final
         deviations = 3 + math.sqrt(2 * math.log(len(excess)))
         allowed = deviations * np.sqrt(scales.noise * own.error) + 0.02 * np.sqrt(scales.peak)
         return float(excess.max(where=excess > allowed, initial=0.0))
