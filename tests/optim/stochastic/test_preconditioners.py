@@ -122,16 +122,8 @@ class EveryKind(nn.Module):
         return self.head(self.lstm(self.conv(self.table(tokens).mT).mT)[0])
 
 
-SPIKES = pytest.mark.xfail(
-    reason="a known fault: on some CPUs the loss jumps from 0.01 to 2 at step 72, and ends at 0.2",
-    raises=AssertionError,
-    strict=False,
-)
-
-
-@pytest.mark.parametrize(
-    ("closure", "seed"), [(False, 0), (False, 1), pytest.param(True, 0, marks=SPIKES), (True, 1)]
-)
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("closure", [False, True])
 def test_every_kind_of_weight_is_rotated_and_learns(closure, seed):
     def loss(model, _):
         tokens = torch.randint(12, (16, 4))
