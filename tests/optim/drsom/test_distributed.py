@@ -1,5 +1,7 @@
 """Two gloo processes under torchrun, against one process on the joined batch."""
 
+from itertools import islice
+
 import pytest
 import torch
 
@@ -56,13 +58,19 @@ def test_the_ordinary_loop_matches_one_process(ranks, name):
     opt = optimizer(name, model, loop_options(name) | as_sharded(name))
     for step in range(STEPS):
         if step not in skipped:
-            opt.zero_grad()
-            # Each part weighs its constraints by its own values, as in accumulation.
-            parts = 2 * (1 + ("accumulation" in name)) if "constrained" in name else 1
-            for x, y in zip(
-                *(t.chunk(parts) for t in batch(step, dtype=torch.float64)), strict=True
-            ):
-                (objective(model, opt, x, y) / parts).backward()
+            # Each part weighs its constraints by its own values, as in accumulation. The parts are
+            # added up as on the ranks, since training magnifies a difference in rounding.
+            shares = 2 if "constrained" in name else 1
+            parts = shares * (1 + ("accumulation" in name)) if shares > 1 else 1
+            chunks = zip(*(t.chunk(parts) for t in batch(step, dtype=torch.float64)), strict=True)
+            sums = []
+            for _ in range(shares):
+                model.zero_grad()
+                for x, y in islice(chunks, parts // shares):
+                    (objective(model, opt, x, y) / parts).backward()
+                sums.append([p.grad for p in model.parameters()])
+            for p, *own in zip(model.parameters(), *sums, strict=True):
+                p.grad = sum(own)
             if "clipping" in name:
                 norms.append(torch.nn.utils.clip_grad_norm_(model.parameters(), MAX_NORM))
             opt.step()
