@@ -1,7 +1,5 @@
 """Two gloo processes under torchrun, against one process on the joined batch."""
 
-from itertools import islice
-
 import pytest
 import torch
 
@@ -61,13 +59,15 @@ def test_the_ordinary_loop_matches_one_process(ranks, name):
             # Each part weighs its constraints by its own values, as in accumulation. The parts are
             # added up as on the ranks, since training magnifies a difference in rounding.
             shares = 2 if "constrained" in name else 1
-            parts = shares * (1 + ("accumulation" in name)) if shares > 1 else 1
-            chunks = zip(*(t.chunk(parts) for t in batch(step, dtype=torch.float64)), strict=True)
+            parts = 2 if "constrained" in name and "accumulation" in name else 1
+            inputs, labels = (
+                t.unflatten(0, (shares, parts, -1)) for t in batch(step, dtype=torch.float64)
+            )
             sums = []
-            for _ in range(shares):
-                model.zero_grad()
-                for x, y in islice(chunks, parts // shares):
-                    (objective(model, opt, x, y) / parts).backward()
+            for share in range(shares):
+                opt.zero_grad()
+                for x, y in zip(inputs[share], labels[share], strict=True):
+                    (objective(model, opt, x, y) / (shares * parts)).backward()
                 sums.append([p.grad for p in model.parameters()])
             for p, *own in zip(model.parameters(), *sums, strict=True):
                 p.grad = sum(own)

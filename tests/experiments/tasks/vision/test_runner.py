@@ -1,5 +1,4 @@
 import csv
-from collections import Counter
 
 import pytest
 import torch
@@ -7,7 +6,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from experiments.__main__ import app
-from experiments.runner import storage
+from experiments.runner import report, storage
 from experiments.tasks.vision import models, training
 from tests.helpers import ROOT, assert_same, torchrun
 from torchopt2.core.files import atomic
@@ -58,9 +57,11 @@ def test_the_structured_configs_train(tmp_path, name, label, column, least, titl
 def test_the_demo_sets_the_optimizers_apart(tmp_path):
     demo = [str(ROOT / "configs" / "demo.toml"), "--output", str(tmp_path)]
     assert CliRunner().invoke(app, demo).exit_code == 0
-    last = Counter()
-    for row in metrics(tmp_path):
-        last[row["optimizer"]] += float(row["test_accuracy"]) / 3 * (row["epoch"] == "8")
+    rows = metrics(tmp_path)
+    last = {
+        label: report.curves(rows, label, "test_accuracy")[:, -1].astype(float).mean()
+        for label in {row["optimizer"] for row in rows}
+    }
     assert last["DRSOM"] > last["Adam, tuned"] > last["Adam, default"] > 70
 
 
